@@ -1,0 +1,59 @@
+"""Bounds on a request, far above real use, checked before anything is allocated."""
+
+import math
+from pathlib import Path
+
+import psutil
+
+from antn_lightning.errors import InputError
+
+MAX_SITES = 4096
+MAX_BOND_DIM = 8192
+MAX_DENSE_SITES = 28
+MAX_SAMPLES = 10**10
+MAX_GROUP_ORDER = 4096
+MAX_CONFIG_BYTES = 2**22
+MAX_CONFIG_VALUES = 200_000
+
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def machine_memory() -> int:
+    """Return the bytes of main memory, or the container's limit if that is lower."""
+    total = psutil.virtual_memory().total
+    for path in map(Path, _CGROUP_LIMITS):
+        if path.is_file() and (text := path.read_text().strip()).isdigit():
+            total = min(total, int(text))
+    return total
+
+
+def require_memory(n_bytes: float, what: str, way_out: str) -> None:
+    """Refuse work that needs more memory than the machine has."""
+    if n_bytes > machine_memory():
+        raise InputError(
+            f"{what} needs about {n_bytes / 1e9:,.0f} GB, and this machine has "
+            f"{machine_memory() / 1e9:.0f} GB. {way_out}"
+        )
+
+
+def require_count(name: str, value: int, low: int = 1, high: float = math.inf) -> None:
+    """Refuse anything but an integer from low to high."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or not low <= value <= high:
+        bounds = f"of at least {low}" if high == math.inf else f"from {low} to {high:,}"
+        raise InputError(f"{name} = {value!r} is not allowed. Use a whole number {bounds}.")
+
+
+def require_number(name: str, value: float, low: float = -math.inf, high: float = math.inf) -> None:
+    """Refuse NaN, infinities and values outside low to high."""
+    if not math.isfinite(value):
+        raise InputError(f"{name} = {value} is not allowed. Use a finite number.")
+    if not low <= value <= high:
+        bounds = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+        raise InputError(f"{name} = {value:g} is not allowed. Use a number {bounds}.")
+
+
+def require_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
+    """Refuse a value that is not one of the choices."""
+    if value not in choices:
+        listed = ", ".join(map(str, choices))
+        raise InputError(f"{name} = {value!r} is not known. Use one of: {listed}.")
