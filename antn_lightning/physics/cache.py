@@ -1,0 +1,57 @@
+"""A disk cache for results that are slow to compute. Losing it costs only time."""
+
+import hashlib
+import io
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from antn_lightning.errors import InputError, RunError
+from antn_lightning.files import write_atomically
+from antn_lightning.physics.arrayfiles import read_arrays
+from antn_lightning.progress import log
+
+
+def cache_folder() -> Path | None:
+    """Return $ANTN_CACHE_DIR, else antn_lightning in the user's cache folder, if there is one."""
+    try:
+        if folder := os.environ.get("ANTN_CACHE_DIR"):
+            return Path(folder).expanduser()
+        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "antn_lightning"
+    except RuntimeError:  # A container's user may have no home folder.
+        return None
+
+
+def load_cached(kind: str, key: object) -> dict[str, np.ndarray] | None:
+    """Return the arrays stored under a key of primitives, or None if they are absent or damaged."""
+    path = _path(kind, key)
+    if path is None or not os.path.isfile(path):
+        return None
+    try:
+        arrays = read_arrays(path)
+        if isinstance(arrays, dict) and str(arrays.pop("key", "")) == path.stem:
+            return arrays
+    except InputError:
+        pass
+    log.warning("The cache file %s is damaged. Computing its content again.", path)
+    return None
+
+
+def save_cached(kind: str, key: object, arrays: Mapping[str, Any]) -> None:
+    """Store arrays under a key, or warn that the cache cannot be written."""
+    if (path := _path(kind, key)) is None:
+        return
+    buffer = io.BytesIO()
+    np.savez(buffer, key=path.stem, **arrays)
+    try:
+        write_atomically(path, buffer.getvalue())
+    except RunError:
+        log.warning("Cannot write to %s. Set ANTN_CACHE_DIR to keep %s results.", path.parent, kind)
+
+
+def _path(kind: str, key: object) -> Path | None:
+    folder, digest = cache_folder(), hashlib.sha256(repr(key).encode()).hexdigest()
+    return None if folder is None else folder / f"{kind}-{digest[:32]}.npz"

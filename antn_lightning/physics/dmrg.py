@@ -1,0 +1,156 @@
+"""The MPS ground state that an ANTN starts from, and the baseline that it has to beat."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from antn_lightning.limits import require_count, require_memory
+from antn_lightning.physics.cache import load_cached, save_cached
+from antn_lightning.physics.exact import ground_state, n_down, require_hermitian, require_sector
+from antn_lightning.physics.mpo import MPO, build_mpo, expectation, sz_mpo, with_sz_penalty
+from antn_lightning.physics.mps import (
+    MPS,
+    Order,
+    bond_dims,
+    checked_order,
+    right_canonical,
+    to_arrays,
+    truncate,
+)
+from antn_lightning.physics.operator import Operator
+from antn_lightning.progress import progress_bar
+
+_METHOD = 1  # Part of the cache key: raise it when the same arguments give another state.
+_TOLERANCE = 1e-6  # A stage ends when a sweep gains less than this fraction of the energy.
+_MAX_VARIANCE_WORK = 2e10
+_MIN_SEARCH_BOND = 16
+
+
+@dataclass(frozen=True)
+class DMRGResult:
+    """A right-canonical MPS in visiting order, and the total energy and Sz of that very state.
+
+    variance is <H^2> - <H>^2, or None where that would take long.
+    """
+
+    mps: MPS
+    energy: float
+    variance: float | None
+    sz: float
+    sz_variance: float
+    cached: bool
+
+
+def dmrg(
+    operator: Operator,
+    bond_dim: int,
+    order: Order | None = None,
+    total_sz: float | None = None,
+    seed: int = 0,
+    tries: int = 1,
+    max_sweeps: int = 40,
+) -> DMRGResult:
+    """Return the best MPS of `tries` runs of DMRG, from the cache if it is there.
+
+    Tensor k belongs to site order[k]. A sweep goes right and back. total_sz steers the state into
+    a sector with a penalty, which the reported energy leaves out.
+    """
+    n = operator.n_sites
+    bond_dim = max(bond_dims(n, bond_dim))
+    require_count("seed", seed, 0)
+    require_count("tries", tries, 1, 1000)
+    require_count("max_sweeps", max_sweeps, 1, 100_000)
+    require_hermitian(operator)
+    require_sector(operator, total_sz)
+    order = checked_order(order, n)
+    sector = None if total_sz is None else n_down(n, total_sz)
+    numbers = [int(value) for value in (_METHOD, bond_dim, seed, tries, max_sweeps, *order)]
+    key = operator.fingerprint, sector, numbers
+    if stored := load_cached("dmrg", key):
+        energy, variance, sz, sz_variance = stored["numbers"].tolist()
+        mps = [stored[f"tensor_{i}"] for i in range(n)]
+        variance = None if np.isnan(variance) else variance
+        return DMRGResult(mps, energy, variance, sz, sz_variance, cached=True)
+
+    mpo = build_mpo(operator, order)
+    width = max(len(tensor) for tensor in mpo) + 1
+    require_memory(
+        2
+        * mpo[0].itemsize
+        * (width + 8)
+        * (sum(d**2 for d in bond_dims(n, bond_dim)) + 8 * bond_dim**2),
+        f"DMRG with bond_dim = {bond_dim} on {n} sites",
+        "Use a smaller bond_dim.",
+    )
+    if n == 1:
+        vector = ground_state(operator)[1] if sector is None else np.eye(2)[sector]
+        mps = [vector.reshape(1, 2, 1)]
+    else:
+        with progress_bar(f"DMRG at bond {bond_dim}", None, "step") as bar:
+            search = _Search(operator, order, total_sz, bar.update)
+            found = (
+                search.run(bond_dim, max_sweeps, np.random.default_rng([seed, attempt]))
+                for attempt in range(tries)
+            )
+            mps = min(found, key=lambda state: expectation(state, [search.objective]))
+
+    energy, sz = expectation(mps, [mpo]), expectation(mps, [sz_mpo(n)])
+    sz_variance = max(expectation(mps, [sz_mpo(n, sz)] * 2), 0.0)
+    variance = None
+    if 8 * n * (bond_dim * width) ** 2 * (bond_dim + 2 * width) <= _MAX_VARIANCE_WORK:
+        variance = max(expectation(mps, [mpo, mpo]) - energy**2, 0.0)
+    values = [energy, np.nan if variance is None else variance, sz, sz_variance]
+    save_cached("dmrg", key, {**to_arrays(mps), "numbers": values})
+    return DMRGResult(mps, energy, variance, sz, sz_variance, cached=False)
+
+
+class _Search:
+    """The schedule of one problem: where to start, and which bonds and penalties to pass through."""
+
+    def __init__(
+        self,
+        operator: Operator,
+        order: np.ndarray,
+        total_sz: float | None,
+        on_step: Callable[[], object],
+    ) -> None:
+        self.n_sites, self.total_sz, self.on_step = operator.n_sites, total_sz, on_step
+        # Without its constant and in units of the mean coupling of a site, every model suits the
+        # same tolerances and penalties.
+        operator = operator - Operator(self.n_sites, [(operator.trace_mean, "")])
+        acts = operator.flips[operator.group] | operator.signs
+        strengths = np.abs(operator.coefficients) @ acts
+        self.mpo = build_mpo(operator * (1 / (strengths.max() or 1.0)), order)
+        self.objective = self._penalised(2.0)
+
+    def run(self, bond_dim: int, max_sweeps: int, rng: np.random.Generator) -> MPS:
+        """Grow the bond with two-site sweeps, then polish with one-site sweeps, which cut nothing."""
+        from antn_lightning.physics.sweeps import sweep
+
+        top = max(bond_dims(self.n_sites, max(bond_dim, _MIN_SEARCH_BOND)))
+        dims = bond_dims(self.n_sites, 4)
+        mps = right_canonical(
+            [rng.normal(size=(dims[i], 2, dims[i + 1])) for i in range(self.n_sites)]
+        )
+        stages = [(bond, 2, 2, 0.01) for bond in (4, 8, 16, 32, 64, 128, 256, 512) if bond < top]
+        stages += [
+            (top, 2, max_sweeps // 4, 0.1),
+            (bond_dim, 2, 2, 2.0),
+            (bond_dim, 1, max_sweeps // 2, 2.0),
+        ]
+        for bond, sites, n_sweeps, strength in stages:
+            mpo, last = self._penalised(strength), np.inf
+            mps = truncate(mps, bond)
+            for _ in range(n_sweeps):
+                mps = sweep(mpo, mps, bond, sites, self.on_step)
+                energy = expectation(mps, [mpo])
+                if last - energy < _TOLERANCE * abs(energy):
+                    break
+                last = energy
+        return mps
+
+    def _penalised(self, strength: float) -> MPO:
+        if self.total_sz is None:
+            return self.mpo
+        return with_sz_penalty(self.mpo, strength, self.total_sz)

@@ -1,0 +1,107 @@
+"""Finite groups of site permutations and the global spin flip, and their characters."""
+
+import cmath
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from antn_lightning.errors import InputError
+from antn_lightning.limits import MAX_GROUP_ORDER, MAX_SITES, require_count
+from antn_lightning.physics.lattice import checked_permutation
+
+_Element = tuple[np.ndarray, bool]
+
+
+class Group:
+    """The closure of (permutation, flip) generators, which act as (g x)[i] = x[perm[i]] ^ flip.
+
+    permutations is (G, n_sites) and flips is (G,), with the identity first.
+    """
+
+    def __init__(self, n_sites: int, generators: Sequence[tuple[Sequence[int], bool]]) -> None:
+        require_count("n_sites", n_sites, 1, MAX_SITES)
+        self.n_sites = n_sites
+        self._generators = [
+            (checked_permutation(f"symmetry generator {k}", permutation, n_sites), bool(flip))
+            for k, (permutation, flip) in enumerate(generators)
+        ]
+        elements, self._words, self._relations = _closure(n_sites, self._generators)
+        self.permutations = np.array([permutation for permutation, _ in elements])
+        self.flips = np.array([flip for _, flip in elements])
+        self._orders = [len(_closure(n_sites, [g])[0]) for g in self._generators]
+
+    def __len__(self) -> int:
+        return len(self.flips)
+
+    def character(self, eigenvalues: Sequence[complex]) -> np.ndarray:
+        """Return chi, (G,) complex, with psi(g x) = chi(g) psi(x), from its generator values."""
+        if len(eigenvalues) != len(self._orders):
+            raise InputError(
+                f"{len(eigenvalues)} eigenvalues were given for {len(self._orders)} symmetry "
+                "generators. Give one for each."
+            )
+        turns = np.zeros(len(self._orders))  # Each eigenvalue is exp(2 pi i turn).
+        for k, (value, order) in enumerate(zip(eigenvalues, self._orders, strict=True)):
+            if cmath.isfinite(value):
+                turns[k] = round(cmath.phase(value) / math.tau * order) / order
+            if not abs(value - _phases(turns)[k]) <= 1e-3:
+                raise InputError(
+                    f"the eigenvalue {value} is impossible for symmetry generator {k}, which has "
+                    f"order {order}. Use exp(2 pi i m / {order}) with a whole number m."
+                )
+        if not _satisfies(turns, self._relations):
+            raise InputError(
+                f"the eigenvalues {list(eigenvalues)} are not a one-dimensional character: no "
+                "state has them all at once. Change them, or leave out the generators that do not "
+                "commute with the others."
+            )
+        return _phases(self._words @ turns)
+
+    def characters(self) -> list[list[complex]]:
+        """Return the generator eigenvalues of every one-dimensional character, trivial first."""
+        found: list[list[float]] = [[]]
+        for k, order in enumerate(self._orders):  # Extend the characters of each subgroup in turn.
+            relations = _closure(self.n_sites, self._generators[: k + 1])[2]
+            extended = ([*turns, m / order] for turns in found for m in range(order))
+            found = [turns for turns in extended if _satisfies(np.array(turns), relations)]
+        return [_phases(np.array(turns)).tolist() for turns in found]
+
+
+def _closure(
+    n_sites: int, generators: list[_Element]
+) -> tuple[list[_Element], np.ndarray, np.ndarray]:
+    """Return the elements, the count of each generator in a word for each, and the relations.
+
+    A relation is the difference between the counts of two words for one element.
+    """
+    elements, words = [(np.arange(n_sites), False)], [np.zeros(len(generators), int)]
+    seen = {(elements[0][0].tobytes(), False): 0}
+    relations = {tuple(words[0])}
+    for position, (permutation, flip) in enumerate(elements):
+        for k, (step, step_flip) in enumerate(generators):
+            product, word = (permutation[step], flip ^ step_flip), words[position].copy()
+            word[k] += 1
+            index = seen.setdefault((product[0].tobytes(), product[1]), len(elements))
+            if index < len(elements):
+                relations.add(tuple(word - words[index]))
+                continue
+            if index == MAX_GROUP_ORDER:
+                raise InputError(
+                    f"the symmetry generators make a group of more than {MAX_GROUP_ORDER:,} "
+                    "elements, each of which costs a network evaluation. Use fewer generators."
+                )
+            elements.append(product)
+            words.append(word)
+    return elements, np.array(words), np.array(list(relations))
+
+
+def _satisfies(turns: np.ndarray, relations: np.ndarray) -> bool:
+    total = relations @ turns
+    return bool(np.abs(total - total.round()).max() < 1e-9)
+
+
+def _phases(turns: np.ndarray) -> np.ndarray:
+    """Return exp(2 pi i turns), exactly so at 1, i, -1 and -i."""
+    phases = np.exp(1j * math.tau * (turns % 1))
+    return np.where(np.abs(phases - phases.round()) < 1e-12, phases.round(), phases) + 0j

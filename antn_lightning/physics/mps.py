@@ -1,0 +1,240 @@
+"""Matrix product states as lists of (left, 2, right) arrays, with outer bonds of 1.
+
+Right-canonical means that each tensor, as a (left, 2 * right) matrix, has orthonormal rows.
+Real tensors stay float64 and complex ones complex128. No function changes its argument.
+"""
+
+import io
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from antn_lightning.errors import InputError
+from antn_lightning.files import write_atomically
+from antn_lightning.limits import (
+    MAX_BOND_DIM,
+    MAX_DENSE_SITES,
+    MAX_SITES,
+    require_count,
+    require_memory,
+)
+from antn_lightning.physics.arrayfiles import read_arrays, rescaled
+from antn_lightning.physics.lattice import checked_permutation
+
+MPS = list[np.ndarray]
+Order = Sequence[int] | np.ndarray
+
+_CUTOFF = 1e-14  # Singular values below this fraction of the largest are rounding errors.
+
+
+def bond_dims(n: int, bond_dim: int) -> list[int]:
+    """Return the n + 1 bonds of an MPS that is as large as bond_dim and the ends allow."""
+    require_count("bond_dim", bond_dim, 1, MAX_BOND_DIM)
+    return [min(int(bond_dim), 2 ** min(i, n - i, 30)) for i in range(n + 1)]
+
+
+def right_canonical(mps: MPS) -> MPS:
+    """Return the same state, with the same phase, normalised and right-canonical."""
+    result, carry = [], np.ones((1, 1))
+    for tensor in reversed(mps):
+        tensor = rescaled(rescaled(tensor, "the MPS") @ carry, "the MPS")
+        q, r = np.linalg.qr(tensor.reshape(len(tensor), -1).T)
+        result.append(q.T.reshape(-1, 2, tensor.shape[2]))
+        carry = r.T
+    result[-1] = result[-1] * (carry / np.abs(carry))
+    return result[::-1]
+
+
+def truncate(mps: MPS, bond_dim: int) -> MPS:
+    """Keep the bond_dim largest Schmidt values at each bond. The result is right-canonical."""
+    require_count("bond_dim", bond_dim, 1, MAX_BOND_DIM)
+    result, carry = [], np.ones((1, 1))
+    for tensor in reversed(_mirrored(right_canonical(_mirrored(mps)))):
+        tensor = tensor @ carry
+        carry, rows = split(tensor.reshape(len(tensor), -1), bond_dim)
+        result.append(rows.reshape(-1, 2, tensor.shape[2]))
+    result[-1] = result[-1] * carry
+    return result[::-1]
+
+
+def padded(mps: MPS, bond_dim: int) -> MPS:
+    """Return right-canonical tensors with exactly the shapes of bond_dims.
+
+    The state is the same, unless it needs a larger bond and so is truncated. The added rows
+    complete each isometry, and nothing on their left leads to them.
+    """
+    dims = _affordable_dims(len(mps), bond_dim)
+    result = []
+    for tensor, left, right in zip(truncate(mps, bond_dim), dims, dims[1:], strict=False):
+        rows = np.pad(tensor, ((0, 0), (0, 0), (0, right - tensor.shape[2]))).reshape(-1, 2 * right)
+        if len(rows) < left:
+            complement = np.linalg.qr(rows.T, mode="complete")[0].T
+            rows = np.concatenate([rows, complement[len(rows) : left]])
+        result.append(rows.reshape(left, 2, right))
+    return result
+
+
+def split(matrix: np.ndarray, max_rank: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Return (U S, V) of a truncated singular value decomposition, with S of unit norm."""
+    try:
+        u, s, v = np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:  # The fast driver fails to converge on rare matrices.
+        u, s, v = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    s = s[s > _CUTOFF * s[0]][:max_rank]
+    return u[:, : len(s)] * (s / np.linalg.norm(s)), v[: len(s)]
+
+
+def from_dense(vector: np.ndarray, bond_dim: int | None = None) -> MPS:
+    """Return the right-canonical MPS of a vector: exact, or truncated to bond_dim."""
+    if bond_dim is not None:
+        require_count("bond_dim", bond_dim, 1, MAX_BOND_DIM)
+    n = dense_sites(np.size(vector), "the vector")
+    result, carry = [], rescaled(np.asarray(vector), "the vector").reshape(-1, 1)
+    for _ in range(n):
+        right = carry.shape[1]
+        carry, rows = split(carry.reshape(-1, 2 * right), bond_dim)
+        result.append(rows.reshape(-1, 2, right))
+    result[-1] = result[-1] * carry
+    return result[::-1]
+
+
+def to_dense(mps: MPS) -> np.ndarray:
+    """Return the 2^n amplitudes, with the first tensor as the most significant bit."""
+    require_dense(len(mps))
+    left = right = np.ones((1, 1))
+    for tensor in mps[: len(mps) // 2]:
+        left = np.tensordot(left, tensor, 1).reshape(-1, tensor.shape[2])
+    for tensor in reversed(mps[len(mps) // 2 :]):
+        right = (tensor @ right).reshape(len(tensor), -1)
+    return (left @ right).ravel()
+
+
+def dense_sites(size: int, what: str) -> int:
+    """Return n for a vector of 2^n amplitudes, or refuse another length."""
+    if size < 2 or size & (size - 1):
+        raise InputError(
+            f"{what} has {size:,} amplitudes, which is not 2^n for n qubits. Give one amplitude "
+            "for every configuration, zeros included."
+        )
+    return size.bit_length() - 1
+
+
+def require_dense(n_sites: int) -> None:
+    """Refuse a dense vector that is too large to work on."""
+    if n_sites > MAX_DENSE_SITES:
+        raise InputError(
+            f"this needs a dense vector on {n_sites} sites, and the limit is {MAX_DENSE_SITES}. "
+            "Use fewer sites, or keep the state as an MPS in its own site order."
+        )
+    require_memory(64 * 2**n_sites, f"A dense vector on {n_sites} sites", "Use fewer sites.")
+
+
+def random_mps(n: int, bond_dim: int, rng: np.random.Generator) -> MPS:
+    """Return a right-canonical MPS made from complex Gaussian tensors."""
+    dims = _affordable_dims(n, bond_dim)
+    return right_canonical(
+        [rng.normal(size=(dims[i], 2, dims[i + 1], 2)) @ np.array([1, 1j]) for i in range(n)]
+    )
+
+
+def product_mps(n: int) -> MPS:
+    """Return the uniform superposition of all configurations."""
+    return [np.full((1, 2, 1), 0.5**0.5) for _ in range(n)]
+
+
+def from_quimb(mps: Any) -> MPS:
+    """Return the tensors of an open quimb MatrixProductState, whatever their index order."""
+    if not hasattr(mps, "site_ind"):
+        raise InputError(f"a {type(mps).__name__} is not an MPS. Give a quimb MatrixProductState.")
+    if mps.L > 2 and set(mps[0].inds) & set(mps[mps.L - 1].inds):
+        raise InputError("the quimb MPS is cyclic. Give one with open ends.")
+    tensors = []
+    for i in range(mps.L):
+        left, right = (
+            [index for index in mps[min(i, k)].inds if index in mps[max(i, k)].inds]
+            if 0 <= k < mps.L
+            else []
+            for k in (i - 1, i + 1)
+        )
+        tensor = mps[i].transpose(*left, mps.site_ind(i), *right)
+        n_left = int(np.prod(tensor.shape[: len(left)]))
+        tensors.append(np.array(tensor.data).reshape(n_left, tensor.shape[len(left)], -1))
+    return _checked(tensors, "the quimb MPS")
+
+
+def save_mps(path: str | Path, mps: MPS, order: Order | None = None) -> None:
+    """Write an .npz file with tensor_0, tensor_1, ... and the physical site of each as order."""
+    arrays: dict[str, Any] = {**to_arrays(mps), "order": checked_order(order, len(mps))}
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)
+    write_atomically(Path(path), buffer.getvalue())
+
+
+def load_mps(path: str | Path) -> tuple[MPS, np.ndarray]:
+    """Return the state in an .npz file, normalised and right-canonical, and its site order."""
+    arrays = read_arrays(path)
+    if not isinstance(arrays, dict):
+        raise InputError(f"{path} holds one array. Save an MPS with numpy.savez(path, *tensors).")
+    return from_arrays(arrays, str(path))
+
+
+def to_arrays(mps: MPS) -> dict[str, np.ndarray]:
+    """Name the tensors as an .npz file does."""
+    return {f"tensor_{i}": tensor for i, tensor in enumerate(mps)}
+
+
+def from_arrays(arrays: Mapping[str, np.ndarray], source: str) -> tuple[MPS, np.ndarray]:
+    """Return the right-canonical MPS and the site order that the arrays of an .npz file hold."""
+    found = [name for name in arrays if re.fullmatch(r"(tensor|arr)_[0-9]+", name)]
+    names = [f"{found[0].partition('_')[0]}_{i}" for i in range(len(found))]
+    if not found or set(found) != set(names):
+        raise InputError(
+            f"{source} holds the arrays {list(arrays)[:12]}, which are not an MPS. Name the tensors "
+            "tensor_0, tensor_1, ... without a gap, or save a dense vector with numpy.save."
+        )
+    tensors = _checked([arrays[name] for name in names], source)
+    tensors = [rescaled(tensor, f"tensor {i} of {source}") for i, tensor in enumerate(tensors)]
+    order = checked_order(arrays.get("order"), len(tensors))
+    try:
+        return right_canonical(tensors), order
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def checked_order(order: Order | None, n_sites: int) -> np.ndarray:
+    """Return the physical site of each tensor. None means 0, 1, 2, ..."""
+    return np.arange(n_sites) if order is None else checked_permutation("order", order, n_sites)
+
+
+def _checked(tensors: MPS, source: str) -> MPS:
+    """Give the end tensors their outer bonds, and refuse shapes that do not chain."""
+    require_count(f"the number of tensors in {source}", len(tensors), 1, MAX_SITES)
+    result, bond = [], 1
+    for i, given in enumerate(tensors):
+        is_last = i == len(tensors) - 1
+        tensor = given[None] if i == 0 and given.ndim < 3 else given
+        tensor = tensor[..., None] if is_last and tensor.ndim == 2 else tensor
+        if tensor.ndim != 3 or tensor.shape[:2] != (bond, 2) or is_last and tensor.shape[2] != 1:
+            raise InputError(
+                f"tensor {i} of {source} has shape {given.shape}, where ({bond}, 2, "
+                f"{1 if is_last else 'any'}) is needed. Order the indices as (left, spin, right), "
+                "with equal bonds between neighbours. A dense vector is saved with numpy.save."
+            )
+        result.append(tensor)
+        bond = tensor.shape[2]
+    return result
+
+
+def _affordable_dims(n: int, bond_dim: int) -> list[int]:
+    dims = bond_dims(n, bond_dim)
+    n_bytes = 64 * sum(left * right for left, right in zip(dims, dims[1:], strict=False))
+    require_memory(n_bytes, f"An MPS with bond_dim = {bond_dim}", "Use a smaller bond_dim.")
+    return dims
+
+
+def _mirrored(mps: MPS) -> MPS:
+    return [tensor.transpose(2, 1, 0) for tensor in reversed(mps)]

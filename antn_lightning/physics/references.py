@@ -1,0 +1,77 @@
+"""Known energies to compare a run with. references.csv credits the source of each row."""
+
+import csv
+from dataclasses import dataclass
+from importlib.resources import files
+
+from antn_lightning.physics.exact import MAX_INDEX_SITES, basis_size, ground_state
+from antn_lightning.physics.hamiltonian import Hamiltonian
+from antn_lightning.physics.lattice import Lattice
+
+MAX_EXACT_STATES = 200_000
+_MAX_EXACT_ELEMENTS = 10**8
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A total energy. kind is "exact", "upper bound" or "quantum Monte Carlo"."""
+
+    energy: float
+    kind: str
+    source: str
+
+
+def tabulated() -> list[tuple[Hamiltonian, float | None, Reference]]:
+    """Return the Hamiltonian, the total Sz and the energy of each row of the table."""
+    return [(_hamiltonian(row), _sector(row), _reference(row)) for row in _rows()]
+
+
+def reference_energy(hamiltonian: Hamiltonian, total_sz: float | None) -> Reference | None:
+    """Return the lowest energy from the table, else by diagonalisation if that is quick, or None."""
+    operator = hamiltonian.operator
+    for row in _rows():
+        sector = _sector(row)
+        # The Sz = 0 or 1/2 sector of the table's Heisenberg models holds a member of every
+        # multiplet, and so the global ground state; Sz and -Sz have the same levels.
+        if total_sz is None:
+            matches = sector is None or sector <= 0.5
+        else:
+            matches = sector == abs(total_sz)
+        if (
+            matches
+            and _lattice(row).n_sites == operator.n_sites
+            and _hamiltonian(row).operator.fingerprint == operator.fingerprint
+        ):
+            return _reference(row)
+    size = basis_size(operator.n_sites, total_sz)
+    if (
+        size > MAX_EXACT_STATES
+        or operator.n_sites > MAX_INDEX_SITES
+        or size * len(operator.flips) > _MAX_EXACT_ELEMENTS
+    ):
+        return None
+    return Reference(ground_state(operator, total_sz)[0], "exact", "exact diagonalisation")
+
+
+def _rows() -> list[dict[str, str]]:
+    text = files("antn_lightning.physics").joinpath("references.csv").read_text("utf-8")
+    return list(csv.DictReader(text.splitlines()))
+
+
+def _lattice(row: dict[str, str]) -> Lattice:
+    shape = int(row["rows"]), int(row["cols"])
+    return Lattice(shape, row["boundary"], row["geometry"])  # type: ignore[arg-type]
+
+
+def _hamiltonian(row: dict[str, str]) -> Hamiltonian:
+    if row["model"] == "j1j2":
+        return Hamiltonian(_lattice(row), "j1j2", j2=float(row["coupling"]))
+    return Hamiltonian(_lattice(row), "ising", hx=float(row["coupling"]))
+
+
+def _sector(row: dict[str, str]) -> float | None:
+    return float(row["total_sz"]) if row["total_sz"] else None
+
+
+def _reference(row: dict[str, str]) -> Reference:
+    return Reference(float(row["energy"]), row["kind"], row["source"])

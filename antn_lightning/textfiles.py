@@ -1,0 +1,70 @@
+"""Decoding the text files that users write, however their editor or spreadsheet saved them."""
+
+import codecs
+import re
+from pathlib import Path
+
+from antn_lightning.errors import InputError
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
+
+
+def read_text(path: str | Path, max_bytes: int) -> str:
+    """Return the text of a UTF-8, UTF-16, UTF-32 or Windows-1252 file, with \\n line ends."""
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            data = file.read(max_bytes + 1)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise cannot_read(path, error) from error
+    if len(data) > max_bytes:
+        raise InputError(
+            f"{path} is larger than {max_bytes:,} bytes, the limit for this kind of file. "
+            "Check that it is the file you meant."
+        )
+    for encoding in _encodings(data):
+        try:
+            text = data.decode(encoding).rstrip("\x1a")  # DOS tools end a file with Ctrl-Z.
+        except UnicodeDecodeError:
+            continue
+        if not _CONTROL.search(text):
+            return re.sub(r"\r\r\n|\r\n?|[\x85\u2028\u2029]", "\n", text.replace("\ufeff", ""))
+    raise InputError(f"{path} is not a text file. Save it as plain text or CSV, in UTF-8.")
+
+
+def cannot_read(path: str | Path, error: Exception) -> InputError:
+    """Return the error for a file that could not be opened."""
+    if isinstance(error, FileNotFoundError):
+        return InputError(f"{path} does not exist. A relative path starts from {Path.cwd()}.")
+    if isinstance(error, IsADirectoryError):
+        return InputError(f"{path} is a folder. Give the path of a file.")
+    cause = getattr(error, "strerror", None) or error
+    return InputError(f"cannot read {path}: {cause}. Check the path and its permissions.")
+
+
+def plain(text: str) -> str:
+    """Replace the minus signs and spaces of word processors by those of ASCII."""
+    text = re.sub(r"[\u200b-\u200f\u2060]", "", text)
+    return re.sub(r"[\u2010-\u2013\u2212]", "-", re.sub(r"[\xa0\u2009\u202f\u3000]", " ", text))
+
+
+def _encodings(data: bytes) -> list[str]:
+    """Return the encodings to try. Without a mark, the zero bytes of ASCII give the width."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return [encoding]
+    if b"\0" not in data:
+        return ["utf-8", "cp1252"]
+    zero = [data[k::4].count(0) > len(data[k::4]) / 2 for k in range(4)]
+    if zero[1] and zero[2]:
+        return ["utf-32-le" if zero[3] else "utf-32-be"]
+    if zero[0] != zero[1]:
+        return ["utf-16-le" if zero[1] else "utf-16-be"]
+    return []
