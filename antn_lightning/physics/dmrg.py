@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import groupby, pairwise
 
 import numpy as np
 
@@ -14,17 +15,17 @@ from antn_lightning.physics.mps import (
     Order,
     bond_dims,
     checked_order,
-    right_canonical,
     to_arrays,
     truncate,
 )
 from antn_lightning.physics.operator import Operator
 from antn_lightning.progress import progress_bar
 
-_METHOD = 1  # Part of the cache key: raise it when the same arguments give another state.
+_METHOD = 2  # Part of the cache key: raise it when the same arguments give another state.
 _TOLERANCE = 1e-6  # A stage ends when a sweep gains less than this fraction of the energy.
 _MAX_VARIANCE_WORK = 2e10
 _MIN_SEARCH_BOND = 16
+_PENALTY = 2.0  # The most that one spin flip can gain, in units of a site's couplings.
 
 
 @dataclass(frozen=True)
@@ -75,11 +76,9 @@ def dmrg(
 
     mpo = build_mpo(operator, order)
     width = max(len(tensor) for tensor in mpo) + 1
+    squares = [dim**2 for dim in bond_dims(n, _search_bond(n, bond_dim))]
     require_memory(
-        2
-        * mpo[0].itemsize
-        * (width + 8)
-        * (sum(d**2 for d in bond_dims(n, bond_dim)) + 8 * bond_dim**2),
+        2 * mpo[0].itemsize * (width + 8) * (sum(squares) + 8 * max(squares)),
         f"DMRG with bond_dim = {bond_dim} on {n} sites",
         "Use a smaller bond_dim.",
     )
@@ -99,14 +98,14 @@ def dmrg(
     sz_variance = max(expectation(mps, [sz_mpo(n, sz)] * 2), 0.0)
     variance = None
     if 8 * n * (bond_dim * width) ** 2 * (bond_dim + 2 * width) <= _MAX_VARIANCE_WORK:
-        variance = max(expectation(mps, [mpo, mpo]) - energy**2, 0.0)
+        variance = max(expectation(mps, [mpo, mpo]) - energy * energy, 0.0)
     values = [energy, np.nan if variance is None else variance, sz, sz_variance]
     save_cached("dmrg", key, {**to_arrays(mps), "numbers": values})
     return DMRGResult(mps, energy, variance, sz, sz_variance, cached=False)
 
 
 class _Search:
-    """The schedule of one problem: where to start, and which bonds and penalties to pass through."""
+    """One problem: its scaled MPO, and attempts at its ground state."""
 
     def __init__(
         self,
@@ -116,33 +115,24 @@ class _Search:
         on_step: Callable[[], object],
     ) -> None:
         self.n_sites, self.total_sz, self.on_step = operator.n_sites, total_sz, on_step
-        # Without its constant and in units of the mean coupling of a site, every model suits the
+        # Without its constant and in units of the couplings of one site, every model suits the
         # same tolerances and penalties.
         operator = operator - Operator(self.n_sites, [(operator.trace_mean, "")])
         acts = operator.flips[operator.group] | operator.signs
         strengths = np.abs(operator.coefficients) @ acts
         self.mpo = build_mpo(operator * (1 / (strengths.max() or 1.0)), order)
-        self.objective = self._penalised(2.0)
+        self.objective = self._penalised(_PENALTY)
 
     def run(self, bond_dim: int, max_sweeps: int, rng: np.random.Generator) -> MPS:
-        """Grow the bond with two-site sweeps, then polish with one-site sweeps, which cut nothing."""
+        """Return one attempt's state, after at most max_sweeps sweeps."""
         from antn_lightning.physics.sweeps import sweep
 
-        top = max(bond_dims(self.n_sites, max(bond_dim, _MIN_SEARCH_BOND)))
         dims = bond_dims(self.n_sites, 4)
-        mps = right_canonical(
-            [rng.normal(size=(dims[i], 2, dims[i + 1])) for i in range(self.n_sites)]
-        )
-        stages = [(bond, 2, 2, 0.01) for bond in (4, 8, 16, 32, 64, 128, 256, 512) if bond < top]
-        stages += [
-            (top, 2, max_sweeps // 4, 0.1),
-            (bond_dim, 2, 2, 2.0),
-            (bond_dim, 1, max_sweeps // 2, 2.0),
-        ]
-        for bond, sites, n_sweeps, strength in stages:
-            mpo, last = self._penalised(strength), np.inf
-            mps = truncate(mps, bond)
-            for _ in range(n_sweeps):
+        mps = [rng.normal(size=(left, 2, right)) for left, right in pairwise(dims)]
+        stages = _stages(bond_dim, _search_bond(self.n_sites, bond_dim), max_sweeps)
+        for (bond, sites, penalty), repeats in groupby(stages):
+            mps, mpo, last = truncate(mps, bond), self._penalised(penalty), np.inf
+            for _ in repeats:
                 mps = sweep(mpo, mps, bond, sites, self.on_step)
                 energy = expectation(mps, [mpo])
                 if last - energy < _TOLERANCE * abs(energy):
@@ -154,3 +144,20 @@ class _Search:
         if self.total_sz is None:
             return self.mpo
         return with_sz_penalty(self.mpo, strength, self.total_sz)
+
+
+def _search_bond(n_sites: int, bond_dim: int) -> int:
+    return max(bond_dims(n_sites, max(bond_dim, _MIN_SEARCH_BOND)))
+
+
+def _stages(bond_dim: int, top: int, max_sweeps: int) -> list[tuple[int, int, float]]:
+    """Return the bond, the sites optimised at once and the Sz penalty of each sweep.
+
+    A small bond and a strong penalty both trap DMRG, so the search grows the bond to `top` under a
+    weak penalty and imposes both last. One-site sweeps finish it: they truncate nothing, so each
+    step lowers the energy of the very state that is returned.
+    """
+    ramp = [(2**k, 2, _PENALTY / 200) for k in range(2, (top - 1).bit_length()) for _ in range(2)]
+    stages = ramp[: max_sweeps // 4] + [(top, 2, _PENALTY / 20)] * (max_sweeps // 4)
+    stages += [(bond_dim, 2, _PENALTY)] * min(2, (max_sweeps + 1) // 2)
+    return stages + [(bond_dim, 1, _PENALTY)] * (max_sweeps - len(stages))

@@ -18,7 +18,6 @@ Edge = tuple[int, int, float]
 _Row = tuple[int, list[str]]  # The line number and the cells.
 
 MAX_MODEL_BYTES = 2**24
-_SITE = re.compile(r"\+?[0-9]+([.,]0*)?")
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _SITE_NAMES = re.compile(r"(site|node|spin|qubit|vertex)?[012ijabuv]|source|target|from|to")
@@ -33,6 +32,7 @@ def read_edges(path: str | Path, n_sites: int) -> list[Edge]:
         raise InputError(f"{path} has no edges. Write one on each row: site, site, weight.")
     columns, width, data = _layout(rows, start, path)
     weights = [cell for _, cells in data for k in columns[2:] for cell in cells[k : k + 1]]
+    weights = [cell for cell in weights if _NUMBER.fullmatch(cell)]
     # The comma of 1,250 is a decimal one only if something else in the file says so.
     decimal_comma = any("," in cell and not _THOUSANDS.fullmatch(cell) for cell in weights) or (
         separator == ";" and not any("." in cell for cell in weights)
@@ -66,7 +66,11 @@ def checked_edges(
         ):
             raise InputError(f"{where}: {row} is not an edge. Use finite numbers: [i, j, weight].")
         for site in row[:2]:
-            if site != int(site) or not 0 <= site < n_sites:
+            if site != int(site):
+                raise InputError(
+                    f"{where}: {site:g} is not a site. Give two whole numbers, then the weight."
+                )
+            if not 0 <= site < n_sites:
                 raise InputError(
                     f"{where}: site {site:g} is out of range: there are {n_sites} sites. Number "
                     f"them from 0 to {n_sites - 1}, or change the lattice's shape."
@@ -139,6 +143,8 @@ def _layout(rows: list[_Row], start: int, path: str | Path) -> tuple[list[int], 
     for k in reversed(range(start)):
         line, header = rows[k]
         if columns := _named_columns(header):
+            # Above a header, a title may have several cells, unless it could be a mistyped edge.
+            _require_titles([row for row in rows[:k] if _looks_like_an_edge(row[1])], path)
             data = [row for row in rows[k + 1 :] if row[1] != header]
             others = [c for _, cells in data for n, c in enumerate(cells) if n not in columns]
             if len(columns) == 2 and any(map(_NUMBER.fullmatch, others)):
@@ -147,19 +153,29 @@ def _layout(rows: list[_Row], start: int, path: str | Path) -> tuple[list[int], 
                     "another column of numbers. Name it weight, or remove it."
                 )
             return columns, max(n for n, c in enumerate(header) if c or n in columns) + 1, data
-    for line, cells in rows[:start]:
-        if sum(map(bool, cells)) > 1 or not re.search(r"[^\W\d]{2}", "".join(cells)):
-            raise InputError(
-                f"{path}, line {line}: {cells} is neither an edge nor a known header. Name the "
-                "columns i, j and weight, or start the line with # to make it a comment."
-            )
+    _require_titles(rows[:start], path)
     data = rows[start:]
     used = sorted({k for _, cells in data for k, cell in enumerate(cells) if cell})
     return used[:3], used[:3][-1] + 1, data
 
 
+def _looks_like_an_edge(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if cell]
+    return any(map(_NUMBER.fullmatch, filled)) and len(filled) > 1 and len(filled[0]) <= 4
+
+
+def _require_titles(rows: list[_Row], path: str | Path) -> None:
+    """Refuse to skip a row unless it is one cell of words."""
+    for line, cells in rows:
+        if sum(map(bool, cells)) > 1 or not re.search(r"[^\W\d]{2}", "".join(cells)):
+            raise InputError(
+                f"{path}, line {line}: {cells} is neither an edge nor a known header. Name the "
+                "columns i, j and weight, or start the line with # to make it a comment."
+            )
+
+
 def _site(cell: str, where: str) -> float:
-    if not _SITE.fullmatch(cell) or _THOUSANDS.fullmatch(cell):
+    if not _NUMBER.fullmatch(cell) or _THOUSANDS.fullmatch(cell):
         raise InputError(
             f"{where}: {cell[:40]!r} is not a site. Use a whole number from 0, or start the "
             "line with # to make it a comment."
@@ -172,8 +188,8 @@ def _weight(cell: str, where: str, decimal_comma: bool) -> float:
         raise InputError(
             f"{where}: {cell[:40]!r} is not a weight. Give every row a plain number, such as -0.5."
         )
-    ambiguous = cell.replace(".", ",") if decimal_comma and "." in cell else None
-    if _THOUSANDS.fullmatch((ambiguous or "") if decimal_comma else cell):
+    doubtful_mark = "." if decimal_comma else ","
+    if doubtful_mark in cell and _THOUSANDS.fullmatch(cell.replace(".", ",")):
         raise InputError(
             f"{where}: the weight {cell!r} may hold a decimal mark or a thousands separator. "
             "Write all weights with a decimal point and no separators."

@@ -193,8 +193,8 @@ def from_arrays(arrays: Mapping[str, np.ndarray], source: str) -> tuple[MPS, np.
     names = [f"{found[0].partition('_')[0]}_{i}" for i in range(len(found))]
     if not found or set(found) != set(names):
         raise InputError(
-            f"{source} holds the arrays {list(arrays)[:12]}, which are not an MPS. Name the tensors "
-            "tensor_0, tensor_1, ... without a gap, or save a dense vector with numpy.save."
+            f"{source} holds the arrays {list(arrays)[:12]}, which are not an MPS. Name the "
+            "tensors tensor_0, tensor_1, ... without a gap, or save a vector with numpy.save."
         )
     tensors = _checked([arrays[name] for name in names], source)
     tensors = [rescaled(tensor, f"tensor {i} of {source}") for i, tensor in enumerate(tensors)]

@@ -27,18 +27,14 @@ def tabulated() -> list[tuple[Hamiltonian, float | None, Reference]]:
 
 
 def reference_energy(hamiltonian: Hamiltonian, total_sz: float | None) -> Reference | None:
-    """Return the lowest energy from the table, else by diagonalisation if that is quick, or None."""
+    """Return the lowest energy from the table, else by a quick diagonalisation, or None."""
     operator = hamiltonian.operator
     for row in _rows():
-        sector = _sector(row)
         # The Sz = 0 or 1/2 sector of the table's Heisenberg models holds a member of every
         # multiplet, and so the global ground state; Sz and -Sz have the same levels.
-        if total_sz is None:
-            matches = sector is None or sector <= 0.5
-        else:
-            matches = sector == abs(total_sz)
+        wanted = (None, 0.0, 0.5) if total_sz is None else (abs(total_sz),)
         if (
-            matches
+            _sector(row) in wanted
             and _lattice(row).n_sites == operator.n_sites
             and _hamiltonian(row).operator.fingerprint == operator.fingerprint
         ):

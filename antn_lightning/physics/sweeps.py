@@ -36,7 +36,8 @@ def sweep(mpo: MPO, mps: MPS, bond_dim: int, sites: int, on_step: Callable[[], o
         bond_dims=bond_dim,
         p0=qtn.MatrixProductState(kets, shape="lpr"),
     )
-    solver.on_step, solver.bsz = on_step, sites
+    solver.on_step = on_step
+    solver.bsz = min(sites, len(mps) - 1)  # quimb cannot sweep left over a single block.
     solver.opts["local_eig_ham_dense"] = bond_dim <= 8
     for direction in "RL":
         solver.sweep(direction, canonize=False, max_bond=bond_dim, cutoff=0.0, method="svd")
