@@ -12,7 +12,8 @@ MAX_BOND_DIM = 8192
 MAX_DENSE_SITES = 28
 MAX_SAMPLES = 10**10
 MAX_GROUP_ORDER = 4096
-MAX_CONFIG_BYTES = 2**22
+MAX_CONFIG_BYTES = 2**20
+MAX_INTERPOLATIONS = 24
 MAX_CONFIG_VALUES = 200_000
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

@@ -3,18 +3,26 @@
 import logging
 import os
 import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
 
 from tqdm import tqdm
 
 log = logging.getLogger("antn_lightning")
 
+T = TypeVar("T")
+Listener = Callable[[float], None]
+
+# Who listens, and the start and length of the share of the work that is under way.
+_watch: ContextVar[tuple[Listener, list[float]] | None] = ContextVar("watch", default=None)
+
 
 def is_first_rank() -> bool:
     """Tell from the launcher's environment whether this process is the one that speaks."""
-    for name in ("RANK", "LOCAL_RANK", "SLURM_PROCID"):
-        if name in os.environ:
-            return os.environ[name] == "0"
-    return True
+    names = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
+    return all(os.environ.get(name, "0") == "0" for name in names)
 
 
 def progress_bar(description: str, total: int | None, unit: str, delay: float = 2.0) -> tqdm:
@@ -34,3 +42,36 @@ def progress_bar(description: str, total: int | None, unit: str, delay: float = 
         maxinterval=60,
         disable=not is_first_rank(),
     )
+
+
+@contextmanager
+def watched(listener: Listener) -> Iterator[None]:
+    """Tell the listener what fraction is done whenever a `tracked` loop inside moves on."""
+    token = _watch.set((listener, [0.0, 1.0]))
+    try:
+        yield
+    finally:
+        _watch.reset(token)
+
+
+@contextmanager
+def shown(description: str) -> Iterator[None]:
+    """Draw a bar for the `tracked` loops inside."""
+    with progress_bar(description, 100, "%") as bar:
+        with watched(lambda done: bar.update(int(100 * done) - bar.n)):
+            yield
+
+
+def tracked(items: Sequence[T]) -> Iterator[T]:
+    """Iterate over equal pieces of work. Loops may nest."""
+    watch = _watch.get()
+    if watch is None:
+        yield from items
+        return
+    listener, share = watch
+    start, length = share
+    for done, item in enumerate(items):
+        share[:] = start + length * done / len(items), length / len(items)
+        listener(share[0])
+        yield item
+    share[:] = start, length

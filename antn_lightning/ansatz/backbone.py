@@ -1,0 +1,34 @@
+"""What the wavefunction asks of an autoregressive network."""
+
+from abc import ABC, abstractmethod
+
+from torch import Tensor, nn
+
+from antn_lightning.ansatz.cache import Cache
+
+
+class Backbone(nn.Module, ABC):
+    """Causal features: those of site i depend on the spins before i alone.
+
+    Spins arrive as a (sites, batch) tensor of +1 for up and -1 for down. For the natural
+    gradient, keep every parameter in an `nn.Linear` that `forward` applies to a tensor of shape
+    (..., batch, channels).
+
+    Attributes:
+        width: The number of features of a site.
+        floats_per_site: About how many numbers a backward pass keeps for one site of one sample.
+    """
+
+    width: int
+    floats_per_site: int
+
+    @abstractmethod
+    def forward(self, spins: Tensor) -> Tensor:
+        """Return the features of all sites, (sites, batch, width), in the plainest way."""
+
+    @abstractmethod
+    def advance(self, cache: Cache, spins: Tensor, start: int, stop: int) -> Tensor:
+        """Return forward(spins)[start:stop], given the cache of the sites before `start`.
+
+        Only spins[:stop - 1] are meaningful. The result must be differentiable.
+        """

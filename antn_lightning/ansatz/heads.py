@@ -1,0 +1,94 @@
+"""One site of the ANTN: its MPS tensor and the network's correction to it.
+
+The batch is the last axis here, so that the arithmetic on small bonds runs along memory. A left
+vector is (2, bond, batch): its real and imaginary parts.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+
+class ColumnLinear(nn.Linear):
+    """A linear layer on (..., channels, batch)."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        if input.ndim == 3:
+            return torch.bmm(self.weight.expand(len(input), -1, -1), input)
+        return torch.addmm(self.bias[:, None], self.weight, input)
+
+
+class Site(nn.Module):
+    """The tensor M[left, spin, right] of a plain MPS."""
+
+    def __init__(self, left: int, right: int, width: int = 0) -> None:
+        super().__init__()
+        self.left, self.right = left, right
+        self.mps = ColumnLinear(left, 4 * right, bias=False)  # rows: (part, spin, right)
+        nn.init.zeros_(self.mps.weight)
+        if width:
+            self.head = ColumnLinear(width, self.n_outputs())
+            nn.init.zeros_(self.head.weight)
+
+    def n_outputs(self) -> int:
+        """Return how many real numbers the network supplies."""
+        return 0
+
+    def correct(self, product: Tensor, left: Tensor, output: Tensor) -> Tensor:
+        """Add the correction to left times M.
+
+        The product is (part of left, part of M, spin, right, batch); the output is
+        (n_outputs, batch).
+        """
+        return product
+
+    def forward(self, left: Tensor, features: Tensor | None) -> Tensor:
+        """Return the next left vector for each spin, unnormalised: (2, spin, right, batch)."""
+        product = self.mps(left).view(2, 2, 2, self.right, -1)
+        if features is not None:
+            product = self.correct(product, left, self.head(features.T))
+        real_real, real_imag, imag_real, imag_imag = product.flatten(0, 1)
+        return torch.stack([real_real - imag_imag, real_imag + imag_real])
+
+    @torch.no_grad()
+    def set_tensor(self, tensor: np.ndarray) -> None:
+        """Set M from a (left, 2, right) array."""
+        parts = np.stack([tensor.real, tensor.imag]).transpose(0, 2, 3, 1)
+        self.mps.weight.copy_(torch.from_numpy(parts.reshape(-1, self.left).copy()))
+
+
+class ElementwiseSite(Site):
+    """M[left, spin, right] + f[left, spin, right]."""
+
+    def n_outputs(self) -> int:
+        return 4 * self.left * self.right
+
+    def correct(self, product: Tensor, left: Tensor, output: Tensor) -> Tensor:
+        correction = left[:, :, None] * output.view(self.left, 4 * self.right, -1)
+        return product + correction.sum(1).view_as(product)
+
+
+class BlockwiseSite(Site):
+    """M[left, spin, right] + f[spin]. The shift multiplies the sum of the left vector."""
+
+    def n_outputs(self) -> int:
+        return 4
+
+    def correct(self, product: Tensor, left: Tensor, output: Tensor) -> Tensor:
+        return product + left.sum(1).view(2, 1, 1, 1, -1) * output.view(2, 2, 1, -1)
+
+
+class ScaledSite(Site):
+    """M[left, spin, right] (1 + f[spin, right]), with a real f, then a phase for each spin."""
+
+    def n_outputs(self) -> int:
+        return 2 * self.right + 2
+
+    def correct(self, product: Tensor, left: Tensor, output: Tensor) -> Tensor:
+        scale, turn = output.split([2 * self.right, 2])
+        real, imag = product.unbind(1)
+        scale, turn = 1 + scale.view(2, self.right, -1), turn[:, None]
+        return torch.stack([real * scale - imag * turn, imag * scale + real * turn], 1)
+
+
+CONSTRUCTIONS = {"elementwise": ElementwiseSite, "blockwise": BlockwiseSite, "scaled": ScaledSite}

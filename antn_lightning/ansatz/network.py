@@ -1,0 +1,251 @@
+"""The ANTN itself, on configurations in sampling order.
+
+With L the unit left vector and A[s] the corrected tensor of a site, the next spin has
+probability |L A[s]|^2 / sum_s |L A[s]|^2. The phase is that of the last left vector.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from antn_lightning.ansatz.backbone import Backbone
+from antn_lightning.ansatz.cache import Cache
+from antn_lightning.ansatz.heads import Site
+from antn_lightning.ansatz.masks import Mask
+from antn_lightning.errors import InputError
+from antn_lightning.progress import tracked
+
+# A weight |L A[s]|^2 counts as at least this, so that an exact zero gives no log 0 or 0 / 0.
+_FLOOR = {torch.float32: 1e-22, torch.float64: 1e-60}
+# Numbers in one row's activations that a CPU core still handles inside its caches.
+_CPU_TILE = 2**18
+_CPU_BYTES = 2**30
+_GPU_SHARE = 0.3
+
+
+class Network(nn.Module):
+    """A backbone, one `Site` for each spin, and a mask.
+
+    Attributes:
+        order: The physical site of each step.
+        first_up: Force the first spin up, for the spin-flip symmetry.
+        micro_batch: How many configurations a backward pass holds at once. The other passes
+            scale their chunks with it. None fits it to the device.
+    """
+
+    def __init__(
+        self,
+        backbone: Backbone | None,
+        sites: Sequence[Site],
+        grid: tuple[int, int],
+        order: Sequence[int],
+        mask: Mask | None = None,
+        first_up: bool = False,
+    ) -> None:
+        super().__init__()
+        self.backbone, self.sites = backbone, nn.ModuleList(sites)
+        self.order, self.mask, self.first_up = list(order), mask, first_up
+        self.n_sites = len(sites)
+        self.micro_batch: int | None = None
+        # A changed configuration is resumed from a multiple of this: a row, or part of a long one.
+        self._stride = grid[1] if grid[0] >= 4 else math.ceil(grid[1] / 4)
+        self._site_list = list(sites)
+        self._floats = sum(24 * site.right + 3 * site.n_outputs() for site in sites)
+        self._floats += self.n_sites * backbone.floats_per_site if backbone else 0
+        width = backbone.width if backbone else 0
+        bond = max(site.right for site in sites)
+        self._tile = max(256, _CPU_TILE // max(self._stride * width, 2 * bond))
+
+    @property
+    def anchor(self) -> Tensor:
+        """A parameter, for its device and precision."""
+        return self._site_list[0].mps.weight
+
+    def chunk(self, n_bytes: float | None = None) -> int:
+        """Return `micro_batch`, or else as many configurations as fit into n_bytes."""
+        if self.micro_batch is not None:
+            return self.micro_batch
+        if n_bytes is None and self.anchor.is_cuda:
+            n_bytes = _GPU_SHARE * torch.cuda.get_device_properties(self.anchor.device).total_memory
+        return max(1, int((n_bytes or _CPU_BYTES) / (self._floats * self.anchor.element_size())))
+
+    def set_mps(self, tensors: Sequence[np.ndarray]) -> None:
+        """Set the MPS from right-canonical tensors of this network's shapes."""
+        for site, tensor in zip(self._site_list, tensors, strict=True):
+            site.set_tensor(tensor)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return log psi for (batch, sites) configurations, by one plain pass."""
+        features = self.backbone(self._spins(x)) if self.backbone else None
+        log_p, lefts = self._contract(x, 0, self._first_left(len(x)), features)
+        return _log_psi(log_p.sum(0), lefts[-1])
+
+    def sample(self, uniform: Tensor) -> Tensor:
+        """Turn (batch, sites) uniform numbers into exact samples."""
+
+        def draw(part: Tensor) -> Tensor:
+            x, log_psi = self._walk(len(part), lambda step, p_up, node: part[:, step] >= p_up[node])
+            if log_psi.real.isneginf().any():
+                raise InputError(
+                    f"{type(self.mask).__name__} allowed a prefix that it cannot continue, so the "
+                    "state is not normalised. Forbid the spin that leads to the dead end."
+                )
+            return x
+
+        return torch.cat([draw(part) for part in tracked(uniform.split(4 * self.chunk()))])
+
+    def log_psi_tree(self, x: Tensor) -> Tensor:
+        """Return log psi, evaluating each distinct prefix once. Sorted rows share the most."""
+
+        def follow(part: Tensor) -> Tensor:
+            return self._walk(len(part), lambda step, p_up, node: part[:, step])[1]
+
+        return torch.cat([follow(part) for part in tracked(x.split(8 * self.chunk()))])
+
+    @torch.no_grad()
+    def log_psi_near(self, x: Tensor, parent: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Return log psi of x and of y, reusing for y[k] the prefix shared with x[parent[k]]."""
+        first = (y != x[parent]).byte().argmax(1)
+        origin = first - first % self._stride
+        of_x = x.new_empty(len(x), dtype=self.anchor.dtype.to_complex())
+        of_y = of_x.new_empty(len(y))
+        tile = 16 * self.chunk() if x.is_cuda else min(self._tile, 16 * self.chunk())
+        for rows in tracked(_even_parts(torch.arange(len(x), device=x.device), self.chunk())):
+            low, high = int(rows[0]), int(rows[-1]) + 1
+            trunk = Cache(self.n_sites)
+            log_p, lefts = self._resume(trunk, x[low:high], 0, self._first_left(high - low))
+            of_x[low:high] = _log_psi(log_p.sum(0), lefts[-1])
+            children = ((parent >= low) & (parent < high)).nonzero()[:, 0]
+            origins = origin[children]
+            jobs = [
+                (start, part)
+                for start in range(0, self.n_sites, self._stride)
+                for part in _even_parts(children[origins == start], tile)
+            ]
+            for start, part in tracked(jobs):
+                source = parent[part] - low
+                cache = trunk.branch(source, start, keep=False)
+                rest, ends = self._resume(cache, y[part], start, lefts[start][..., source])
+                of_y[part] = _log_psi(log_p[:start].sum(0)[source] + rest.sum(0), ends[-1])
+        return of_x, of_y
+
+    def _resume(
+        self, cache: Cache, x: Tensor, start: int, left: Tensor
+    ) -> tuple[Tensor, list[Tensor]]:
+        features = None
+        if self.backbone:
+            features = self.backbone.advance(cache, self._spins(x), start, self.n_sites)
+        return self._contract(x, start, left, features)
+
+    def _contract(
+        self, x: Tensor, start: int, left: Tensor, features: Tensor | None
+    ) -> tuple[Tensor, list[Tensor]]:
+        """Return the log conditionals from `start` on, (steps, batch), and the left vectors."""
+        down = x[:, start:].T.contiguous().to(left.dtype)
+        per_site = [None] * len(down) if features is None else features.unbind()
+        lefts, weights = [left], []
+        for site, spin, own in zip(self._site_list[start:], down, per_site, strict=True):
+            options = site(lefts[-1], own)
+            weights.append(options.square().sum((0, 2)))
+            chosen = torch.lerp(*options.unbind(1), spin)
+            lefts.append(_unit(chosen, torch.lerp(*weights[-1].unbind(), spin)))
+        allowed = self.mask.allowed_along(x, self.order, start) if self.mask else None
+        p_up, p_down = self._conditionals(torch.stack(weights), allowed, start).unbind(1)
+        return _log(p_up * (1 - down) + p_down * down), lefts
+
+    def _walk(
+        self, batch: int, choose: Callable[[int, Tensor, Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """Grow configurations a site at a time, as a tree with one node for each distinct prefix.
+
+        `choose(step, p_up of each node, node of each configuration)` gives the next spins.
+        Returns the configurations and their log psi.
+        """
+        cache, left = Cache(self.n_sites), self._first_left(1)
+        node = left.new_zeros(batch, dtype=torch.long)
+        x = left.new_zeros(1, self.n_sites, dtype=torch.int8)
+        spins, log_p = left.new_zeros(self.n_sites, 1), left.new_zeros(1)
+        for step, site in enumerate(self._site_list):
+            features = None
+            if self.backbone:
+                features = self.backbone.advance(cache, spins, step, step + 1)[0]
+            options = site(left, features)
+            weights = options.square().sum((0, 2))
+            allowed = None
+            if self.mask:
+                allowed = self.mask.allowed(x[:, :step].long(), self.order).T[None]
+            p = self._conditionals(weights[None], allowed, step)[0]
+            parent, spin, node = _grow(node, choose(step, p[0], node), len(x))
+            if len(parent) > len(x):
+                cache = cache.branch(parent, step + 1)
+                x, spins, log_p = x[parent], spins[:, parent], log_p[parent]
+            elif torch.is_grad_enabled():
+                spins = spins.clone()  # the backward pass needs the old tensor unchanged
+            x[:, step], spins[step] = spin, 1 - 2 * spin
+            log_p = log_p + _log(p[spin, parent])
+            column = spin * len(weights[0]) + parent
+            chosen = options.transpose(1, 2).flatten(2).flatten(0, 1).index_select(1, column)
+            left = _unit(chosen.view(2, site.right, -1), weights[spin, parent])
+        return x[node], _log_psi(log_p, left)[node]
+
+    def _conditionals(self, weights: Tensor, allowed: Tensor | None, start: int) -> Tensor:
+        """Turn (steps, spin, batch) weights into probabilities, 0 where a spin is forbidden."""
+        floor = _FLOOR[weights.dtype]
+        weights = weights.clamp_min(floor)
+        if self.first_up and start == 0:
+            if allowed is None:
+                allowed = torch.ones_like(weights, dtype=torch.bool)
+            allowed = allowed.clone()
+            allowed[0, 1] = False
+        if allowed is not None:
+            weights = weights * allowed
+        total = weights.sum(1, keepdim=True)
+        return weights / total.masked_fill(total == 0, 1)
+
+    def _first_left(self, batch: int) -> Tensor:
+        left = self.anchor.new_zeros(2, 1, batch)
+        left[0] = 1
+        return left
+
+    def _spins(self, x: Tensor) -> Tensor:
+        return (1 - 2 * x).T.contiguous().to(self.anchor.dtype)
+
+    def allows(self, x: Tensor) -> Tensor:
+        """Return whether the mask allows each configuration."""
+        if self.mask is None:
+            return x.new_ones(len(x), dtype=torch.bool)
+        up, down = self.mask.allowed_along(x, self.order, 0).unbind(1)
+        return torch.where(x.T == 0, up, down).all(0)
+
+
+def _grow(node: Tensor, spin: Tensor, n_nodes: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return each child node's parent and spin, and each configuration's child node."""
+    edge = 2 * node + spin
+    used = node.new_zeros(2 * n_nodes, dtype=torch.bool).index_fill_(0, edge, True)
+    edges = used.nonzero()[:, 0]
+    return edges >> 1, edges & 1, (used.cumsum(0) - 1)[edge]
+
+
+def _unit(vector: Tensor, weight: Tensor) -> Tensor:
+    """Normalise a left vector. A vanishing one restarts as (1, 0, ...), with no gradient."""
+    dead = weight < _FLOOR[weight.dtype]
+    unit = vector * weight.masked_fill(dead, math.inf).rsqrt()
+    unit[0, 0] += dead
+    return unit
+
+
+def _log(p: Tensor) -> Tensor:
+    """Return log p, with a finite gradient where it is -inf."""
+    zero = p == 0
+    return p.masked_fill(zero, 1).log().masked_fill(zero, -math.inf)
+
+
+def _log_psi(log_p: Tensor, left: Tensor) -> Tensor:
+    return torch.complex(log_p / 2, torch.atan2(left[1, 0], left[0, 0]))
+
+
+def _even_parts(items: Tensor, most: int) -> Sequence[Tensor]:
+    return items.tensor_split(math.ceil(len(items) / most)) if len(items) else ()

@@ -1,0 +1,213 @@
+"""The gated PixelCNN of van den Oord et al. (2016), with dilations.
+
+A vertical stack sees the rows above a site and a horizontal stack the sites before it in its
+row. The masked halves of the 3x3 kernels are not stored, which leaves 2x3 and 1x2.
+
+Activations are laid out as (row, column, batch, channel), with each row in its direction of
+travel. In snake order the row above is therefore read backwards.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from antn_lightning.ansatz.backbone import Backbone
+from antn_lightning.ansatz.cache import Cache
+
+# Up to this many input channels, one product with gathered columns beats one for each column.
+_FEW_CHANNELS = 8
+
+
+class _Layer(nn.Module):
+    def __init__(self, channels: int, width: int, dilation: int) -> None:
+        super().__init__()
+        self.dilation = dilation
+        self.vertical = nn.Linear(6 * channels, 2 * width)  # (above, level) x (left, centre, right)
+        self.link = nn.Linear(2 * width, 2 * width, bias=False)
+        self.horizontal = nn.Linear(2 * channels, 2 * width)  # (left, centre)
+        self.output = nn.Linear(width, width)
+
+
+class _Weights(NamedTuple):
+    """A layer's weights as (inputs, outputs) matrices, rescaled for `_half_gate`."""
+
+    above: Tensor  # (3, channels, 2 width)
+    level: Tensor
+    vertical_bias: Tensor
+    link: Tensor | None  # None in the last layer, where it is folded into the kernels
+    left: Tensor
+    centre: Tensor
+    horizontal_bias: Tensor
+    output: Tensor
+    output_bias: Tensor
+
+
+class PixelCNN(Backbone):
+    """One gated layer for each dilation, on a grid of rows and columns."""
+
+    def __init__(
+        self, grid: tuple[int, int], width: int, dilations: Sequence[int], snake: bool = False
+    ) -> None:
+        super().__init__()
+        self.rows, self.cols = grid
+        self.width, self.snake = width, snake
+        self.floats_per_site = 24 * width * len(dilations)
+        self.layers = nn.ModuleList(
+            _Layer(width if depth else 1, width, dilation)
+            for depth, dilation in enumerate(dilations)
+        )
+
+    def _layers(self) -> list[_Layer]:
+        return [layer for layer in self.layers if isinstance(layer, _Layer)]
+
+    def forward(self, spins: Tensor) -> Tensor:
+        image = spins.reshape(self.rows, self.cols, -1, 1)
+        v, h = self._from_above(image, 1), _from_left(image, 1)
+        for depth, layer in enumerate(self._layers()):
+            d = layer.dilation
+            rows = (self._from_above(v, d), v)
+            taps = [_from_left(row, shift) for row in rows for shift in (d, 0, -d)]
+            vertical = layer.vertical(torch.cat(taps, -1))
+            horizontal = layer.horizontal(torch.cat([_from_left(h, d), h], -1))
+            output = layer.output(_gate(horizontal + layer.link(vertical)))
+            v, h = _gate(vertical), h + output if depth else output
+        return h.flatten(0, 1)
+
+    def _from_above(self, image: Tensor, distance: int) -> Tensor:
+        """Return at each site the value `distance` rows above it, or 0."""
+        shifted = pad(image, (0, 0, 0, 0, 0, 0, distance, 0))[: self.rows]
+        return shifted.flip(1) if self.snake and distance % 2 else shifted
+
+    def advance(self, cache: Cache, spins: Tensor, start: int, stop: int) -> Tensor:
+        if "weights" not in cache.constants:
+            cache.constants["weights"] = [self._weights(i) for i in range(len(self.layers))]
+        features = []
+        while start < stop:
+            row, col = divmod(start, self.cols)
+            if col == 0 and not cache.inherits(("link", 0), start):
+                self._vertical_stack(cache, spins, row)
+            end = min(stop, (row + 1) * self.cols)
+            features.append(self._horizontal_stack(cache, spins, start, end))
+            start = end
+        return features[0] if len(features) == 1 else torch.cat(features)
+
+    def _weights(self, depth: int) -> _Weights:
+        layer = self._layers()[depth]
+        double = layer.link.weight.new_ones(2 * self.width)
+        double[: self.width] = 2
+        # Past the first layer, the vertical input is a `_half_gate`.
+        vertical = layer.vertical.weight.T * (2 if depth else 1) * double
+        bias = layer.vertical.bias * double
+        link = layer.link.weight.T * double / double[:, None]
+        last = depth == len(self.layers) - 1
+        if last:
+            vertical, bias = vertical @ link, bias @ link
+        above, level = vertical.contiguous().view(2, 3, -1, 2 * self.width)
+        left, centre = (layer.horizontal.weight.T * double).contiguous().chunk(2)
+        return _Weights(
+            above=above,
+            level=level,
+            vertical_bias=bias + layer.horizontal.bias * double if last else bias,
+            link=None if last else link.contiguous(),
+            left=left,
+            centre=centre,
+            horizontal_bias=layer.horizontal.bias * double,
+            output=(2 * layer.output.weight.T).contiguous(),
+            output_bias=layer.output.bias,
+        )
+
+    def _vertical_stack(self, cache: Cache, spins: Tensor, row: int) -> None:
+        """Store each layer's link into this row, and this row's share of the rows below.
+
+        Handing the share down at once lets a branch reuse it for every unchanged row.
+        """
+        start, stop = row * self.cols, (row + 1) * self.cols
+        if row == 0:
+            v = spins.new_zeros(self.cols, spins.shape[1], 1)
+        else:
+            v = spins[start - self.cols : start, :, None]
+            v = v.flip(0) if self.snake else v
+        for depth, layer in enumerate(self._layers()):
+            w, d = cache.constants["weights"][depth], layer.dilation
+            if row + d < self.rows:
+                source = v.flip(0) if self.snake and d % 2 else v
+                share = _convolve(w.vertical_bias, source, w.above, d)
+                cache.put(("above", depth), start + d * self.cols, share)
+            base = cache.take(("above", depth), start, stop) if row >= d else w.vertical_bias
+            vertical = _convolve(base, v, w.level, d)
+            if w.link is None:
+                cache.put(("link", depth), start, vertical)
+            else:
+                cache.put(("link", depth), start, _affine(w.horizontal_bias, vertical, w.link))
+                v = _half_gate(vertical)
+
+    def _horizontal_stack(self, cache: Cache, spins: Tensor, start: int, stop: int) -> Tensor:
+        """Return the features of the sites from start to stop, which lie in one row."""
+        edge = start - start % self.cols
+        h = spins[max(start - 1, edge) : stop - 1, :, None]
+        if start == edge:
+            h = pad(h, (0, 0, 0, 0, 1, 0))
+        for depth, layer in enumerate(self._layers()):
+            w, d = cache.constants["weights"][depth], layer.dilation
+            total = cache.take(("link", depth), start, stop)
+            _add_product(total, h, w.centre)
+            if d < len(h):
+                _add_product(total[d:], h[:-d], w.left)
+            first, last = max(start - d, edge), min(stop - d, start)
+            if first < last:
+                earlier = cache.get(("input", depth), first, last)
+                _add_product(total[first + d - start : last + d - start], earlier, w.left)
+            if cache.keep:
+                cache.put(("input", depth), start, h)
+            h = _add_product(
+                h + w.output_bias if depth else w.output_bias.repeat(*h.shape),
+                _half_gate(total),
+                w.output,
+            )
+        return h
+
+
+def _from_left(image: Tensor, distance: int) -> Tensor:
+    """Return at each site the value `distance` columns to its left, or 0."""
+    if distance == 0:
+        return image
+    cols = image.shape[-3]
+    padded = pad(image, (0, 0, 0, 0, max(distance, 0), max(-distance, 0)))
+    return padded.narrow(-3, max(-distance, 0), cols)
+
+
+def _gate(x: Tensor) -> Tensor:
+    a, b = x.chunk(2, -1)
+    return (2 * torch.sigmoid(2 * a) - 1) * torch.sigmoid(b)  # tanh(a), five times as fast
+
+
+def _half_gate(x: Tensor) -> Tensor:
+    """Return tanh(a) sigmoid(b) / 2 from x = (2a, b), with one sigmoid. Overwrites x."""
+    a, b = (x.sigmoid() if x.requires_grad else x.sigmoid_()).chunk(2, -1)
+    return (a - 0.5).mul_(b)
+
+
+def _affine(bias: Tensor, x: Tensor, weight: Tensor) -> Tensor:
+    return torch.addmm(bias, x.flatten(0, 1), weight).view(*x.shape[:2], -1)
+
+
+def _add_product(total: Tensor, x: Tensor, weight: Tensor) -> Tensor:
+    total.flatten(0, 1).addmm_(x.flatten(0, 1), weight)
+    return total
+
+
+def _convolve(base: Tensor, x: Tensor, kernel: Tensor, d: int) -> Tensor:
+    """Return base plus a three-tap convolution along a row. Overwrites base unless it is a bias."""
+    add = _affine if base.ndim == 1 else _add_product
+    if x.shape[-1] <= _FEW_CHANNELS:
+        return add(
+            base, torch.cat([_from_left(x, d), x, _from_left(x, -d)], -1), kernel.flatten(0, 1)
+        )
+    total = add(base, x, kernel[1])
+    if d < len(x):
+        _add_product(total[d:], x[:-d], kernel[0])
+        _add_product(total[:-d], x[d:], kernel[2])
+    return total

@@ -1,0 +1,236 @@
+"""The settings of the wavefunction, and the module that they describe."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Literal, get_args
+
+import numpy as np
+import torch
+from torch import nn
+
+from antn_lightning.ansatz.backbone import Backbone
+from antn_lightning.ansatz.heads import CONSTRUCTIONS, Site
+from antn_lightning.ansatz.masks import Mask, ParityMask, SzMask
+from antn_lightning.ansatz.network import Network
+from antn_lightning.ansatz.pixelcnn import PixelCNN
+from antn_lightning.ansatz.symmetry import Symmetry
+from antn_lightning.ansatz.transformer import Transformer
+from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.errors import InputError
+from antn_lightning.limits import (
+    MAX_BOND_DIM,
+    require_choice,
+    require_count,
+    require_memory,
+    require_number,
+)
+from antn_lightning.physics.exact import n_down
+from antn_lightning.physics.lattice import Lattice, site_order
+from antn_lightning.physics.mps import bond_dims, padded, right_canonical
+
+_PAPER_DILATIONS = (1, 2, 1, 4, 1, 2, 1)
+# A parameter in float32, its gradient, Adam's two moments, and the copies in a checkpoint.
+_BYTES_PER_PARAMETER = 32
+
+Start = Literal["dmrg", "target", "file", "random", "product", "none"]
+
+
+@dataclass(frozen=True)
+class Ansatz:
+    """The wavefunction. The defaults are the paper's elementwise network.
+
+    Args:
+        backbone: pixelcnn, transformer, or none for a plain MPS.
+        construction: How the network corrects the MPS: elementwise, blockwise or scaled.
+        bond_dim: The largest bond dimension. 1 gives a plain autoregressive network.
+        n_layers: Layers of the backbone. By default 7 for the PixelCNN and 2 for the transformer.
+        width: Hidden channels. By default 48 for the PixelCNN and 32 for the transformer.
+        dilations: One for each PixelCNN layer. By default 1, 2, 1, 4, 1, 2, 1, and 1 from there on.
+        n_heads: Attention heads of the transformer.
+        weight_init: variance_preserving, or torch for PyTorch's default as in the paper.
+        head_bias: zero, so that the untrained state is its MPS, or random.
+        order: The order in which sites are sampled: row_major as in the paper, or snake.
+        start: The first MPS: dmrg, target (truncated from the state to learn), file, random,
+            product (all configurations equal), or none (zeros, for use with a random head_bias).
+            By default dmrg for a Hamiltonian and target for a state.
+        start_path: An .npz file of MPS tensors, for start = file.
+        dmrg_tries: Keep the best of this many DMRG runs.
+        start_noise: Complex noise added to the MPS before the first step. Without it a real start
+            stays real, and an amplitude that is exactly zero gets no gradient.
+        total_sz: The sector of the U(1) mask, or null for no mask. auto takes the lowest sector
+            if that is sure to hold a ground state, and otherwise no mask.
+        even_parity: Sets of sites that each hold an even number of down spins.
+        odd_parity: Sets of sites that each hold an odd number of down spins.
+        marshall: Build the Marshall sign rule into the network's basis.
+        symmetry: Site permutations and the spin flip.
+    """
+
+    backbone: str = "pixelcnn"
+    construction: str = "elementwise"
+    bond_dim: int = 8
+    n_layers: int | None = None
+    width: int | None = None
+    dilations: list[int] | None = None
+    n_heads: int = 16
+    weight_init: Literal["variance_preserving", "torch"] = "variance_preserving"
+    head_bias: Literal["zero", "random"] = "zero"
+    order: Literal["row_major", "snake"] = "row_major"
+    start: Start | None = None
+    start_path: str | None = None
+    dmrg_tries: int = 1
+    start_noise: float = 1e-3
+    total_sz: float | Literal["auto"] | None = "auto"
+    even_parity: list[list[int]] = field(default_factory=list)
+    odd_parity: list[list[int]] = field(default_factory=list)
+    marshall: bool = False
+    symmetry: Symmetry = Symmetry()
+
+    def __post_init__(self) -> None:
+        require_choice("backbone", self.backbone, (*BACKBONES, "none"))
+        require_choice("construction", self.construction, tuple(CONSTRUCTIONS))
+        require_choice("weight_init", self.weight_init, ("variance_preserving", "torch"))
+        require_choice("head_bias", self.head_bias, ("zero", "random"))
+        require_choice("order", self.order, ("row_major", "snake"))
+        require_choice("start", self.start, (*get_args(Start), None))
+        require_count("bond_dim", self.bond_dim, 1, MAX_BOND_DIM)
+        require_count("n_heads", self.n_heads)
+        require_count("dmrg_tries", self.dmrg_tries, 1, 1000)
+        require_number("start_noise", self.start_noise, 0, 1)
+        if self.n_layers is not None:
+            require_count("n_layers", self.n_layers, 1, 1000)
+        if self.width is not None:
+            require_count("width", self.width, 1, 2**16)
+        for dilation in self.dilations or ():
+            require_count("each of dilations", dilation, 1, 1024)
+        if self.dilations is not None and len(self.dilations) != self.depth:
+            raise InputError(
+                f"dilations lists {len(self.dilations)} layers, but n_layers = {self.depth}. "
+                "Make them agree, or set one to null."
+            )
+        if self.backbone == "transformer" and self.channels % self.n_heads:
+            raise InputError(
+                f"width = {self.channels} does not divide into n_heads = {self.n_heads}. "
+                "Use a width that is a multiple of n_heads."
+            )
+        if (self.start == "file") != (self.start_path is not None):
+            raise InputError("start = file and start_path go together. Set both or neither.")
+        if self.start == "none" and (self.head_bias == "zero" or self.backbone == "none"):
+            raise InputError(
+                "start = none leaves the state zero. Use it with a backbone and "
+                "head_bias = random, or choose another start."
+            )
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any]) -> "Ansatz":
+        """Undo `dataclasses.asdict`."""
+        return cls(**{**values, "symmetry": Symmetry(**values["symmetry"])})
+
+    @property
+    def depth(self) -> int:
+        """n_layers, with its default filled in."""
+        default = 2 if self.backbone == "transformer" else len(self.dilations or _PAPER_DILATIONS)
+        return self.n_layers or default
+
+    @property
+    def channels(self) -> int:
+        """width, with its default filled in; 0 without a backbone."""
+        if self.backbone == "none":
+            return 0
+        return self.width or (32 if self.backbone == "transformer" else 48)
+
+
+def _pixelcnn(ansatz: Ansatz, grid: tuple[int, int]) -> Backbone:
+    dilations = ansatz.dilations or (_PAPER_DILATIONS + (1,) * ansatz.depth)[: ansatz.depth]
+    return PixelCNN(grid, ansatz.channels, dilations, snake=ansatz.order == "snake")
+
+
+def _transformer(ansatz: Ansatz, grid: tuple[int, int]) -> Backbone:
+    return Transformer(grid[0] * grid[1], ansatz.channels, ansatz.depth, ansatz.n_heads)
+
+
+BACKBONES: dict[str, Callable[[Ansatz, tuple[int, int]], Backbone]] = {
+    "pixelcnn": _pixelcnn,
+    "transformer": _transformer,
+}
+
+
+def build_wavefunction(
+    ansatz: Ansatz,
+    lattice: Lattice,
+    sublattice: np.ndarray | None = None,
+    mask: Mask | None = None,
+    seed: int = 0,
+) -> Wavefunction:
+    """Return the wavefunction with fresh weights and a zero MPS. total_sz = auto is no mask."""
+    order = site_order(lattice.grid, ansatz.order).tolist()
+    mask = _mask(ansatz, order, mask)
+    symmetry = ansatz.symmetry
+    group = symmetry.build_group(lattice, with_flip=symmetry.average_flip)
+    bonds = bond_dims(lattice.n_sites, ansatz.bond_dim)
+    _require_room(ansatz, bonds)
+    kind = Site if ansatz.backbone == "none" else CONSTRUCTIONS[ansatz.construction]
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        backbone = None
+        if ansatz.backbone != "none":
+            backbone = BACKBONES[ansatz.backbone](ansatz, lattice.grid)
+        sites = [kind(a, b, ansatz.channels) for a, b in zip(bonds, bonds[1:], strict=False)]
+        if backbone is not None:
+            _initialise(ansatz, backbone, sites)
+    first_up = symmetry.has_flip and not symmetry.average_flip
+    network = Network(backbone, sites, lattice.grid, order, mask, first_up)
+    return Wavefunction(network, group, sublattice)
+
+
+def mps_wavefunction(tensors: list[np.ndarray], order: np.ndarray) -> Wavefunction:
+    """Return a fixed MPS, whose k-th tensor is site order[k], as a float64 wavefunction."""
+    bond = max(tensor.shape[2] for tensor in tensors)
+    tensors = padded(right_canonical(tensors), bond)
+    sites = [Site(tensor.shape[0], tensor.shape[2]) for tensor in tensors]
+    chain = Lattice(len(tensors))
+    network = Network(None, sites, chain.grid, order.tolist())
+    psi = Wavefunction(network, Symmetry().build_group(chain, with_flip=False), None).double()
+    psi.set_mps(tensors)
+    return psi.requires_grad_(False)
+
+
+def _initialise(ansatz: Ansatz, backbone: Backbone, sites: list[Site]) -> None:
+    if ansatz.head_bias == "zero":
+        for site in sites:
+            nn.init.zeros_(site.head.bias)
+    if ansatz.weight_init == "variance_preserving":
+        for name, layer in backbone.named_modules():
+            if isinstance(layer, nn.Linear) and name != "position":
+                nn.init.normal_(layer.weight, std=layer.in_features**-0.5)
+
+
+def _mask(ansatz: Ansatz, order: list[int], own: Mask | None) -> Mask | None:
+    masks = {} if own is None else {"a mask of your own": own}
+    if ansatz.total_sz is not None and ansatz.total_sz != "auto":
+        masks["total_sz"] = SzMask(n_down(len(order), ansatz.total_sz))
+        if ansatz.total_sz != 0 and ansatz.symmetry.has_flip:
+            raise InputError(
+                f"the spin flip maps total_sz = {ansatz.total_sz:g} to another sector. "
+                "Set symmetry.spin_flip to none."
+            )
+    checks = [(sites, 0) for sites in ansatz.even_parity]
+    checks += [(sites, 1) for sites in ansatz.odd_parity]
+    if checks:
+        masks["parity checks"] = ParityMask(checks, order)
+    if len(masks) > 1:
+        raise InputError(
+            f"{' and '.join(masks)} cannot be combined, because the sampler could meet a dead end. "
+            "Keep one; total_sz = null turns the U(1) mask off."
+        )
+    return next(iter(masks.values()), None)
+
+
+def _require_room(ansatz: Ansatz, bonds: list[int]) -> None:
+    mps = 4 * sum(a * b for a, b in zip(bonds, bonds[1:], strict=False))
+    head = mps if ansatz.construction == "elementwise" else 4 * len(bonds)
+    count = mps + head * ansatz.channels + 21 * ansatz.depth * ansatz.channels**2
+    require_memory(
+        count * _BYTES_PER_PARAMETER,
+        f"an ansatz of {count:.1e} parameters",
+        "Lower bond_dim or width, or use construction = blockwise.",
+    )

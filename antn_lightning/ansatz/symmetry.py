@@ -1,0 +1,88 @@
+"""The settings of the function symmetries, and the group and sector that they name."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from antn_lightning.errors import InputError
+from antn_lightning.limits import require_choice
+from antn_lightning.physics.groups import Group
+from antn_lightning.physics.lattice import Lattice
+
+# The eigenvalues under the rotation by 90 degrees and the left-right mirror.
+SQUARE_CHARACTERS = {"A1": [1, 1], "A2": [1, -1], "B1": [-1, 1], "B2": [-1, -1]}
+
+
+@dataclass(frozen=True)
+class Symmetry:
+    """Symmetries that the state obeys by construction.
+
+    Args:
+        group: The lattice's point, translation or space group, or a list of site permutations
+            that generate a group. A step costs as many times more as the group has elements.
+        character: auto for the ground state's. Or the eigenvalue of each generator, such as
+            [1, -1] or ["1j"], or A1, A2, B1 or B2 for the square's point group.
+        spin_flip: The sector under flipping all spins. auto takes the ground state's.
+        average_flip: Average over the spin flip like the rest of the group, at twice the cost.
+            Otherwise the flip is free: the network sees only configurations that start up.
+    """
+
+    group: Literal["none", "point", "translation", "space"] | list[list[int]] = "none"
+    character: Literal["auto", "A1", "A2", "B1", "B2"] | list[float | str] = "auto"
+    spin_flip: Literal["none", "auto", "even", "odd"] = "none"
+    average_flip: bool = False
+
+    def __post_init__(self) -> None:
+        if isinstance(self.group, str):
+            require_choice("symmetry.group", self.group, ("none", "point", "translation", "space"))
+        if isinstance(self.character, str):
+            require_choice("symmetry.character", self.character, ("auto", *SQUARE_CHARACTERS))
+        require_choice("symmetry.spin_flip", self.spin_flip, ("none", "auto", "even", "odd"))
+        if self.group == "none" and self.character != "auto":
+            raise InputError("symmetry.character needs a group. Set symmetry.group, say to point.")
+
+    @property
+    def has_flip(self) -> bool:
+        return self.spin_flip != "none"
+
+    @property
+    def is_trivial(self) -> bool:
+        return self.group == "none" and not self.has_flip
+
+    def permutations(self, lattice: Lattice) -> list[list[int]]:
+        """Return the site permutations that generate the group."""
+        if not isinstance(self.group, str):
+            return [list(permutation) for permutation in self.group]
+        return [] if self.group == "none" else lattice.symmetries(self.group)
+
+    def build_group(self, lattice: Lattice, with_flip: bool) -> Group:
+        """Return the group. The spin flip, if asked for and in use, is its last generator."""
+        generators = [(permutation, False) for permutation in self.permutations(lattice)]
+        if with_flip and self.has_flip:
+            generators.append((list(range(lattice.n_sites)), True))
+        return Group(lattice.n_sites, generators)
+
+    def wanted(self, lattice: Lattice) -> list[complex | None]:
+        """Return the eigenvalue asked of each generator and then of the flip; None is auto."""
+        count = len(self.permutations(lattice))
+        values: list[complex | None] = [None] * count
+        if not isinstance(self.character, str):
+            try:
+                given = [complex(str(value).replace(" ", "")) for value in self.character]
+            except ValueError:
+                raise InputError(
+                    f"symmetry.character = {self.character} must list numbers, such as -1 or 1j."
+                ) from None
+            self.build_group(lattice, with_flip=False).character(given)
+            values = list(given)
+        elif self.character != "auto":
+            rows, cols = lattice.grid
+            square = lattice.geometry == "square" and rows == cols > 1
+            if not square or self.group != "point" or lattice.boundary == "cylinder":
+                raise InputError(
+                    f"symmetry.character = {self.character} belongs to the point group of a "
+                    f"square. Use auto, or list the eigenvalues of the {count} generators."
+                )
+            values = [complex(value) for value in SQUARE_CHARACTERS[self.character]]
+        if self.has_flip:
+            values.append({"auto": None, "even": 1, "odd": -1}[self.spin_flip])
+        return values

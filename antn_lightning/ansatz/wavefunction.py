@@ -1,0 +1,164 @@
+"""The state in the physical basis: the network under its site order, sign rule and symmetries."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from antn_lightning.ansatz.configurations import distinct
+from antn_lightning.ansatz.network import Network
+from antn_lightning.physics.groups import Group
+from antn_lightning.progress import tracked
+
+# Up to this size, connected configurations repeat so often that one prefix tree over all of
+# them beats resuming each from its own sample.
+TREE_SITES = 24
+# Below this share of its largest term, a symmetrised sum counts as cancelled.
+_CANCELLED = 1e-4
+_IMAGE_BYTES = 2**26
+
+
+class Wavefunction(nn.Module):
+    """A normalised state that is sampled exactly.
+
+    With a group, |psi(x)|^2 is the mean of |network(g x)|^2 and the phase is that of
+    sum_g chi(g)* network(g x). If the network keeps its first spin up, a configuration that
+    starts down takes the amplitude of its mirror image, times the sign of the sector.
+    """
+
+    order: Tensor
+    steps: Tensor
+    permutations: Tensor
+    flips: Tensor
+    sublattice: Tensor
+    character: Tensor
+    flip_is_odd: Tensor
+
+    def __init__(self, network: Network, group: Group, sublattice: np.ndarray | None) -> None:
+        super().__init__()
+        self.network, self.n_sites, self.n_images = network, network.n_sites, len(group)
+        self.has_sign_rule = sublattice is not None
+        order = np.array(network.order)
+        signs = np.zeros(self.n_sites) if sublattice is None else sublattice[order]
+        for name, array in {
+            "order": order,
+            "steps": np.argsort(order),
+            "permutations": group.permutations.astype(np.int64),
+            "flips": group.flips.astype(np.int8),
+            "sublattice": signs.astype(np.int8),
+        }.items():
+            self.register_buffer(name, torch.from_numpy(array), persistent=False)
+        # chi(g) = exp(2 pi i character[g] / |G|), in whole numbers that no cast can round.
+        self.register_buffer("character", self.order.new_zeros(len(group)))
+        self.register_buffer("flip_is_odd", self.order.new_zeros(()))
+
+    @property
+    def device(self) -> torch.device:
+        return self.order.device
+
+    @property
+    def n_uniforms(self) -> int:
+        """How many uniform numbers one sample takes."""
+        return self.n_sites + 2
+
+    @property
+    def micro_batch(self) -> int:
+        """How many configurations to give `forward` at once."""
+        return max(1, self.network.chunk() // self.n_images)
+
+    def set_sector(self, character: np.ndarray, flip_is_odd: bool) -> None:
+        """Choose chi(g) for each element of the group, and the sign under the spin flip."""
+        turns = np.rint(np.angle(character) / (2 * np.pi) * self.n_images).astype(np.int64)
+        self.character.copy_(torch.from_numpy(turns))
+        self.flip_is_odd.fill_(flip_is_odd)
+
+    def set_mps(self, tensors: list[np.ndarray]) -> None:
+        """Start from this physical state, given in sampling order, whatever the sign rule."""
+        signs = [np.array([1, 1 - 2 * on])[:, None] for on in self.sublattice.tolist()]
+        self.network.set_mps([tensor * sign for tensor, sign in zip(tensors, signs, strict=True)])
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return log psi of (batch, sites) configurations by the plain, differentiable pass."""
+        images, turns = self._images(x)
+        return self._combine(self.network(images), turns)
+
+    def log_psi_tree(self, x: Tensor) -> Tensor:
+        """Return the same, evaluating each distinct prefix once."""
+        if self.n_images == 1:
+            return self._tree(x)
+        x, place = distinct(x)
+        parts = x.split(max(1, _IMAGE_BYTES // (8 * self.n_images * self.n_sites)))
+        return torch.cat([self._tree(part) for part in tracked(parts)])[place]
+
+    def _tree(self, x: Tensor) -> Tensor:
+        images, turns = self._images(x)
+        images, place = distinct(images)
+        return self._combine(self.network.log_psi_tree(images)[place], turns)
+
+    @torch.no_grad()
+    def log_psi(self, x: Tensor) -> Tensor:
+        """Return log psi of any number of configurations, in bounded memory."""
+        if self.n_sites <= TREE_SITES:
+            return self.log_psi_tree(x)
+        return torch.cat([self(part) for part in tracked(x.split(self.micro_batch))])
+
+    @torch.no_grad()
+    def log_psi_near(self, x: Tensor, parent: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Return log psi of x and of y, where y[k] differs from x[parent[k]] in a few spins."""
+        if self.n_sites <= TREE_SITES:
+            both = self.log_psi_tree(torch.cat([x, y]))
+            return both[: len(x)], both[len(x) :]
+        (x_images, x_turns), (y_images, y_turns) = self._images(x), self._images(y)
+        offsets = len(x) * torch.arange(self.n_images, device=x.device)
+        parents = (offsets[:, None] + parent).flatten()
+        of_x, of_y = self.network.log_psi_near(x_images, parents, y_images)
+        return self._combine(of_x, x_turns), self._combine(of_y, y_turns)
+
+    @torch.no_grad()
+    def sample(self, uniform: Tensor) -> Tensor:
+        """Turn (batch, n_uniforms) numbers in [0, 1) into exact samples, (batch, sites) int8."""
+        if len(uniform) == 0:
+            return self.flips.new_empty(0, self.n_sites)
+        x = self.network.sample(uniform[:, :-2])[:, self.steps]
+        if self.network.first_up:
+            x ^= (uniform[:, -2:-1] < 0.5).to(x.dtype)
+        if self.n_images > 1:
+            g = (uniform[:, -1] * self.n_images).long().clamp_max(self.n_images - 1)
+            x = x.gather(1, self.permutations[g]) ^ self.flips[g, None]
+        return x
+
+    def _images(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the network's inputs, (group x batch, sites), and the half turns of each phase."""
+        x = x.to(torch.int8)
+        columns = self.permutations[:, self.order].flatten()
+        images = x.T.contiguous()[columns].view(self.n_images, self.n_sites, len(x))
+        images ^= self.flips[:, None, None]
+        turns = self.character.new_zeros(self.n_images, len(x))
+        if self.network.first_up:
+            turns += images[:, 0] * self.flip_is_odd
+            images = images ^ images[:, :1]
+        if self.has_sign_rule:
+            turns += (images * self.sublattice[:, None]).sum(1)
+        return images.transpose(1, 2).reshape(-1, self.n_sites), turns % 2
+
+    def _combine(self, log_psi: Tensor, turns: Tensor) -> Tensor:
+        log_abs, phase = log_psi.real.view_as(turns), log_psi.imag.view_as(turns)
+        phase = phase + math.pi * turns.to(phase.dtype)
+        if self.network.first_up:
+            log_abs = log_abs - math.log(2) / 2
+        if self.n_images == 1:
+            return torch.complex(log_abs[0], phase[0])
+        phase = phase - 2 * math.pi / self.n_images * self.character[:, None].to(phase.dtype)
+        forbidden = log_abs.isneginf().all(0)
+        log_abs = log_abs.masked_fill(forbidden, 0)
+        largest = log_abs.detach().amax(0)
+        size = (log_abs - largest).exp()
+        real, imag = (size * phase.cos()).sum(0), (size * phase.sin()).sum(0)
+        # Where the sum cancels its phase would be rounding noise, so the network's own is kept.
+        cancelled = real.square() + imag.square() < _CANCELLED**2
+        summed = torch.atan2(imag, real.masked_fill(cancelled, 1))
+        log_abs = largest + size.square().mean(0).log() / 2
+        return torch.complex(
+            log_abs.masked_fill(forbidden, -math.inf), torch.where(cancelled, phase[0], summed)
+        )

@@ -1,0 +1,60 @@
+"""The `fit` command."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from antn_lightning.cli.output import print_result
+from antn_lightning.cli.request import Request
+from antn_lightning.errors import InputError, Interrupted
+from antn_lightning.progress import is_first_rank, log
+
+
+def run(args: Sequence[str]) -> None:
+    request = Request.from_args(args)
+    if not request.values and not request.flags:
+        raise InputError("fit needs a config. Try --config conf/vmc_4x4.yaml.")
+    from antn_lightning.cli.session import Session  # a bad file is reported before PyTorch loads
+    from antn_lightning.training.checkpoint import LAST, find_checkpoint
+    from antn_lightning.training.dashboard import Dashboard
+    from antn_lightning.training.recorder import Recorder
+    from antn_lightning.training.run_folder import read_json
+
+    session = Session(request)
+    module, data = session.model, session.datamodule
+    module.check_batch_size(data.batch_size)
+    with session.run_folder(request.name or "run") as folder:
+        if is_first_rank():
+            folder.claim(module.identity())
+        resume: Path | None = None
+        if source := folder.path if folder.has_checkpoint else session.config["ckpt_path"]:
+            resume, checkpoint = find_checkpoint(source)
+            log.info(f"continuing from step {checkpoint['global_step']} of {resume}")
+        if is_first_rank():
+            changed = folder.write_config(session.config_text())
+            if folder.has_result and folder.has_checkpoint and not changed:
+                result = read_json(folder.path / "result.json")
+                if result["steps"] == session.config["trainer.max_steps"] and session.is_alone:
+                    log.info("this run is finished. Raise trainer.max_steps to extend it.")
+                    print_result(result, folder.path / "result.json")
+                    return
+            folder.set_aside("result.json")
+            if folder.has_checkpoint and resume != folder.path / LAST:
+                folder.set_aside(LAST)  # it is damaged, and must not replace the sound one
+
+        dashboard = Dashboard(session.config_init["wandb"], folder, session.resolved())
+        recorder = Recorder(folder, session.config_init["checkpoints"].every_seconds)
+        trainer, status = session.build_trainer(folder, recorder, dashboard), 1
+        try:
+            trainer.fit(module, datamodule=data, ckpt_path=resume)
+            trainer.test(module, datamodule=data, verbose=False)
+            if trainer.is_global_zero:
+                folder.write_json("result.json", module.result)
+                print_result(module.result, folder.path / "result.json")
+                dashboard.summarise(module.result)
+                dashboard.show_figures()
+            status = 0
+        except Interrupted:
+            log.info(f"to continue, run it again with --trainer.default_root_dir={folder.path}")
+            raise
+        finally:
+            dashboard.finish(status)

@@ -1,0 +1,157 @@
+"""The `ladder` command: each rung is a `fit` in a process and a folder of its own."""
+
+import copy
+import csv
+import io
+import subprocess
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import yaml
+
+from antn_lightning.cli.request import Request, merge
+from antn_lightning.cli.session import Session
+from antn_lightning.errors import InputError, Interrupted, RunError
+from antn_lightning.estimators.statistics import with_error
+from antn_lightning.files import write_atomically
+from antn_lightning.limits import require_count, require_number
+from antn_lightning.physics.paper import paper_energy
+from antn_lightning.progress import is_first_rank, log
+from antn_lightning.training.checkpoint import differences
+from antn_lightning.training.run_folder import read_json
+
+
+class Rung(NamedTuple):
+    size: int
+    j2: float
+    source: "Rung | None"
+
+    @property
+    def name(self) -> str:
+        return f"{self.size}x{self.size}_j2={self.j2:.12g}"
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """The transfer schedule. The defaults are the paper's.
+
+    Args:
+        sizes: The sides of the square lattices, each started from the one before.
+        anchors: The values of J2 at which the sizes are climbed.
+        couplings: More values of J2, each started from the nearest anchor of the same size.
+    """
+
+    sizes: list[int] = field(default_factory=lambda: [4, 6, 8, 10, 12])
+    anchors: list[float] = field(default_factory=lambda: [0.2, 0.5, 0.8])
+    couplings: list[float] = field(default_factory=lambda: [0.3, 0.4, 0.6, 0.7])
+
+    def __post_init__(self) -> None:
+        if not self.sizes or not self.anchors:
+            raise InputError("ladder.sizes and ladder.anchors each need at least one value.")
+        for size in self.sizes:
+            require_count("each of ladder.sizes", size, 2, 64)
+        for j2 in self.anchors + self.couplings:
+            require_number("each J2 of the ladder", j2)
+
+    def rungs(self) -> list[Rung]:
+        """Return the rungs in the order in which they run."""
+        climbed: list[Rung] = []
+        for j2 in dict.fromkeys(self.anchors):
+            below = None
+            for size in dict.fromkeys(self.sizes):
+                climbed.append(below := Rung(size, j2, below))
+        return climbed + [
+            Rung(
+                size, j2, min((r for r in climbed if r.size == size), key=lambda r: abs(r.j2 - j2))
+            )
+            for size in dict.fromkeys(self.sizes)
+            for j2 in dict.fromkeys(self.couplings)
+            if j2 not in self.anchors
+        ]
+
+
+def run(args: Sequence[str]) -> None:
+    request = Request.from_args(args)
+    if request.get("model.hamiltonian") is None and not request.flags:
+        raise InputError("ladder needs model.hamiltonian. Try --config conf/ladder.yaml.")
+    session = Session(request, {"ladder": Ladder})
+    if session.config["model.ansatz.backbone"] == "none":
+        raise InputError("a plain MPS has no network to hand on. Choose a backbone, or use dmrg.")
+    rungs, base = session.config_init["ladder"].rungs(), session.resolved()
+    del base["ladder"]
+    if not is_first_rank():
+        raise InputError("start ladder as one task. With trainer.devices it uses a node's GPUs.")
+    with session.run_folder(request.name or "ladder") as folder:
+        root = folder.path.resolve()
+        configs = [_config(base, rung, root) for rung in rungs]
+        for config in configs:  # so that no rung is refused after days of the others
+            Session(Request(copy.deepcopy(config)))
+        folder.write_config(session.config_text())
+        for number, (rung, config) in enumerate(zip(rungs, configs, strict=True), 1):
+            finished = _is_finished(root / rung.name, config)
+            log.info(
+                f"rung {number} of {len(rungs)}: {rung.name}{', finished' if finished else ''}"
+            )
+            if not finished:
+                _fit(root, rung, config)
+        _write_table(root, rungs)
+
+
+def _config(base: dict[str, Any], rung: Rung, root: Path) -> dict[str, Any]:
+    config = copy.deepcopy(base)
+    merge(config, {"model.hamiltonian": {"lattice.shape": [rung.size] * 2, "j2": rung.j2}})
+    config["wandb"] |= {"group": base["wandb"]["group"] or root.name, "name": rung.name}
+    if rung.source is not None:
+        config["transfer"] = {"source": str(root / rung.source.name), "last_layer": False}
+    return config
+
+
+def _is_finished(folder: Path, config: dict[str, Any]) -> bool:
+    if not (folder / "result.json").exists():
+        return False
+    saved = yaml.safe_load((folder / "config.yaml").read_text("utf-8"))
+    enough = read_json(folder / "result.json")["steps"] >= config["trainer"]["max_steps"]
+    return enough and not differences(saved, {"model": config["model"]})
+
+
+def _fit(root: Path, rung: Rung, config: dict[str, Any]) -> None:
+    path = root / "rung.yaml"
+    write_atomically(path, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+    command = [sys.executable, "-m", "antn_lightning", "fit", "--config", str(path)]
+    command.append(f"--trainer.default_root_dir={root / rung.name}")
+    # In a session of its own, so that Ctrl-C reaches it once: through us.
+    with subprocess.Popen(command, stdout=sys.__stderr__, start_new_session=True) as process:
+        try:
+            status = process.wait()
+        except Interrupted as stop:
+            process.send_signal(stop.number)
+            process.wait()
+            raise
+    path.unlink()
+    if status:
+        raise RunError(
+            f"the rung {rung.name} failed. Finished rungs are kept: run the ladder again with "
+            f"--trainer.default_root_dir={root}"
+        )
+
+
+def _write_table(root: Path, rungs: list[Rung]) -> None:
+    table = io.StringIO()
+    writer = csv.writer(table, lineterminator="\n")
+    writer.writerow(["size", "j2", "energy_per_site", "error", "paper", "paper_error", "reference"])
+    print(f"{'size':<8}{'J2':<7}{'energy per site':<26}{'paper':<26}reference")
+    for rung in sorted(rungs, key=lambda rung: rung[:2]):
+        result = read_json(root / rung.name / "result.json")
+        ours = result["energy_per_site"], result["energy_per_site_error"]
+        paper = paper_energy(result["hamiltonian"], result["ansatz"])
+        reference = result.get("reference_energy")
+        reference = reference and reference / result["n_sites"]
+        writer.writerow([rung.size, rung.j2, *ours, *(paper or ("", "")), reference])
+        print(
+            f"{f'{rung.size}x{rung.size}':<8}{rung.j2:<7g}{with_error(*ours):<26}"
+            f"{with_error(*paper) if paper else '-':<26}{f'{reference:.6f}' if reference else '-'}"
+        )
+    write_atomically(root / "ladder.csv", table.getvalue())

@@ -1,0 +1,98 @@
+"""The text of --help."""
+
+OVERVIEW = """\
+usage: python -m antn_lightning COMMAND [options]      (or: antn-lightning COMMAND)
+
+Find ground states of quantum spin systems, and learn given states, with Autoregressive
+Neural TensorNets. Energies use Pauli matrices; S.S values are a quarter of them.
+
+commands:
+  fit      train a state and measure it on fresh samples
+  test     measure a saved state again
+  dmrg     compute the MPS baseline alone
+  ladder   train a series of sizes and couplings, each from the one before
+  report   draw figures and tables for one run or several
+
+A first run, about three minutes on a laptop:
+  python -m antn_lightning fit --config conf/vmc_4x4.yaml
+
+COMMAND --help explains a command, and --version prints the release.
+Exit status: 0 done, 1 failed, 2 bad input, 128 + N stopped by signal N."""
+
+_SETTINGS = """\
+settings:
+  --config FILE      a YAML file. Later files and overrides win. conf/NAME.yaml falls back to
+                     the bundled file of that name.
+  --KEY=VALUE        set one key, such as --model.hamiltonian.j2=0.6
+  --print_config     print every setting with its value, and stop
+  --help_settings    describe every setting, and stop"""
+
+COMMANDS = {
+    "fit": f"""\
+usage: python -m antn_lightning fit --config FILE [--config FILE ...] [--KEY=VALUE ...]
+
+Train a state, measure it on fresh samples and write result.json. A config with
+model.hamiltonian finds a ground state; one with model.target learns a given state.
+
+Given a folder that holds the same problem and ansatz, the run continues from its checkpoint.
+Raise trainer.max_steps to extend a finished run. Ctrl-C, SIGTERM and SIGUSR1 save and stop.
+
+{_SETTINGS}
+
+common keys:
+  --model.hamiltonian.lattice.shape=[3,4]       rows and columns; one number is a chain
+  --model.hamiltonian.lattice.boundary=open     or periodic, cylinder
+  --model.hamiltonian.lattice.geometry=square   or triangular, honeycomb, kagome
+  --model.hamiltonian.j2=0.5
+  --model.ansatz.backbone=pixelcnn              or transformer, none
+  --model.ansatz.construction=elementwise       or blockwise
+  --model.ansatz.bond_dim=8                     1 gives a plain autoregressive network
+  --model.target.path=state.npy                 with conf/state_file.yaml
+  --data.batch_size=10000                       samples for one step, over all ranks
+  --data.test_size=100000                       samples for the final measurement
+  --trainer.max_steps=200
+  --trainer.default_root_dir=DIR                the run folder; by default a new one in runs/
+  --trainer.devices=2                           several GPUs, or processes on a CPU
+  --transfer.source=RUN                         start from the network of another run
+  --seed_everything=0""",
+    "test": f"""\
+usage: python -m antn_lightning test --ckpt_path RUN [--KEY=VALUE ...]
+
+Measure a saved state on new samples. RUN is a run folder or a checkpoint, which supplies the
+model and the ansatz. The result goes to a new folder in runs/, or to trainer.default_root_dir,
+where it is result.json, or test.N.json if that folder holds a run.
+
+{_SETTINGS}
+
+common keys:
+  --data.test_size=1000000
+  --model.ansatz.symmetry.group=point           symmetrise the saved state
+  --model.observables.lanczos_samples=10000     add the energy after one Lanczos step
+  --model.observables.dimer=true
+  --model.observables.renyi=half
+  --model.hamiltonian.j2=0.6                    measure another coupling in the same state""",
+    "dmrg": f"""\
+usage: python -m antn_lightning dmrg --config FILE [--KEY=VALUE ...]
+
+Run DMRG on the config's Hamiltonian, with the ansatz's bond_dim, order, total_sz and
+dmrg_tries. The run folder gets result.json, a checkpoint and the tensors as mps.npz.
+States are cached in $ANTN_CACHE_DIR, by default ~/.cache/antn_lightning.
+
+{_SETTINGS}""",
+    "ladder": f"""\
+usage: python -m antn_lightning ladder --config FILE [--KEY=VALUE ...]
+
+Train each of ladder.sizes in turn at each J2 of ladder.anchors, each size from the one before.
+Then train each of ladder.couplings from the nearest anchor of the same size. Finished rungs are
+skipped and a broken one resumes, if trainer.default_root_dir is the same. The last output is a
+table beside the paper's values. conf/ladder.yaml is the paper's schedule.
+
+{_SETTINGS}""",
+    "report": """\
+usage: python -m antn_lightning report RUN [RUN ...] [--output DIR]
+
+Write one self-contained report.html, its figures as PNG and PDF, a CSV table and rows in
+VarBench's format. Several runs are compared, and drawn against their coupling.
+
+  --output DIR   by default report/ inside a single run, and ./report for several""",
+}

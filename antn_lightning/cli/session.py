@@ -1,0 +1,173 @@
+"""One command's parsed settings, module, run folder and Trainer, built by LightningCLI."""
+
+import hashlib
+import os
+import time
+from argparse import ArgumentError
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+from antn_lightning.callbacks import GradientAccumulation, LRHalving, TransferLearning
+from antn_lightning.cli.key_errors import check_keys, explain
+from antn_lightning.cli.launcher import trainer_arguments
+from antn_lightning.cli.output import quieten_lightning
+from antn_lightning.cli.request import Request
+from antn_lightning.errors import InputError
+from antn_lightning.limits import require_count, require_number
+from antn_lightning.progress import is_first_rank, log
+from antn_lightning.training.dashboard import Wandb
+from antn_lightning.training.data import SampleDataModule
+from antn_lightning.training.objective import Objective
+from antn_lightning.training.progress_bar import ProgressBar
+from antn_lightning.training.recorder import StopOnSignal
+from antn_lightning.training.run_folder import RunFolder
+from antn_lightning.training.state_learning import StateLearning
+from antn_lightning.training.vmc import VMC
+
+_TRAINER_DEFAULTS = {
+    "max_steps": 1000,
+    "max_epochs": -1,
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_model_summary": False,
+}
+_PATH_KEYS = (
+    "model.hamiltonian.edges",
+    "model.hamiltonian.terms",
+    "model.target.path",
+    "model.ansatz.start_path",
+    "transfer.source",
+    "ckpt_path",
+)
+
+
+@dataclass(frozen=True)
+class Checkpoints:
+    """When to save. A run also saves at its start, at its end and on a signal.
+
+    Args:
+        every_seconds: Save after the first step that ends this long after the last save.
+    """
+
+    every_seconds: float = 600
+
+    def __post_init__(self) -> None:
+        require_number("checkpoints.every_seconds", self.every_seconds, 0)
+
+
+class Session(LightningCLI):
+    """Parses a request and builds the module. The Trainer waits until the run folder is known."""
+
+    model: Objective
+
+    def __init__(self, request: Request, sections: dict[str, type] | None = None) -> None:
+        quieten_lightning()
+        self.request, self.sections = request, sections or {}
+        self.types: dict[str, Any] = {}
+        if request.get("model.target") is not None and request.get("model.hamiltonian") is not None:
+            raise InputError("model.target and model.hamiltonian are both set. Keep one.")
+        try:
+            super().__init__(
+                VMC if request.get("model.target") is None else StateLearning,
+                SampleDataModule,
+                save_config_callback=None,
+                trainer_defaults=_TRAINER_DEFAULTS,
+                seed_everything_default=0,
+                parser_kwargs={"exit_on_error": False, "prog": "antn_lightning"},
+                args=request.values,
+                run=False,
+                auto_configure_optimizers=False,
+                load_from_checkpoint_support=False,
+            )
+        except (ArgumentError, ValueError) as error:
+            raise explain(error, request, self.types) from None
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_lightning_class_args(LRHalving, "lr_halving")
+        parser.add_lightning_class_args(GradientAccumulation, "accumulation")
+        parser.add_lightning_class_args(TransferLearning, "transfer")
+        for name, section in {"checkpoints": Checkpoints, "wandb": Wandb, **self.sections}.items():
+            parser.add_class_arguments(section, name)
+        parser.add_argument(
+            "--ckpt_path",
+            type=str | None,
+            help="For test, the state to measure. For fit, a checkpoint to continue in a new folder.",
+        )
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        if "--help_settings" in self.request.flags:
+            parser.print_help()
+            raise SystemExit(0)
+        self.types = {a.dest: a._typehint for a in parser._actions if hasattr(a, "_typehint")}
+        check_keys(self.request, self.types)
+        self.config = parser.parse_object(self.request.values)
+        require_count("trainer.max_steps", self.config["trainer.max_steps"], -1)
+        if not isinstance(self.config["seed_everything"], bool):
+            require_count("seed_everything", self.config["seed_everything"], 0, 2**32 - 1)
+        if "--print_config" in self.request.flags:
+            print(parser.dump(self.config, skip_unset=False), end="")
+            raise SystemExit(0)
+
+    def instantiate_trainer(self, **kwargs: Any) -> Any:
+        self._arguments = trainer_arguments(self.config_init["trainer"])
+
+    def build_trainer(self, folder: RunFolder | None = None, *callbacks: Callback) -> Trainer:
+        """Return the Trainer. Without a folder this only checks its settings."""
+        given = self.config_init["trainer.callbacks"] or []
+        own: list[Callback] = [StopOnSignal(), *callbacks]
+        if self.config["trainer.enable_progress_bar"] is not False:
+            own.insert(0, ProgressBar())
+        try:
+            return super().instantiate_trainer(
+                **self._arguments,
+                callbacks=[*(given if isinstance(given, list) else [given]), *own],
+                default_root_dir=folder and folder.path,
+            )
+        except (MisconfigurationException, ValueError) as error:
+            raise InputError(f"trainer: {' '.join(str(error).split())[:400]}") from None
+
+    @property
+    def is_alone(self) -> bool:
+        """Whether no other rank has been started that would wait for this one."""
+        return os.environ.get("WORLD_SIZE", os.environ.get("SLURM_NTASKS", "1")) == "1"
+
+    def resolved(self) -> dict[str, Any]:
+        """Return every setting, in a form that repeats the run in a new folder from anywhere."""
+        config = self.config.clone()
+        config["trainer.default_root_dir"] = None
+        for key in _PATH_KEYS:
+            if isinstance(config.get(key), str):
+                config[key] = os.path.abspath(os.path.expanduser(config[key]))
+        return yaml.safe_load(self.parser.dump(config, skip_unset=False))
+
+    def config_text(self) -> str:
+        return yaml.safe_dump(self.resolved(), sort_keys=False, allow_unicode=True)
+
+    @contextmanager
+    def run_folder(self, name: str) -> Iterator[RunFolder]:
+        """Yield the given folder or a new one, locked if this rank writes."""
+        self.build_trainer()
+        if (given := self.config["trainer.default_root_dir"]) is not None:
+            folder = RunFolder(Path(given).expanduser())
+        elif job := os.environ.get("SLURM_JOB_ID"):  # a requeued job finds its folder again
+            digest = hashlib.sha256(self.config_text().encode()).hexdigest()[:6]
+            folder = RunFolder(Path("runs", f"{name}-job{job}-{digest}"))
+        elif is_first_rank():
+            folder = RunFolder.fresh(Path("runs"), f"{name}-{time.strftime('%Y%m%d-%H%M%S')}")
+        else:
+            folder = RunFolder(Path("runs", ".unused"))  # a new folder has nothing to read
+        if is_first_rank():
+            folder.lock()
+            log.info(f"run folder: {folder.path}")
+        try:
+            yield folder
+        finally:
+            folder.unlock()

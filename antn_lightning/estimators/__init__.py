@@ -1,0 +1,1 @@
+"""Numbers from a wavefunction: local values, statistics, observables and fidelities."""

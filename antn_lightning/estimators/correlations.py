@@ -1,0 +1,116 @@
+"""Two-point functions, and all that is a linear combination of them.
+
+Each combination is formed sample by sample, so its error bar includes the covariances.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.estimators.local_values import permuted_ratios
+from antn_lightning.estimators.survey import Survey
+from antn_lightning.physics.hamiltonian import Hamiltonian
+from antn_lightning.physics.lattice import Lattice
+
+
+def swaps(n_sites: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return, for each k, the permutation that exchanges sites first[k] and second[k]."""
+    permutations = np.tile(np.arange(n_sites, dtype=np.int32), (len(first), 1))
+    rows = np.arange(len(first))
+    permutations[rows, first], permutations[rows, second] = second, first
+    return permutations
+
+
+def correlations(
+    psi: Wavefunction,
+    lattice: Lattice,
+    hamiltonian: Hamiltonian | None,
+    survey: Survey,
+    n_samples: int,
+) -> dict[str, dict[str, Any]]:
+    """Return the `mean` and `error` of each quantity, as numbers or nested lists."""
+    n = lattice.n_sites
+    first, second = np.triu_indices(n, 1)
+    pair = np.full((n, n), len(first))  # the diagonal points past the pairs, at a constant
+    pair[first, second] = pair[second, first] = np.arange(len(first))
+    bonds = hamiltonian.weighted_bonds() if hamiltonian else []
+    orders = _order_weights(lattice, first, second)
+    axis = _momenta(lattice)
+    separations = (lattice.positions[first] - lattice.positions[second]).round(9)
+    separations, separation = np.unique(separations, axis=0, return_inverse=True)
+    q = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)
+    of_dot, of_zz = _bond_coefficients(hamiltonian)
+
+    def moved(array: Any) -> Tensor:
+        return torch.from_numpy(np.ascontiguousarray(array)).to(psi.device)
+
+    permutations, waves = moved(swaps(n, first, second)), moved(np.cos(separations @ q.T))
+    bond_pairs = moved(np.array([pair[i, j] for i, j, _ in bonds], dtype=np.int64))
+    bond_weights = moved(np.array([weight for *_, weight in bonds], dtype=np.float64))
+
+    def values(x: Tensor) -> dict[str, Tensor]:
+        dot = 2 * permuted_ratios(psi, x, permutations).real - 1
+        z = 1 - 2 * x.double()
+        zz = z[:, moved(first)] * z[:, moved(second)]
+        binned = dot.new_zeros(len(x), len(waves)).index_add_(1, moved(separation.ravel()), dot)
+        return {
+            "spin_correlations": torch.cat([dot, dot.new_full((len(x), 1), 3)], 1),
+            "zz_correlations": torch.cat([zz, zz.new_ones(len(x), 1)], 1),
+            "magnetization": z,
+            "bond_energies": bond_weights * (of_dot * dot + of_zz * zz)[:, bond_pairs],
+            "structure_factor": 3 + 2 / n * binned @ waves,
+            "total_spin_squared": (3 * n + 2 * dot.sum(1, keepdim=True)) / 4,
+        } | {name: (3 * n + 2 * dot @ moved(w)[:, None]) / n**2 for name, w in orders.items()}
+
+    sizes = {"spin_correlations": len(first) + 1, "zz_correlations": len(first) + 1}
+    sizes |= {"magnetization": n, "bond_energies": len(bonds), "structure_factor": len(q)}
+    sizes |= dict.fromkeys(["total_spin_squared", *orders], 1)
+    result = survey.average(
+        psi, n_samples, lambda x: torch.cat(list(values(x).values()), 1), sum(sizes.values())
+    ).compute()
+
+    shapes = {
+        "spin_correlations": pair,
+        "zz_correlations": pair,
+        "magnetization": np.arange(n),
+        "bond_energies": np.arange(len(bonds)),
+        "structure_factor": np.arange(len(q)).reshape(len(axis), -1),
+    }
+    found: dict[str, dict[str, Any]] = {name: {} for name in sizes}
+    for key in ("mean", "error"):
+        for name, part in zip(sizes, result[key].real.split(list(sizes.values())), strict=True):
+            found[name][key] = part.cpu().numpy()[shapes.get(name, 0)].tolist()
+    found["structure_factor"]["q"] = axis.tolist()
+    found["bond_energies"]["bonds"] = [[int(i), int(j)] for i, j, _ in bonds]
+    if not bonds:
+        del found["bond_energies"]
+    return found
+
+
+def _order_weights(lattice: Lattice, first: np.ndarray, second: np.ndarray) -> dict[str, Any]:
+    """Return the weight of each pair in the order parameters that this lattice has."""
+    weights = {}
+    if (sublattice := lattice.sublattice()) is not None:
+        weights["neel_order"] = np.where(sublattice[first] == sublattice[second], 1.0, -1.0)
+    if lattice.geometry == "square" and min(lattice.grid) > 1:
+        separation = lattice.positions[first] - lattice.positions[second]
+        weights["stripe_order"] = np.cos(math.pi * separation).mean(1)
+    return weights
+
+
+def _momenta(lattice: Lattice) -> np.ndarray:
+    """Return the values of each component of q: the first Brillouin zone, or more."""
+    if lattice.geometry in ("square", "chain"):
+        return np.linspace(-math.pi, math.pi, 33)
+    return np.linspace(-2 * math.pi, 2 * math.pi, 49)
+
+
+def _bond_coefficients(hamiltonian: Hamiltonian | None) -> tuple[float, float]:
+    """Return a and b of a bond's operator, a sigma.sigma + b ZZ."""
+    if hamiltonian is None:
+        return 0, 0
+    return (0, -1) if hamiltonian.kind == "ising" else (1, hamiltonian.delta - 1)

@@ -1,0 +1,117 @@
+"""The derivatives of log psi for each sample, one linear layer at a time.
+
+A layer's Jacobian is a sum over positions of (output gradient) x (input). It is kept in that
+form while that is smaller, so a site's head never needs its Jacobian written out.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from antn_lightning.ansatz.heads import ColumnLinear
+from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.progress import tracked
+
+
+@dataclass(frozen=True)
+class LayerJacobian:
+    """J[part, sample] = sum over positions of outer(gradients, inputs).
+
+    The part is the real or the imaginary one of log psi. A bias is a last input of 1.
+    """
+
+    inputs: Tensor  # (samples, positions, in)
+    gradients: Tensor  # (part, samples, positions, out)
+
+    def dense(self) -> "LayerJacobian":
+        """Return the same Jacobian, written out as a single position with the input 1."""
+        if self.inputs.shape[1:] == (1, 1):
+            return self
+        rows = torch.stack([torch.bmm(part.mT, self.inputs) for part in self.gradients])
+        return LayerJacobian(rows.new_ones(len(self.inputs), 1, 1), rows.flatten(2)[:, :, None])
+
+    def compact(self) -> "LayerJacobian":
+        """Return whichever form takes less memory."""
+        (_, positions, n_in), n_out = self.inputs.shape, self.gradients.shape[-1]
+        return self if positions * (n_in + 2 * n_out) <= 2 * n_in * n_out else self.dense()
+
+    def add_gram(self, gram: Tensor, scale: float) -> None:
+        """Add scale J J^T to the lower triangle of blocks of the (2 samples, 2 samples) matrix."""
+        n, positions, n_in = self.inputs.shape
+        if positions**2 * 4 > n_in:
+            rows = self.dense().gradients.flatten(2)
+            gram[:n, :n].addmm_(rows[0], rows[0].T, alpha=scale)
+            gram[n:].addmm_(rows[1], rows.flatten(0, 1).T, alpha=scale)
+            return
+        for p in range(positions):
+            for q in range(positions):
+                overlap = self.inputs[:, p] @ self.inputs[:, q].T
+                for a, b in ((0, 0), (1, 0), (1, 1)):
+                    block = gram[a * n : (a + 1) * n, b * n : (b + 1) * n]
+                    product = self.gradients[a, :, p] @ self.gradients[b, :, q].T
+                    block.addcmul_(product, overlap, value=scale)
+
+    def times(self, vector: Tensor) -> Tensor:
+        """Return J vector, (part, samples), for a flat vector of the layer's parameters."""
+        matrix = vector.view(self.gradients.shape[-1], -1)
+        if self.inputs.shape[1:] == (1, 1):
+            return (self.gradients[:, :, 0] @ matrix * self.inputs[:, 0])[..., 0]
+        return (self.gradients * (self.inputs @ matrix.T)).sum((2, 3))
+
+    def transposed_times(self, vector: Tensor) -> Tensor:
+        """Return J^T vector, flat, for a (part, samples) vector."""
+        weighted = torch.einsum("an,anpo->npo", vector, self.gradients)
+        return (weighted.flatten(0, 1).T @ self.inputs.flatten(0, 1)).flatten()
+
+
+def jacobians(psi: Wavefunction, x: Tensor, layers: Sequence[nn.Linear]) -> list[LayerJacobian]:
+    """Return the Jacobian of log psi(x) for each of these layers."""
+    if not layers:
+        return []
+    chunks = [_of_chunk(psi, part, layers) for part in tracked(x.split(psi.micro_batch))]
+    if len(chunks) == 1:
+        return chunks[0]
+    joined = []
+    while chunks[0]:  # a layer at a time, so that the chunks are freed as they are copied
+        parts = [chunk.pop(0) for chunk in chunks]
+        inputs, gradients = [p.inputs for p in parts], [p.gradients for p in parts]
+        joined.append(LayerJacobian(torch.cat(inputs), torch.cat(gradients, 1)))
+    return joined
+
+
+def _of_chunk(psi: Wavefunction, x: Tensor, layers: Sequence[nn.Linear]) -> list[LayerJacobian]:
+    calls: list[tuple[int, Tensor, Tensor]] = []
+
+    def record(k: int, _: nn.Module, args: tuple[Tensor], output: Tensor) -> None:
+        calls.append((k, args[0].detach(), output))
+
+    hooks = [layer.register_forward_hook(partial(record, k)) for k, layer in enumerate(layers)]
+    try:
+        log_psi = psi(x)
+    finally:
+        for hook in hooks:
+            hook.remove()
+    outputs = [output for *_, output in calls]
+    real = torch.autograd.grad(
+        log_psi.real.sum(), outputs, retain_graph=True, materialize_grads=True
+    )
+    imag = torch.autograd.grad(log_psi.imag.sum(), outputs, materialize_grads=True)
+
+    def by_sample(layer: nn.Linear, tensors: list[Tensor]) -> Tensor:
+        tensors = [t.mT if isinstance(layer, ColumnLinear) else t for t in tensors]
+        return torch.cat([t.reshape(-1, len(x), t.shape[-1]).transpose(0, 1) for t in tensors], 1)
+
+    own_calls: list[list[int]] = [[] for _ in layers]
+    for number, (k, *_) in enumerate(calls):
+        own_calls[k].append(number)
+    found = []
+    for layer, numbers in zip(layers, own_calls, strict=True):
+        inputs = by_sample(layer, [calls[number][1] for number in numbers])
+        if layer.bias is not None:
+            inputs = nn.functional.pad(inputs, (0, 1), value=1)
+        parts = [by_sample(layer, [part[number] for number in numbers]) for part in (real, imag)]
+        found.append(LayerJacobian(inputs, torch.stack(parts)).compact())
+    return found

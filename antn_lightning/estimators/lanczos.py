@@ -1,0 +1,63 @@
+"""The energy of (1 + alpha (H - E)) psi: one Lanczos step."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.estimators.local_values import local_values
+from antn_lightning.estimators.statistics import Estimate
+from antn_lightning.estimators.survey import Survey
+from antn_lightning.physics.operator import Operator
+
+
+def lanczos_energy(
+    psi: Wavefunction, hamiltonian: Operator, energy: float, survey: Survey, n_samples: int
+) -> Estimate:
+    """Return the energy after one step from a state of about this energy.
+
+    alpha is fitted on a quarter as many other samples, because the minimum over alpha of one
+    noisy curve would be biased low.
+    """
+    shifted = hamiltonian + Operator(psi.n_sites, [(-energy, "")])
+
+    def powers(x: Tensor) -> tuple[Tensor, Tensor]:
+        once = local_values(psi, shifted, x)
+        return once, local_values(psi, shifted, x, lambda y: local_values(psi, shifted, y))
+
+    def matrix_elements(x: Tensor) -> Tensor:
+        once, twice = powers(x)
+        square = once.abs().square()
+        return torch.stack(
+            [once.real, square, (square + twice.real) / 2, (once.conj() * twice).real], 1
+        )
+
+    fit = survey.average(psi, max(n_samples // 4, 2), matrix_elements, 4, purpose=1)
+    alpha = _best_alpha(*fit.compute()["mean"].real.tolist())
+
+    def quotient(x: Tensor) -> Tensor:
+        once, twice = powers(x)
+        amplitude = 1 + alpha * once
+        top, bottom = (amplitude.conj() * (once + alpha * twice)).real, amplitude.abs().square()
+        return torch.stack([top, bottom, top + bottom], 1)
+
+    result = survey.average(psi, n_samples, quotient, 3).compute()
+    top, bottom, _ = result["mean"].real.tolist()
+    of_top, of_bottom, of_sum = result["variance"].tolist()
+    gain, covariance = top / bottom, (of_sum - of_top - of_bottom) / 2
+    variance = max(of_top - 2 * gain * covariance + gain**2 * of_bottom, 0) / bottom**2
+    rounding = 4 * torch.finfo(psi.network.anchor.dtype).eps * energy
+    error = math.hypot(math.sqrt(variance / n_samples), rounding)
+    return Estimate(energy + gain, error, variance, n_samples)
+
+
+def _best_alpha(first: float, norm: float, second: float, third: float) -> float:
+    """Minimise the energy in the span of psi and H psi, given the moments of H."""
+    if not norm - first**2 > 1e-12:
+        return 0.0
+    _, vectors = scipy.linalg.eigh([[first, second], [second, third]], [[1, first], [first, norm]])
+    alpha = vectors[1, 0] / vectors[0, 0]
+    return float(alpha) if np.isfinite(alpha) else 0.0

@@ -1,0 +1,174 @@
+"""A saved state, for use from Python."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from antn_lightning.ansatz.configurations import from_index
+from antn_lightning.ansatz.masks import Mask
+from antn_lightning.ansatz.settings import mps_wavefunction
+from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.errors import InputError
+from antn_lightning.estimators import observables as measurements
+from antn_lightning.estimators.lanczos import lanczos_energy
+from antn_lightning.estimators.local_values import amplitude_ratio, local_values
+from antn_lightning.estimators.observables import Observables
+from antn_lightning.estimators.sampling import Stream, draw, pieces
+from antn_lightning.estimators.statistics import Estimate
+from antn_lightning.estimators.survey import SAMPLES_AT_ONCE, Survey
+from antn_lightning.limits import MAX_DENSE_SITES, MAX_SAMPLES, require_count, require_memory
+from antn_lightning.physics import mps as mps_tools
+from antn_lightning.physics.hamiltonian import Hamiltonian
+from antn_lightning.physics.lattice import Lattice
+from antn_lightning.progress import shown, tracked
+from antn_lightning.training.checkpoint import find_checkpoint, rebuild, saved_hamiltonian
+
+
+class State:
+    """A normalised state. Get one from `load` or `from_quimb`.
+
+    Methods that sample take a `seed`. Without one they follow `torch.manual_seed`, and each
+    call draws new samples.
+
+    Attributes:
+        n_sites: The number of spins.
+        lattice: Their lattice.
+        hamiltonian: The model that the state was trained on, or None.
+    """
+
+    def __init__(
+        self, psi: Wavefunction, lattice: Lattice, hamiltonian: Hamiltonian | None
+    ) -> None:
+        self._psi = psi.requires_grad_(False)
+        self.n_sites, self.lattice, self.hamiltonian = psi.n_sites, lattice, hamiltonian
+
+    def sample(self, n_samples: int, seed: int | None = None) -> Tensor:
+        """Return exact, independent samples as an (n_samples, n_sites) tensor of 0s and 1s."""
+        require_count("n_samples", n_samples, 0, MAX_SAMPLES)
+        require_memory(10 * n_samples * self.n_sites, f"{n_samples:,} samples", "Draw fewer.")
+        with shown("sampling"):
+            return draw(self._psi, _survey(seed).key, range(n_samples)).long()
+
+    def log_psi(self, x: Tensor | np.ndarray) -> Tensor:
+        """Return the complex log amplitude of each row; its real part is -inf where forbidden."""
+        x = self._configurations(x)
+        if len(x) == 0:
+            return x.new_zeros(0, dtype=self._psi.network.anchor.dtype.to_complex())
+        with shown("amplitudes"):
+            return self._psi.log_psi(x)
+
+    def local_values(self, operator: Hamiltonian, x: Tensor | np.ndarray) -> Tensor:
+        """Return sum_y <x|operator|y> psi(y) / psi(x) for each row of x, as complex128."""
+        self._require_size(operator.n_sites, "operator")
+        with shown("local values"):
+            return local_values(self._psi, operator.operator, self._configurations(x))
+
+    def expect(
+        self, operator: Hamiltonian, n_samples: int = 10_000, seed: int | None = None
+    ) -> Estimate:
+        """Return the expectation value, with `mean`, `error` and `variance`."""
+        self._require_size(operator.n_sites, "operator")
+        with shown("measuring"):
+            return measurements.expect(self._psi, operator.operator, _survey(seed), n_samples)
+
+    def measure(
+        self,
+        observables: Observables = Observables(),
+        n_samples: int = 10_000,
+        seed: int | None = None,
+    ) -> dict[str, Any]:
+        """Return observables as they appear in result.json: each with a `mean` and an `error`."""
+        survey = _survey(seed)
+        if observables.n_samples is None:
+            observables = dataclasses.replace(observables, n_samples=n_samples)
+        if observables.lanczos_samples and self.hamiltonian is None:
+            raise InputError("a Lanczos step needs a Hamiltonian. Set lanczos_samples to 0.")
+        with shown("measuring"):
+            found = observables.measure(
+                self._psi, self.lattice, self.hamiltonian, survey, n_samples
+            )
+            if observables.lanczos_samples and self.hamiltonian is not None:
+                operator, count = self.hamiltonian.operator, observables.lanczos_samples
+                energy = measurements.expect(self._psi, operator, survey, count).mean
+                other = Survey((*survey.key, Stream.LANCZOS))
+                step = lanczos_energy(self._psi, operator, energy, other, count)
+                found["lanczos_energy"] = {"mean": step.mean, "error": step.error}
+        return found
+
+    def fidelity(
+        self, other: "State", n_samples: int = 10_000, seed: int | None = None
+    ) -> Estimate:
+        """Return |<self|other>|^2."""
+        self._require_size(other.n_sites, "other state")
+        with shown("measuring"):
+            return measurements.fidelity(self._psi, other._psi, _survey(seed), n_samples)
+
+    def to_numpy(self) -> np.ndarray:
+        """Return all 2^n amplitudes. Site 0 is the most significant bit."""
+        n = self.n_sites
+        if n > MAX_DENSE_SITES:
+            raise InputError(
+                f"a dense vector of {n} sites is past the limit of {MAX_DENSE_SITES}. "
+                "Use sample and log_psi."
+            )
+        require_memory(16 * 2**n, f"a dense vector of {n} sites", "Use sample and log_psi.")
+        vector = np.empty(2**n, dtype=np.complex128)
+        with shown("amplitudes"):
+            for rows in tracked(list(pieces(range(2**n), SAMPLES_AT_ONCE))):
+                index = torch.arange(rows.start, rows.stop, device=self._psi.device)
+                log_psi = self._psi.log_psi(from_index(index, n))
+                amplitudes = amplitude_ratio(log_psi, torch.zeros_like(log_psi))
+                vector[rows.start : rows.stop] = amplitudes.cpu().numpy()
+        return vector
+
+    def _configurations(self, x: Tensor | np.ndarray) -> Tensor:
+        x = torch.as_tensor(x.copy() if isinstance(x, np.ndarray) else x, device=self._psi.device)
+        if x.ndim != 2 or x.shape[1] != self.n_sites:
+            raise InputError(
+                f"x has shape {tuple(x.shape)}. Give one row of {self.n_sites} spins for each "
+                "configuration."
+            )
+        if not ((x == 0) | (x == 1)).all():
+            raise InputError(
+                "x must hold 0 for up and 1 for down. From +1 and -1, use (1 - x) // 2."
+            )
+        return x.to(torch.int8)
+
+    def _require_size(self, n_sites: int, what: str) -> None:
+        if n_sites != self.n_sites:
+            raise InputError(f"the {what} has {n_sites} sites, and this state has {self.n_sites}.")
+
+
+def load(path: str | Path, device: str | torch.device = "cpu", mask: Mask | None = None) -> State:
+    """Open a run folder or a checkpoint. A state trained with a mask of your own needs it again."""
+    _, checkpoint = find_checkpoint(path)
+    psi = rebuild(checkpoint, mask).to(device)
+    return State(psi, Lattice(**checkpoint["antn"]["lattice"]), saved_hamiltonian(checkpoint))
+
+
+def from_quimb(
+    mps: Any, lattice: Lattice | None = None, save_to: str | Path | None = None
+) -> State:
+    """Import an open-boundary quimb MPS whose site i is our site i.
+
+    `save_to` also writes the .npz file that `ansatz.start_path` and `target.path` read.
+    """
+    tensors = mps_tools.from_quimb(mps)
+    state = State(
+        mps_wavefunction(tensors, np.arange(len(tensors))), lattice or Lattice(len(tensors)), None
+    )
+    state._require_size(state.lattice.n_sites, "lattice")
+    if save_to is not None:
+        mps_tools.save_mps(Path(save_to), tensors)
+    return state
+
+
+def _survey(seed: int | None) -> Survey:
+    if seed is None:
+        seed = int(torch.randint(2**31, (), device="cpu"))
+    require_count("seed", seed, 0)
+    return Survey((seed, Stream.USER))

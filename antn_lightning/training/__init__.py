@@ -1,0 +1,1 @@
+"""The only package that knows Lightning: objectives, data, optimisers and run folders."""

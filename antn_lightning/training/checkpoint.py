@@ -1,0 +1,148 @@
+"""The checkpoint format: Lightning's, plus an `antn` entry that describes the state.
+
+A file holds tensors and primitives only. Reading one runs no code and imports nothing.
+"""
+
+import io
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from antn_lightning.ansatz.masks import Mask
+from antn_lightning.ansatz.settings import Ansatz, build_wavefunction
+from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.errors import InputError
+from antn_lightning.files import write_atomically
+from antn_lightning.limits import require_memory
+from antn_lightning.physics.hamiltonian import Hamiltonian
+from antn_lightning.physics.lattice import Lattice
+from antn_lightning.progress import log
+
+FORMAT_VERSION = 1
+LAST, PREVIOUS = Path("checkpoints/last.ckpt"), Path("checkpoints/previous.ckpt")
+
+Checkpoint = dict[str, Any]
+
+
+class DamagedCheckpoint(InputError):
+    """A file that is cut short, altered, or no checkpoint at all."""
+
+
+def write_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
+    """Write atomically. The `last.ckpt` that this replaces becomes `previous.ckpt`."""
+    buffer = io.BytesIO()
+    torch.save(checkpoint, buffer)
+    backup = path.with_name(PREVIOUS.name) if path.name == LAST.name else None
+    write_atomically(path, buffer.getvalue(), backup)
+
+
+def read_checkpoint(path: Path) -> Checkpoint:
+    """Return the content of one file, on the CPU, after checking its checksums and version."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+            require_memory(size, f"the checkpoint {path}", "Open it on a larger machine.")
+            if archive.testzip() is not None:
+                raise zipfile.BadZipFile
+    except InputError:
+        raise
+    except PermissionError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}.") from None
+    except Exception:
+        raise DamagedCheckpoint(f"{path} is damaged, or is not a checkpoint.") from None
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception:
+        raise DamagedCheckpoint(
+            f"{path} is damaged, or holds more than tensors and plain values. It was not opened, "
+            "because that could run code."
+        ) from None
+    header = checkpoint.get("antn") if isinstance(checkpoint, dict) else None
+    if not isinstance(header, dict) or not isinstance(header.get("format_version"), int):
+        raise InputError(f"{path} was not written by antn_lightning.")
+    require_known_format(header["format_version"], path)
+    return checkpoint
+
+
+def require_known_format(version: int, path: Path) -> None:
+    """Refuse a file from a newer release."""
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format {version}, and this release reads formats up to "
+            f"{FORMAT_VERSION}. Upgrade antn_lightning."
+        )
+
+
+def find_checkpoint(source: str | Path) -> tuple[Path, Checkpoint]:
+    """Open a checkpoint file, or the newest sound one in a run folder."""
+    source = Path(source).expanduser()
+    if source.is_file():
+        return source, read_checkpoint(source)
+    last, previous = source / LAST, source / PREVIOUS
+    if last.exists():
+        try:
+            return last, read_checkpoint(last)
+        except DamagedCheckpoint as error:
+            if not previous.exists():
+                raise
+            log.warning(f"{error} Falling back to {previous}.")
+    if previous.exists():
+        return previous, read_checkpoint(previous)
+    raise InputError(f"there is no checkpoint at {source}. Give a run folder or a .ckpt file.")
+
+
+def weights_of(checkpoint: Checkpoint) -> dict[str, torch.Tensor]:
+    """Return the wavefunction's state dict."""
+    return {key.removeprefix("psi."): value for key, value in checkpoint["state_dict"].items()}
+
+
+def rebuild(checkpoint: Checkpoint, mask: Mask | None = None) -> Wavefunction:
+    """Return the saved wavefunction, in the precision in which it was saved."""
+    header = checkpoint["antn"]
+    if bool(header.get("own_mask")) != (mask is not None):
+        raise InputError(
+            "this state was trained with a mask of its author's own, which a checkpoint cannot "
+            "hold. Pass the same one as mask=."
+            if mask is None
+            else "this state was trained without a mask of your own. Leave mask= out."
+        )
+    try:
+        signs = header["sublattice"]
+        psi = build_wavefunction(
+            Ansatz.from_dict(header["ansatz"]),
+            Lattice(**header["lattice"]),
+            None if signs is None else np.array(signs),
+            mask,
+        )
+        weights = weights_of(checkpoint)
+        psi.to(weights["network.sites.0.mps.weight"].dtype).load_state_dict(weights)
+    except (KeyError, TypeError, AttributeError, RuntimeError) as error:
+        reason = " ".join(str(error).split())[:200]
+        raise InputError(f"the checkpoint's weights do not fit its description: {reason}") from None
+    return psi
+
+
+def saved_hamiltonian(checkpoint: Checkpoint) -> Hamiltonian | None:
+    """Return the model that the state was trained on. It may name no file."""
+    values = checkpoint["antn"].get("hamiltonian")
+    if values is None:
+        return None
+    try:
+        if not any(isinstance(values[key], str) for key in ("edges", "terms")):
+            return Hamiltonian.from_dict(values)
+    except (KeyError, TypeError):
+        pass
+    raise InputError("the checkpoint's Hamiltonian is not in the form that antn_lightning writes.")
+
+
+def differences(saved: Any, wanted: Any, name: str = "") -> list[str]:
+    """Name each setting that differs between two nested dictionaries."""
+    if isinstance(saved, dict) and isinstance(wanted, dict):
+        shared = [key for key in wanted if key in saved]
+        return [d for k in shared for d in differences(saved[k], wanted[k], f"{name}.{k}")]
+    if saved == wanted:
+        return []
+    return [f"{name[1:]} is {str(saved)[:60]} there and {str(wanted)[:60]} here"]

@@ -1,0 +1,102 @@
+"""Which symmetries of an ansatz a Hamiltonian really has."""
+
+import numpy as np
+from torch import Tensor
+
+from antn_lightning.ansatz.masks import SzMask
+from antn_lightning.ansatz.settings import Ansatz, mps_wavefunction
+from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.errors import InputError
+from antn_lightning.estimators.local_values import connections
+from antn_lightning.estimators.sampling import Stream, draw
+from antn_lightning.physics.groups import Group
+from antn_lightning.physics.hamiltonian import Hamiltonian
+from antn_lightning.physics.lattice import Lattice
+from antn_lightning.physics.mps import product_mps
+from antn_lightning.physics.operator import Operator
+
+_MASK_SAMPLES = 128
+
+
+def ground_state_sz(hamiltonian: Hamiltonian) -> float | None:
+    """Return a total Sz that is sure to hold a ground state, or None if there is no proof.
+
+    With SU(2) symmetry every multiplet reaches the lowest |Sz|. So does the ground state of a
+    bipartite XXZ antiferromagnet without fields.
+    """
+    h = hamiltonian
+    if h.terms or h.hx or h.hz or h.kind not in ("j1j2", "xxz"):
+        return None
+    sublattice = h.lattice.sublattice()
+    balanced = sublattice is not None and abs(2 * sublattice.sum() - h.n_sites) <= 1
+    plain = balanced and h.j1 > 0 and h.delta > -1 and not h.j2 and h.edges is None
+    return h.n_sites % 2 / 2 if h.delta == 1 or plain else None
+
+
+def require_symmetries(ansatz: Ansatz, hamiltonian: Hamiltonian) -> None:
+    """Refuse a mask or a symmetry that the Hamiltonian lacks."""
+    operator, symmetry = hamiltonian.operator, ansatz.symmetry
+    if ansatz.total_sz is not None and not operator.conserves_sz:
+        raise InputError(
+            f"total_sz = {ansatz.total_sz:g} needs a Hamiltonian that conserves Sz, and this one "
+            "does not. Use null."
+        )
+    for sites in ansatz.even_parity + ansatz.odd_parity:
+        if not operator.conserves_parity(sites):
+            raise InputError(
+                f"the Hamiltonian does not conserve the parity of sites {sites}. Remove that check."
+            )
+    if symmetry.has_flip and not operator.commutes_with(range(hamiltonian.n_sites), flip=True):
+        raise InputError(
+            "the Hamiltonian changes when all spins flip. Set symmetry.spin_flip to none."
+        )
+    for permutation in symmetry.permutations(hamiltonian.lattice):
+        if not operator.commutes_with(permutation):
+            raise InputError(
+                f"the Hamiltonian changes under the site permutation {permutation}. Use a smaller "
+                "symmetry.group, or none."
+            )
+
+
+def marshall_character(
+    hamiltonian: Hamiltonian, ansatz: Ansatz, group: Group
+) -> list[complex] | None:
+    """Return the eigenvalues of a state whose only signs are Marshall's, if it has any."""
+    sublattice = hamiltonian.lattice.sublattice()
+    if (
+        sublattice is None
+        or hamiltonian.kind == "ising"
+        or not isinstance(ansatz.total_sz, float | int)
+    ):
+        return group.characters()[0]
+    x = np.arange(hamiltonian.n_sites) < hamiltonian.n_sites / 2 - ansatz.total_sz
+    images = [x[p] for p in ansatz.symmetry.permutations(hamiltonian.lattice)]
+    images += [~x] if ansatz.symmetry.has_flip else []
+    return [(-1.0) ** int((image ^ x)[sublattice].sum()) for image in images]
+
+
+def require_mask_fits(
+    psi: Wavefunction, ansatz: Ansatz, lattice: Lattice, operator: Operator | None
+) -> None:
+    """Refuse a mask that the symmetry or the Hamiltonian leads out of, by trying random samples."""
+    mask, order = psi.network.mask, psi.network.order
+    if mask is None or isinstance(mask, SzMask):
+        return
+
+    def holds(x: Tensor) -> bool:
+        return bool(psi.network.allows(x[:, order]).all())
+
+    plain = mps_wavefunction(product_mps(psi.n_sites), np.array(order))
+    plain.network.mask = mask
+    x = draw(plain, (Stream.SECTOR,), range(_MASK_SAMPLES))
+    images = [x[:, permutation] for permutation in ansatz.symmetry.permutations(lattice)]
+    if not all(map(holds, images + ([1 - x] if ansatz.symmetry.has_flip else []))):
+        raise InputError(
+            "the symmetry maps configurations that the mask allows to ones that it forbids. "
+            "Drop the symmetry or the mask."
+        )
+    if operator is not None and not holds(connections(operator, x)[2]):
+        raise InputError(
+            f"the Hamiltonian leads out of the configurations that {type(mask).__name__} allows, "
+            "so the mask is no symmetry of it. Drop the mask."
+        )

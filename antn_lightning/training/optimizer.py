@@ -1,0 +1,87 @@
+"""The settings of the optimiser."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+
+from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.errors import InputError
+from antn_lightning.limits import require_choice, require_count, require_number
+from antn_lightning.training.spring import Spring, trainable_layers
+
+
+@dataclass(frozen=True)
+class Optimizer:
+    """How the weights move. The defaults are the paper's.
+
+    Args:
+        name: adam, or sr for the natural gradient (stochastic reconfiguration with momentum).
+        lr: The learning rate.
+        head_lr_scale: The head's share of the rate. 0 freezes it.
+        mps_lr_scale: The MPS tensors' share of the rate. 0 freezes them.
+        warmup_steps: Raise the rate linearly over this many steps.
+        clip: Limit each sample's residual to this many mean absolute residuals, in the gradient
+            only. Reported energies are never clipped.
+        shift: For sr, the number added to the diagonal of the metric.
+        momentum: For sr, the weight of the previous direction.
+        max_step: For sr, the largest Euclidean length of a step.
+    """
+
+    name: Literal["adam", "sr"] = "adam"
+    lr: float = 0.01
+    head_lr_scale: float = 1.0
+    mps_lr_scale: float = 1.0
+    warmup_steps: int = 0
+    clip: float | None = None
+    shift: float = 1e-3
+    momentum: float = 0.8
+    max_step: float = 0.3
+
+    def __post_init__(self) -> None:
+        require_choice("optimizer.name", self.name, ("adam", "sr"))
+        for name in ("lr", "shift", "max_step"):
+            require_number(f"optimizer.{name}", getattr(self, name), 1e-30)
+        for name in ("head_lr_scale", "mps_lr_scale"):
+            require_number(f"optimizer.{name}", getattr(self, name), 0)
+        require_number("optimizer.momentum", self.momentum, 0, 0.9999)
+        require_count("optimizer.warmup_steps", self.warmup_steps, 0)
+        if self.clip is not None:
+            require_number("optimizer.clip", self.clip, 1)
+
+    def _scale(self, group: str) -> float:
+        return {"backbone": 1.0, "head": self.head_lr_scale, "mps": self.mps_lr_scale}[group]
+
+    def freeze(self, psi: Wavefunction) -> None:
+        """Take the parts whose rate is 0 out of the backward pass."""
+        for name, parameter in psi.named_parameters():
+            parameter.requires_grad_(self._scale(_group_of(name)) > 0)
+        if not any(parameter.requires_grad for parameter in psi.parameters()):
+            raise InputError("mps_lr_scale = 0 leaves a plain MPS nothing to train. Raise it.")
+        if self.name == "sr":
+            trainable_layers(psi)
+
+    def build(self, psi: Wavefunction) -> torch.optim.Optimizer:
+        """Return the optimiser, with one group each for the backbone, the head and the MPS."""
+        members: dict[str, list[torch.Tensor]] = {}
+        for name, parameter in psi.named_parameters():
+            members.setdefault(_group_of(name), []).append(parameter)
+        groups: list[dict[str, Any]] = [{"part": k, "params": v} for k, v in members.items()]
+        if self.name == "sr":
+            return Spring(groups, self.lr)
+        return torch.optim.Adam(groups, self.lr, fused=True)
+
+    def schedule(self, optimizer: torch.optim.Optimizer, step: int, factor: float) -> float:
+        """Set and return the rate of this step. Nothing but the settings and the step enters."""
+        rate = self.lr * factor * min(1, (step + 1) / (self.warmup_steps + 1))
+        for group in optimizer.param_groups:
+            group["scale"] = self._scale(group["part"])
+            group["lr"] = rate if self.name == "sr" else rate * group["scale"]
+        if isinstance(optimizer, Spring):
+            optimizer.shift, optimizer.momentum = self.shift, self.momentum
+            optimizer.max_step = self.max_step
+        return rate
+
+
+def _group_of(parameter_name: str) -> str:
+    return "backbone" if ".backbone." in parameter_name else parameter_name.split(".")[-2]

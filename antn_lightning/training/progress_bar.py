@@ -1,0 +1,118 @@
+"""One bar for a whole run, which also moves inside a long step."""
+
+import time
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+from tqdm import tqdm
+
+from antn_lightning.estimators.statistics import with_error
+from antn_lightning.progress import log, progress_bar
+
+# Where each phase begins within a step, and its usual share of the step.
+_PHASES = {
+    "sampling": (0.0, 0.03),
+    "local energies": (0.03, 0.92),
+    "overlap": (0.03, 0.3),
+    "gradient": (0.95, 0.05),
+}
+_LONG_STEP_SECONDS = 1.0
+_FORECAST_AFTER_SECONDS = 10.0
+_SLOW_RUN_SECONDS = 4 * 3600
+
+
+class ProgressBar(Callback):
+    """Show the energy per site or the fidelity, and the time left."""
+
+    def __init__(self) -> None:
+        self._bar: tqdm | None = None
+        self._figure, self._phase, self._forecast_given = "", "", False
+
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        self._trainer = trainer
+        if self._tick not in pl_module.guard.listeners:
+            pl_module.guard.listeners.append(self._tick)
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._first, self._began = trainer.global_step, time.monotonic()
+        self._step_began = self._began
+        self._open("training", trainer.max_steps - self._first if trainer.max_steps > 0 else None)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:
+        if "fidelity" in outputs:
+            self._figure = f"fidelity {outputs['fidelity']:.5f}"
+        else:
+            energy = with_error(outputs["energy_per_site"], outputs["energy_per_site_error"])
+            self._figure = f"E/site {energy}"
+        self._step_began, done = time.monotonic(), trainer.global_step - self._first
+        self._show(done, "")
+        if self._step_began - self._began > _FORECAST_AFTER_SECONDS:
+            self._forecast((self._step_began - self._began) / done)
+
+    def on_test_batch_start(
+        self, trainer: Trainer, pl_module: Any, batch: Any, index: int, *_: Any
+    ) -> None:
+        self._test_batch = index
+
+    def on_test_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._test_batch, self._phase = 0, ""
+        self._open("measuring", sum(map(int, trainer.num_test_batches)))
+
+    def on_train_end(self, *_: Any) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        self._bar = None
+
+    on_test_end = on_exception = on_train_end
+
+    def _open(self, description: str, total: int | None) -> None:
+        self.on_train_end()
+        self._bar = progress_bar(description, total, "step", delay=0.5)
+        self._bar.smoothing = 0
+        known = "{percentage:3.0f}%|{bar}| {elapsed}, {remaining} left" if total else "{elapsed}"
+        self._bar.bar_format = "{desc} " + known + "{postfix}"
+
+    def _tick(self, phase: str, done: float) -> None:
+        now, changed = time.monotonic(), phase != self._phase
+        if changed:
+            self._phase, self._phase_began = phase, now
+        start, share = _PHASES.get(phase, (0, 1))
+        if not self._trainer.training:
+            if phase not in _PHASES and changed:
+                self._open(phase, 1)
+            self._show(self._test_batch * (phase in _PHASES) + start + share * done, "")
+        elif now - self._step_began > _LONG_STEP_SECONDS:
+            steps = self._trainer.global_step - self._first
+            self._show(steps + start + share * done, f"{phase} {done:.0%}")
+            if share > 0.5 and done > 0 and now - self._phase_began > _FORECAST_AFTER_SECONDS:
+                self._forecast((now - self._phase_began) / done / share)
+
+    def _show(self, position: float, detail: str) -> None:
+        if self._bar is None:
+            return
+        if self._trainer.training:
+            last = f"/{self._trainer.max_steps}" if self._trainer.max_steps > 0 else ""
+            parts = (f"step {self._trainer.global_step}{last}", self._figure, detail)
+            self._bar.set_postfix_str(", ".join(filter(None, parts)), refresh=False)
+        self._bar.update(max(min(position, self._bar.total or position) - self._bar.n, 0))
+
+    def _forecast(self, step_seconds: float) -> None:
+        trainer = self._trainer
+        if self._forecast_given or trainer.max_steps <= 0:
+            return
+        self._forecast_given = True
+        seconds = step_seconds * (trainer.max_steps - trainer.global_step)
+        log.info(f"a step takes about {_duration(step_seconds)}, so {_duration(seconds)} remain.")
+        if seconds > _SLOW_RUN_SECONDS and trainer.strategy.root_device.type == "cpu":
+            log.warning(
+                "that is long because this is a CPU. Use a GPU, or try conf/vmc_4x4.yaml, "
+                "conf/fast_6x6.yaml, or a smaller --data.batch_size and --trainer.max_steps. "
+                "Ctrl-C saves the run."
+            )
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.0f} {unit}"
+    return f"{seconds:.3g} seconds" if seconds >= 10 else f"{seconds:.2g} seconds"

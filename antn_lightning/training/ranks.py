@@ -1,0 +1,100 @@
+"""Sums, gathers and long waits across the processes of a run. All are no-ops on one process."""
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, wait
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from antn_lightning.errors import InputError, RunError
+
+T = TypeVar("T")
+_HEARTBEAT_SECONDS = 1.0
+
+
+def count() -> int:
+    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
+
+
+def rank() -> int:
+    return dist.get_rank() if count() > 1 else 0
+
+
+def total(tensor: Tensor) -> Tensor:
+    """Sum a contiguous tensor over the ranks, in place."""
+    if count() > 1:
+        dist.all_reduce(torch.view_as_real(tensor) if tensor.is_complex() else tensor)
+    return tensor
+
+
+def largest(value: int, device: torch.device) -> int:
+    if count() == 1:
+        return value
+    tensor = torch.tensor(value, device=device)
+    dist.all_reduce(tensor, dist.ReduceOp.MAX)
+    return int(tensor)
+
+
+def sum_gradients(parameters: Sequence[Tensor]) -> None:
+    """Give every parameter the sum of all ranks' gradients, where a missing one is zero."""
+    for parameter in parameters:
+        if parameter.grad is None:
+            parameter.grad = torch.zeros_like(parameter)
+    if count() > 1:
+        gradients = [p.grad for p in parameters if p.grad is not None]
+        flat = total(torch.cat([gradient.flatten() for gradient in gradients]))
+        for gradient, part in zip(
+            gradients, flat.split([g.numel() for g in gradients]), strict=True
+        ):
+            gradient.copy_(part.view_as(gradient))
+
+
+def gather_rows(tensor: Tensor) -> Tensor:
+    """Concatenate the ranks' tensors, which may differ in length."""
+    if count() == 1:
+        return tensor
+    lengths = tensor.new_zeros(count(), dtype=torch.long)
+    lengths[rank()] = len(tensor)
+    lengths = total(lengths)
+    rows = tensor.new_zeros(int(lengths.sum()), *tensor.shape[1:])
+    rows[int(lengths[: rank()].sum()) :][: len(tensor)] = tensor
+    return total(rows)
+
+
+def on_first_rank(work: Callable[[], T]) -> T:
+    """Run work of any length once, and give every rank its result.
+
+    The first rank sends a heartbeat meanwhile, so no wait comes near a collective's time limit.
+    """
+    if count() == 1:
+        return work()
+    future: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    if rank() == 0:
+        threading.Thread(target=run, daemon=True).start()
+    message: list[Any] = ["working", None]
+    while message[0] == "working":
+        if rank() == 0 and wait([future], _HEARTBEAT_SECONDS).done:
+            error = future.exception()
+            message = ["done", future.result()] if error is None else ["failed", str(error)]
+        dist.broadcast_object_list(message)
+    if rank() == 0:
+        return future.result()
+    if message[0] == "failed":
+        raise RunError(f"the first rank failed: {message[1]}")
+    return message[1]
+
+
+def require_same(value: int, device: torch.device, problem: str) -> None:
+    """Stop all ranks unless they hold the same value."""
+    if largest(value, device) != -largest(-value, device):
+        raise InputError(problem)

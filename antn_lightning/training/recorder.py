@@ -1,0 +1,100 @@
+"""Writing metrics and checkpoints while a run trains, and stopping it cleanly on a signal."""
+
+import os
+import signal
+import time
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from antn_lightning.errors import Interrupted
+from antn_lightning.files import cannot_write
+from antn_lightning.progress import log
+from antn_lightning.signals import handle_stop_signals
+from antn_lightning.training import ranks
+from antn_lightning.training.checkpoint import LAST, Checkpoint, read_checkpoint, write_checkpoint
+from antn_lightning.training.run_folder import RunFolder
+
+_COMMON_COLUMNS = ("gradient_norm", "learning_rate", "skipped", "step_seconds", "elapsed_seconds")
+
+
+class SafeCheckpointIO(TorchCheckpointIO):
+    """Atomic writes on any filesystem, and reads that run no code."""
+
+    def save_checkpoint(
+        self, checkpoint: Checkpoint, path: Any, storage_options: Any = None
+    ) -> None:
+        write_checkpoint(checkpoint, Path(path))
+
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> Checkpoint:
+        return read_checkpoint(Path(path))
+
+
+class StopOnSignal(Callback):
+    """Turn a signal into a stop at the next safe point. A second Ctrl-C stops at once."""
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        def note(number: int, _: object) -> None:
+            if number == pl_module.guard.stop_signal == signal.SIGINT:
+                raise Interrupted(number)
+            pl_module.guard.stop_signal = number
+
+        handle_stop_signals(note)  # Lightning puts the earlier handlers back when it is done
+
+    on_test_epoch_start = on_train_start
+
+
+class Recorder(Callback):
+    """Keep metrics.csv and the checkpoints of a run folder in step with each other."""
+
+    def __init__(self, folder: RunFolder, every_seconds: float) -> None:
+        self.folder, self.every_seconds = folder, every_seconds
+        self._metrics = folder.path / "metrics.csv"
+        self._columns: tuple[str, ...] = ()
+        self._saved_step: int | None = None
+        self._saved_at = time.monotonic()
+
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._columns = ("step", *pl_module.columns, *_COMMON_COLUMNS)
+        if trainer.is_global_zero:
+            self.folder.start_metrics(self._columns, pl_module.steps)
+        if ranks.largest(trainer.is_global_zero and self.folder.has_checkpoint, pl_module.device):
+            self._saved_step = pl_module.steps
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._save(trainer)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:
+        if trainer.is_global_zero:
+            self._append(",".join(str(outputs[name]) for name in self._columns) + "\n")
+        due = time.monotonic() - self._saved_at >= self.every_seconds
+        if ranks.largest(due, pl_module.device):
+            self._save(trainer)
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._save(trainer)
+
+    on_fit_end = on_train_end  # a run of zero steps never reaches on_train_end
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        if pl_module.guard.stopped and trainer.training:
+            self._save(trainer)
+            log.info(f"saved step {trainer.global_step} to {self.folder.path / LAST}")
+
+    def _save(self, trainer: Trainer) -> None:
+        if self._saved_step != trainer.global_step:
+            if trainer.is_global_zero:
+                self._append("", sync=True)  # the rows must reach the disk before their checkpoint
+            trainer.save_checkpoint(self.folder.path / LAST, weights_only=False)
+        self._saved_step, self._saved_at = trainer.global_step, time.monotonic()
+
+    def _append(self, text: str, sync: bool = False) -> None:
+        try:
+            with self._metrics.open("a") as file:
+                file.write(text)
+                if sync:
+                    os.fsync(file.fileno())
+        except OSError as error:
+            raise cannot_write(self._metrics, error) from error

@@ -1,0 +1,167 @@
+"""The folder that holds one run. Only the first rank writes to it, and it overwrites nothing."""
+
+import itertools
+import json
+import math
+import secrets
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from antn_lightning.errors import InputError
+from antn_lightning.files import cannot_write, write_atomically
+from antn_lightning.progress import log
+from antn_lightning.training.checkpoint import (
+    FORMAT_VERSION,
+    LAST,
+    PREVIOUS,
+    differences,
+    find_checkpoint,
+    require_known_format,
+)
+
+
+class RunFolder:
+    """run.json, config.yaml, metrics.csv, checkpoints/ and result.json.
+
+    Attributes:
+        run_id: Names the run in W&B, across restarts.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.run_id = secrets.token_hex(6)
+        self._lock: filelock.BaseFileLock | None = None
+
+    @classmethod
+    def fresh(cls, parent: Path, name: str) -> "RunFolder":
+        """Make a folder that no other run has."""
+        for number in itertools.count(1):
+            path = parent / (name if number == 1 else f"{name}-{number}")
+            try:
+                path.mkdir(parents=True)
+            except FileExistsError:
+                continue
+            except OSError as error:
+                raise cannot_write(path, error) from error
+            break
+        return cls(path)
+
+    def lock(self) -> None:
+        """Keep other runs out. The system frees the lock when the process ends, however it ends."""
+        if self.path.is_file():
+            raise InputError(f"{self.path} is a file. Give trainer.default_root_dir a folder.")
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock = filelock.FileLock(self.path / ".lock", timeout=0)
+            self._lock.acquire()
+        except filelock.Timeout:
+            raise InputError(
+                f"another run is writing to {self.path}. Wait for it, or choose another "
+                "trainer.default_root_dir."
+            ) from None
+        except OSError as error:
+            raise cannot_write(self.path, error) from error
+
+    def unlock(self) -> None:
+        if self._lock is not None:
+            self._lock.release()
+
+    @property
+    def has_checkpoint(self) -> bool:
+        return (self.path / LAST).exists() or (self.path / PREVIOUS).exists()
+
+    @property
+    def has_result(self) -> bool:
+        return (self.path / "result.json").exists()
+
+    def claim(self, identity: dict[str, Any]) -> None:
+        """Make the folder this run's, or refuse if it holds the work of another."""
+        record = self.path / "run.json"
+        saved = read_json(record) if record.exists() else None
+        if saved is not None and (self.has_checkpoint or self.has_result):
+            self._require_same(saved, identity)
+            self.run_id = saved["run_id"]
+        else:
+            if self.has_checkpoint:
+                self._require_same(find_checkpoint(self.path)[1]["antn"], identity)
+            self.write_json(
+                "run.json", {"format_version": FORMAT_VERSION, "run_id": self.run_id} | identity
+            )
+        for leftover in (*self.path.glob(".*.partial"), *self.path.glob("checkpoints/.*.partial")):
+            leftover.unlink()
+
+    def _require_same(self, saved: dict[str, Any], identity: dict[str, Any]) -> None:
+        if changed := differences(saved, identity):
+            raise InputError(
+                f"{self.path} holds another run: {'; '.join(changed)}. Choose another "
+                "trainer.default_root_dir, and to start from its network add transfer.source."
+            )
+
+    def set_aside(self, name: str | Path) -> None:
+        """Rename a file, such as result.json, to the first free result.1.json, result.2.json, ..."""
+        path = self.path / name
+        if path.exists():
+            try:
+                path.rename(self.free_name(name))
+            except OSError as error:
+                raise cannot_write(path, error) from error
+
+    def free_name(self, name: str | Path) -> Path:
+        path = self.path / name
+        names = (path.with_suffix(f".{number}{path.suffix}") for number in itertools.count(1))
+        return next(candidate for candidate in names if not candidate.exists())
+
+    def write_config(self, text: str) -> bool:
+        """Write config.yaml, keeping an earlier one. Return whether anything changed."""
+        path = self.path / "config.yaml"
+        if path.exists() and path.read_bytes() == text.encode():
+            return False
+        if path.exists():
+            log.info(
+                f"the settings have changed; the earlier ones are in {self.free_name(path.name)}"
+            )
+        self.set_aside(path.name)
+        write_atomically(path, text)
+        return True
+
+    def write_json(self, name: str | Path, content: Mapping[str, Any]) -> None:
+        """Write one key on each line. JSON has no NaN, so it becomes null."""
+        lines = [f"  {json.dumps(key)}: {json.dumps(_finite(v))}" for key, v in content.items()]
+        write_atomically(self.path / name, "{\n" + ",\n".join(lines) + "\n}\n")
+
+    def start_metrics(self, columns: Sequence[str], step: int) -> None:
+        """Cut metrics.csv back to the step of the checkpoint, dropping any torn last line."""
+        path, header = self.path / "metrics.csv", ",".join(columns) + "\n"
+        lines = path.read_text(errors="replace").splitlines(keepends=True) if path.exists() else []
+        if lines and (lines[0] != header or (step == 0 and not self.has_checkpoint)):
+            self.set_aside(path.name)
+            lines = []
+        rows = [line for line in lines[1:] if line.endswith("\n") and _step_of(line) <= step]
+        write_atomically(path, header + "".join(rows))
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Read run.json or result.json."""
+    try:
+        content = json.loads(path.read_text())
+        version = int(content["format_version"])
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is damaged, or was not written by antn_lightning.") from None
+    require_known_format(version, path)
+    return content
+
+
+def _step_of(line: str) -> float:
+    first = line.partition(",")[0]
+    return int(first) if first.isdecimal() else math.inf
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,116 @@
+"""Stochastic reconfiguration in sample space, with momentum.
+
+This is SPRING (Goldshlager, Abrahamsen and Lin, 2024). With O the centred Jacobian of log psi
+and e the residuals, both weighted by the root of each sample's share,
+
+    direction = O^T (O O^T + shift)^-1 (e - momentum O previous) + momentum previous.
+
+Real and imaginary parts are separate rows. Each rank holds the Jacobian of a share of the layers.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.errors import InputError
+from antn_lightning.estimators.jacobian import LayerJacobian, jacobians
+from antn_lightning.training import ranks
+
+
+class Spring(torch.optim.Optimizer):
+    """Call `find_direction` in place of a backward pass, then `step`.
+
+    A group's `scale` multiplies its part of the metric's inverse.
+    """
+
+    def __init__(self, groups: list[dict[str, Any]], lr: float) -> None:
+        super().__init__(groups, {"lr": lr, "scale": 1.0})
+        self.shift, self.momentum, self.max_step = 1e-3, 0.0, float("inf")
+
+    def find_direction(
+        self,
+        psi: Wavefunction,
+        x: Tensor,
+        weights: Tensor,
+        residuals: Tensor,
+        guard: Callable[[Callable[[], Any]], Any] = lambda work: work(),
+    ) -> None:
+        """Store this rank's layers of the direction as their gradients. The samples are global."""
+        scales = {p: group["scale"] for group in self.param_groups for p in group["params"]}
+        layers = trainable_layers(psi)[ranks.rank() :: ranks.count()]
+        previous = [self.momentum * self._previous(layer) for layer in layers]
+
+        def contract() -> tuple[list[LayerJacobian], Tensor, Tensor]:
+            blocks = jacobians(psi, x, layers)
+            gram = psi.network.anchor.new_zeros(2 * len(x), 2 * len(x))
+            moved = gram.new_zeros(2, len(x))
+            for layer, block, vector in zip(layers, blocks, previous, strict=True):
+                block.add_gram(gram, scales[layer.weight])
+                moved += block.times(vector)
+            return blocks, gram, moved
+
+        blocks, gram, moved = guard(contract)
+        target = torch.stack([residuals.real, residuals.imag]) - ranks.total(moved)
+        solution = _solve(ranks.total(gram), target, weights, self.shift).to(gram.dtype)
+        for layer, block, vector in zip(layers, blocks, previous, strict=True):
+            flat = scales[layer.weight] * block.transposed_times(solution) + vector
+            matrix = flat.view(layer.out_features, -1)
+            layer.weight.grad = matrix[:, : layer.in_features].contiguous()
+            if layer.bias is not None:
+                layer.bias.grad = matrix[:, -1].contiguous()
+
+    def _previous(self, layer: nn.Linear) -> Tensor:
+        parts = [self.state[p].get("direction", torch.zeros_like(p)) for p in layer.parameters()]
+        return torch.cat([part.view(layer.out_features, -1) for part in parts], 1).flatten()
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Move against the direction, by at most max_step in the Euclidean norm."""
+        loss = closure() if closure else None
+        parameters = [p for g in self.param_groups for p in g["params"] if p.grad is not None]
+        if parameters:
+            norm = float(nn.utils.get_total_norm([p.grad for p in parameters]))
+            rate = min(self.param_groups[0]["lr"], self.max_step / max(norm, 1e-30))
+            for parameter in parameters:
+                self.state[parameter]["direction"] = parameter.grad.clone()
+                parameter.sub_(parameter.grad, alpha=rate)
+        return loss
+
+
+def trainable_layers(psi: Wavefunction) -> list[nn.Linear]:
+    """Return the linear layers that train, which must hold every parameter that does."""
+    layers = [m for m in psi.modules() if isinstance(m, nn.Linear) and m.weight.requires_grad]
+    covered = {p for layer in layers for p in layer.parameters()}
+    for name, parameter in psi.named_parameters():
+        if parameter.requires_grad and parameter not in covered:
+            raise InputError(
+                f"the natural gradient needs every parameter in an nn.Linear, and {name} is not. "
+                "Use optimizer.name = adam with this backbone."
+            )
+    return layers
+
+
+def _solve(gram: Tensor, target: Tensor, weights: Tensor, shift: float) -> Tensor:
+    """Return z, (part, samples), such that J^T z is O^T (O O^T + shift)^-1 target.
+
+    Only the lower blocks of the uncentred gram = J J^T are read.
+    """
+    n, root = len(weights), weights.sqrt()
+    gram[:n, n:] = gram[n:, :n].T
+    matrix = gram.double().view(2, n, 2, n)
+    matrix -= (matrix @ weights)[..., None]
+    matrix -= (weights @ matrix.view(2, n, 2 * n)).view(2, 1, 2, n)
+    matrix = matrix.mul_(root).mul_(root[:, None, None]).view(2 * n, 2 * n)
+    right = (root * (target - (target @ weights)[:, None])).reshape(-1, 1)
+    # Rounding in the Gram matrix can leave eigenvalues below zero by about this much.
+    rounding = torch.finfo(gram.dtype).eps * float(matrix.diagonal().sum())
+    matrix.diagonal().add_(max(shift, rounding))
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    solved = (
+        torch.linalg.solve_ex(matrix, right)[0] if failed else torch.cholesky_solve(right, factor)
+    )
+    z = root * solved.view(2, n)
+    return z - weights * z.sum(1, keepdim=True)

@@ -1,0 +1,53 @@
+"""Starting from the network of another run."""
+
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+
+from antn_lightning.errors import InputError
+from antn_lightning.progress import log
+from antn_lightning.training.checkpoint import differences, find_checkpoint, weights_of
+
+_BACKBONE = ("backbone", "n_layers", "width", "n_heads")
+_WHOLE = ("construction", "bond_dim", "order", "marshall", "dilations")
+
+
+class TransferLearning(Callback):
+    """Load all but the last layer from a run of another size or coupling.
+
+    The heads and the MPS start afresh. So do a transformer's position vectors, if the number
+    of sites differs. A run that resumes from its own checkpoint ignores the source.
+
+    Args:
+        source: A run folder or a checkpoint. null starts from scratch.
+        last_layer: Load the heads and the MPS too, which needs the same lattice shape.
+    """
+
+    def __init__(self, source: str | None = None, last_layer: bool = False) -> None:
+        self.source, self.last_layer = source, last_layer
+
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if self.source is None or pl_module.has_start:
+            return
+        _, checkpoint = find_checkpoint(self.source)
+        identity = pl_module.identity()
+        names = _BACKBONE + (_WHOLE if self.last_layer else ())
+        needed = {"ansatz": {name: identity["ansatz"][name] for name in names}}
+        if self.last_layer:
+            needed["lattice"] = {"shape": identity["lattice"]["shape"]}
+        if changed := differences(checkpoint["antn"], needed):
+            raise InputError(
+                f"transfer.source = {self.source} does not fit: {'; '.join(changed)}. "
+                "Use the source's settings."
+            )
+        saved, own = weights_of(checkpoint), pl_module.psi.state_dict()
+        prefix = "network." if self.last_layer else "network.backbone."
+        wanted = [name for name in own if name.startswith(prefix)]
+        weights = {k: saved[k] for k in wanted if k in saved and saved[k].shape == own[k].shape}
+        missing = [name for name in wanted if name not in weights and ".position." not in name]
+        if missing or not weights:
+            reason = f"{missing[0]} has another shape" if missing else "a plain MPS has no backbone"
+            raise InputError(f"transfer.source = {self.source} does not fit: {reason}.")
+        pl_module.psi.load_state_dict(weights, strict=False)
+        pl_module.has_start = self.last_layer
+        log.info(f"loaded {sum(w.numel() for w in weights.values()):,} weights from {self.source}")

@@ -1,0 +1,21 @@
+# The paper's elementwise ANTN on 8x8 (appendix D). It needs a GPU.
+model:
+  hamiltonian:
+    lattice: {shape: [8, 8]}
+    j2: 0.5
+  ansatz:
+    backbone: pixelcnn
+    n_layers: 7  # with dilations 1, 2, 1, 4, 1, 2, 1
+    width: 48
+    construction: elementwise
+    bond_dim: 8
+    weight_init: torch
+    total_sz: null  # the paper reports no mask
+  optimizer: {name: adam, lr: 0.01}
+lr_halving:
+  steps: [100, 500, 1000, 1800, 2500, 4000]
+data:
+  batch_size: 10000
+  test_size: 100000
+trainer:
+  max_steps: 5000  # the paper trains until the energy converges
