@@ -57,9 +57,9 @@ def watched(listener: Listener) -> Iterator[None]:
 @contextmanager
 def shown(description: str) -> Iterator[None]:
     """Draw a bar for the `tracked` loops inside."""
-    with progress_bar(description, 100, "%") as bar:
-        with watched(lambda done: bar.update(int(100 * done) - bar.n)):
-            yield
+    bar = progress_bar(description, 100, "%")
+    with bar, watched(lambda done: bar.update(int(100 * done) - bar.n)):
+        yield
 
 
 def tracked(items: Sequence[T]) -> Iterator[T]:

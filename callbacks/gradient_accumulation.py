@@ -15,7 +15,7 @@ class GradientAccumulation(Callback):
     is repeated. A resumed run keeps the size that it had reached.
 
     Args:
-        micro_batch_size: Configurations in one backward pass. By default as many as memory_gb holds.
+        micro_batch_size: Configurations in one backward pass. By default what memory_gb holds.
         memory_gb: Memory for activations. By default 1 GB on a CPU, and 30% of a GPU.
     """
 

@@ -1,5 +1,6 @@
 """The activations of a prefix, shared by every configuration that continues it."""
 
+import itertools
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -52,12 +53,12 @@ class Cache:
     def get(self, key: Hashable, start: int, stop: int) -> Tensor:
         """Return the activations of these sites, for reading only."""
         parts = []
-        while start < stop:
-            piece = self._pieces[key][start]
+        for _, run in itertools.groupby(self._pieces[key][start:stop], id):
+            piece, *rest = run
             assert piece is not None
             part = piece.tensor
-            if start > piece.first or stop < piece.first + len(part):
-                part = part[start - piece.first : stop - piece.first]
+            if 1 + len(rest) < len(part):
+                part = part.narrow(0, start - piece.first, 1 + len(rest))
             if piece.generation < len(self._rows):
                 part = _select_rows(part, self._rows[piece.generation])
             parts.append(part)

@@ -150,8 +150,8 @@ class Network(nn.Module):
         for site, spin, own in zip(self._site_list[start:], down, per_site, strict=True):
             options = site(lefts[-1], own)
             weights.append(options.square().sum((0, 2)))
-            chosen = torch.lerp(*options.unbind(1), spin)
-            lefts.append(_unit(chosen, torch.lerp(*weights[-1].unbind(), spin)))
+            chosen = torch.lerp(options[:, 0], options[:, 1], spin)
+            lefts.append(_unit(chosen, torch.lerp(weights[-1][0], weights[-1][1], spin)))
         allowed = self.mask.allowed_along(x, self.order, start) if self.mask else None
         p_up, p_down = self._conditionals(torch.stack(weights), allowed, start).unbind(1)
         return _log(p_up * (1 - down) + p_down * down), lefts

@@ -16,7 +16,7 @@ from antn_lightning.progress import is_first_rank
 from antn_lightning.training.checkpoint import LAST, Checkpoint, write_checkpoint
 from antn_lightning.training.vmc import VMC
 
-_PLAIN_MPS = {
+_PLAIN_MPS: dict[str, object] = {
     "backbone": "none",
     "start": "dmrg",
     "start_path": None,

@@ -96,7 +96,7 @@ class Request:
             try:
                 resolved: Any = OmegaConf.to_container(OmegaConf.create(self.values), resolve=True)
             except OmegaConfBaseException as error:
-                key, reason = error.full_key, str(error).splitlines()[0]
+                key, reason = str(error.full_key), str(error).splitlines()[0]
                 raise InputError(
                     f"{self.place(key)}{key}: {reason}. Use a key that is set."
                 ) from None

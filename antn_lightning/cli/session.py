@@ -99,7 +99,7 @@ class Session(LightningCLI):
         parser.add_argument(
             "--ckpt_path",
             type=str | None,
-            help="For test, the state to measure. For fit, a checkpoint to continue in a new folder.",
+            help="For test, the state to measure. For fit, a checkpoint to continue.",
         )
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:

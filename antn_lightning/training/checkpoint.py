@@ -67,7 +67,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
     return checkpoint
 
 
-def require_known_format(version: int, path: Path) -> None:
+def require_known_format(version: int, path: str | Path) -> None:
     """Refuse a file from a newer release."""
     if version > FORMAT_VERSION:
         raise InputError(

@@ -61,7 +61,7 @@ class Dashboard(Callback):
         return self._run is not None
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        mode = self.settings.mode
+        mode: str = self.settings.mode
         mode = os.environ.get("WANDB_MODE", "online") if mode == "auto" else mode
         if mode == "disabled" or not trainer.is_global_zero:
             return

@@ -58,7 +58,7 @@ class ProgressBar(Callback):
         self._test_batch, self._phase = 0, ""
         self._open("measuring", sum(map(int, trainer.num_test_batches)))
 
-    def on_train_end(self, *_: Any) -> None:
+    def on_train_end(self, *_: Any, **__: Any) -> None:
         if self._bar is not None:
             self._bar.close()
         self._bar = None

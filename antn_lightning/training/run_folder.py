@@ -120,9 +120,7 @@ class RunFolder:
         if path.exists() and path.read_bytes() == text.encode():
             return False
         if path.exists():
-            log.info(
-                f"the settings have changed; the earlier ones are in {self.free_name(path.name)}"
-            )
+            log.info(f"the settings changed; the earlier ones are in {self.free_name(path.name)}")
         self.set_aside(path.name)
         write_atomically(path, text)
         return True

@@ -1,0 +1,186 @@
+import numpy as np
+import pytest
+import scipy.stats
+import torch
+from helpers import all_configurations, amplitudes, dense, index_of, random_state, scramble
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from antn_lightning import Ansatz, Lattice, Symmetry
+from antn_lightning.ansatz.configurations import distinct
+from antn_lightning.ansatz.settings import build_wavefunction
+from antn_lightning.estimators.sampling import draw
+from antn_lightning.physics.mps import padded, random_mps
+
+BACKBONES = ["pixelcnn", "transformer", "none"]
+CONSTRUCTIONS = ["elementwise", "blockwise"]
+
+
+@st.composite
+def states(draw, most_sites):
+    rows = draw(st.integers(1, 5))
+    cols = draw(st.integers(1, min(9, most_sites // rows)))
+    n = rows * cols
+    n_down = draw(st.none() | st.integers(0, n))
+    can_flip = n_down in (None, n / 2)
+    psi = random_state(
+        (rows, cols),
+        seed=draw(st.integers(0, 99)),
+        backbone=draw(st.sampled_from(BACKBONES)),
+        construction=draw(st.sampled_from(CONSTRUCTIONS)),
+        order=draw(st.sampled_from(["row_major", "snake"])),
+        bond_dim=draw(st.integers(1, 5)),
+        n_layers=draw(st.integers(1, 4)),
+        width=draw(st.sampled_from([3, 12])),
+        total_sz=None if n_down is None else n / 2 - n_down,
+        sublattice=draw(st.sampled_from([None, np.arange(n) % 2 == 0])),
+        symmetry=Symmetry(
+            group=draw(st.sampled_from(["none", "point"])),
+            spin_flip=draw(st.sampled_from(["none", "even"] if can_flip else ["none"])),
+            average_flip=draw(st.booleans()),
+        ),
+    )
+    psi.network.micro_batch = draw(st.sampled_from([None, 3, 16]))
+    return psi
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(states(most_sites=8))
+def test_any_state_is_normalised_and_its_prefix_tree_equals_the_plain_pass(psi):
+    plain = dense(psi)
+    assert np.vdot(plain, plain).real == pytest.approx(1, abs=1e-12)
+    with torch.no_grad():
+        tree = amplitudes(psi.log_psi_tree(all_configurations(psi.n_sites)))
+    np.testing.assert_allclose(tree, plain, atol=1e-11)
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(states(most_sites=30))
+def test_resuming_from_a_cached_prefix_equals_the_plain_pass(psi):
+    network, rng = psi.network, np.random.default_rng(0)
+    x = network.sample(torch.from_numpy(rng.random((5, psi.n_sites)))).detach()
+    parent = torch.from_numpy(rng.integers(0, 5, 40))
+    y = x[parent]
+    for row, (i, j) in zip(y, rng.integers(0, psi.n_sites, (40, 2)), strict=True):
+        row[i], row[j] = (row[j].item(), row[i].item()) if network.mask else (1 - row[i], 1)
+    for fast, configurations in zip(network.log_psi_near(x, parent, y), (x, y), strict=True):
+        plain = amplitudes(network(configurations).detach())
+        np.testing.assert_allclose(amplitudes(fast), plain, rtol=1e-9, atol=0)
+
+
+@pytest.mark.parametrize("backbone", BACKBONES)
+@pytest.mark.parametrize("order", ["row_major", "snake"])
+def test_the_prefix_tree_has_the_gradient_of_the_plain_pass(backbone, order):
+    psi = random_state((3, 3), backbone=backbone, order=order, total_sz=0.5)
+    x = all_configurations(9)[::3]
+    x = x[x.sum(1) == 4]
+    gradients = []
+    for evaluate in (psi, psi.log_psi_tree):
+        total = amplitudes(evaluate(x)).sum()
+        parts = torch.autograd.grad(total.real + 2 * total.imag, list(psi.parameters()))
+        gradients.append(torch.cat([part.flatten() for part in parts]))
+    np.testing.assert_allclose(*gradients, atol=1e-10)
+
+
+@pytest.mark.parametrize("backbone", ["pixelcnn", "transformer"])
+@pytest.mark.parametrize("order", ["row_major", "snake"])
+def test_features_depend_on_every_earlier_spin_and_on_no_other(backbone, order):
+    network = random_state((4, 5), backbone=backbone, order=order, n_layers=7).network
+    spins = torch.ones(20, 21, dtype=torch.float64)
+    spins[range(20), range(20)] = -1
+    features = network.backbone(spins)
+    moved = (features[:, :20] - features[:, 20:]).abs().amax(2) > 1e-14
+    assert torch.equal(moved, torch.ones(20, 20, dtype=torch.bool).tril(-1))
+
+
+@pytest.mark.parametrize("construction", CONSTRUCTIONS)
+def test_amplitudes_follow_the_equations_of_the_paper(construction):
+    psi = random_state((2, 3), construction=construction)
+    x = torch.tensor([[0, 1, 1, 0, 1, 0]], dtype=torch.int8)
+    features = psi.network.backbone((1 - 2 * x).T.double())[:, 0].detach().numpy()
+    left, probability = np.ones(1), 1.0
+    for site, h, spin in zip(psi.network.sites, features, x[0], strict=True):
+        tensor = site.mps.weight.detach().numpy().T.reshape(site.left, 2, 2, site.right)
+        output = site.head.weight.detach().numpy() @ h + site.head.bias.detach().numpy()
+        tensor = tensor + output.reshape(
+            tensor.shape if construction == "elementwise" else (2, 2, 1)
+        )
+        options = np.einsum("a,asb->sb", left, tensor[:, 0] + 1j * tensor[:, 1])
+        marginals = (abs(options) ** 2).sum(1)
+        left, probability = options[spin], probability * marginals[spin] / marginals.sum()
+    expected = np.sqrt(probability) * left[0] / abs(left[0])
+    assert amplitudes(psi(x)).item() == pytest.approx(expected, abs=1e-12)
+
+
+@pytest.mark.parametrize("backbone", BACKBONES)
+@pytest.mark.parametrize("construction", CONSTRUCTIONS)
+@pytest.mark.parametrize("marshall", [False, True])
+def test_untrained_antn_equals_the_mps_it_starts_from(backbone, construction, marshall):
+    lattice = Lattice((2, 3))
+    ansatz = Ansatz(backbone, construction, bond_dim=4, order="snake")
+    psi = build_wavefunction(ansatz, lattice, lattice.sublattice() if marshall else None).double()
+    tensors = padded(random_mps(6, 4, np.random.default_rng(0)), 4)
+    psi.set_mps(tensors)
+    expected = np.einsum("xaA,AbB,BcC,CfD,DeE,Edx->abcdef", *tensors).ravel()
+    np.testing.assert_allclose(dense(psi), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"backbone": "transformer", "construction": "blockwise"},
+        {"total_sz": 1, "order": "snake"},
+        {"symmetry": Symmetry("point", spin_flip="odd")},
+        {"total_sz": 0, "symmetry": Symmetry("point", spin_flip="even", average_flip=True)},
+        {"odd_parity": [[0, 1, 4], [1, 2, 4, 5]]},
+    ],
+)
+def test_samples_pass_a_chi_squared_test_at_one_in_a_thousand(options):
+    psi = random_state((2, 3), **options)
+    expected = 50_000 * abs(dense(psi)) ** 2
+    counts = np.bincount(index_of(draw(psi, (0,), range(50_000))), minlength=64)
+    assert counts[expected == 0].sum() == 0
+    common = expected > 5
+    scaled = expected[common] * counts[common].sum() / expected[common].sum()
+    assert scipy.stats.chisquare(counts[common], scaled).pvalue > 1e-3
+
+
+def test_a_sample_does_not_depend_on_chunks_or_on_which_rows_are_drawn():
+    psi = random_state((3, 3))
+    whole = draw(psi, (1,), range(1500))
+    psi.network.micro_batch = 25
+    assert torch.equal(draw(psi, (1,), range(1000, 1300)), whole[1000:1300])
+    assert not torch.equal(draw(psi, (2,), range(1500)), whole)
+
+
+@pytest.mark.parametrize("total_sz", [None, 0, 2])
+@pytest.mark.parametrize("construction", CONSTRUCTIONS)
+def test_exact_zeros_and_masks_give_no_nan(total_sz, construction):
+    ansatz = Ansatz(construction=construction, bond_dim=2, n_layers=2, width=4, total_sz=total_sz)
+    psi = build_wavefunction(ansatz, Lattice((2, 4)))
+    psi.set_mps(padded([np.eye(2)[k % 2].reshape(1, 2, 1) for k in range(8)], 2))
+    x = all_configurations(8)
+    log_psi = psi(x)
+    allowed = torch.ones(256, dtype=bool) if total_sz is None else x.sum(1) == 4 - total_sz
+    assert torch.equal(log_psi.real.isfinite(), allowed) and log_psi.imag.isfinite().all()
+    assert log_psi.real.mul(2).exp().sum().item() == pytest.approx(1, abs=1e-5)
+    log_psi.backward(torch.full_like(log_psi, 1 + 1j))
+    assert all(parameter.grad.isfinite().all() for parameter in psi.parameters())
+
+
+def test_400_sites_in_float32_agree_with_float64():
+    psi = scramble(build_wavefunction(Ansatz(n_layers=2, width=8, total_sz=0), Lattice((20, 20))))
+    x = draw(psi, (0,), range(4))
+    single = psi(x)
+    single.backward(torch.full_like(single, 1 + 1j))
+    assert all(parameter.grad.isfinite().all() for parameter in psi.parameters())
+    ratio = amplitudes(psi.double()(x) - single).detach()
+    np.testing.assert_allclose(ratio, 1, atol=1e-3)
+
+
+def test_distinct_rows_match_numpy_beyond_one_machine_word():
+    x = torch.from_numpy(np.random.default_rng(0).random((300, 130)) < 0.004).to(torch.int8)
+    rows, place = distinct(x)
+    np.testing.assert_array_equal(rows, np.unique(x.numpy(), axis=0))
+    assert torch.equal(rows[place], x)

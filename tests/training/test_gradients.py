@@ -1,0 +1,133 @@
+import numpy as np
+import pytest
+import torch
+from helpers import TINY, all_configurations, amplitudes, dense, kron_matrix, scramble
+
+from antn_lightning import J1J2, VMC, Ansatz, Lattice, Optimizer, StateLearning, Symmetry, Target
+from antn_lightning.estimators.local_values import local_values
+from antn_lightning.estimators.sampling import Stream, draw
+from antn_lightning.training.objective import Residuals
+
+H = J1J2(Lattice((2, 3)), j2=0.5)
+X = all_configurations(6)
+
+
+def vmc(optimizer=Optimizer(), **settings):
+    module = VMC(H, Ansatz(**TINY | {"start": "random"} | settings), optimizer).double()
+    scramble(module.psi)
+    return module
+
+
+def flat(tensors):
+    return torch.cat([tensor.flatten() for tensor in tensors]).numpy()
+
+
+def gradient(module, residuals, optimizer=None):
+    module.compute_gradient(residuals, optimizer or module.configure_optimizers())
+    return flat(p.grad for p in module.psi.parameters() if p.requires_grad)
+
+
+def exact_energy_gradient(module):
+    vector = amplitudes(module.psi(X))
+    energy = vector.conj() @ torch.from_numpy(kron_matrix(6, H.operator.terms)) @ vector
+    return flat(torch.autograd.grad(energy.real, list(module.psi.parameters())))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"total_sz": None},
+        {"construction": "blockwise", "marshall": True, "order": "snake"},
+        {"backbone": "transformer", "symmetry": Symmetry("point", spin_flip="even")},
+    ],
+)
+def test_the_estimator_summed_over_the_basis_is_the_exact_energy_gradient(settings):
+    module = vmc(**settings)
+    p = torch.from_numpy(abs(dense(module.psi)) ** 2)
+    x, p = X[p > 0], p[p > 0]
+    energies = local_values(module.psi, H.operator, x)
+    found = gradient(module, Residuals(x, p, energies - (p * energies).sum(), {}))
+    np.testing.assert_allclose(found, exact_energy_gradient(module), atol=1e-9)
+
+
+def test_the_gradient_of_400000_samples_is_within_two_percent_of_the_exact_one():
+    module = vmc()
+    found = gradient(module, module.residuals(draw(module.psi, (0,), range(400_000))))
+    exact = exact_energy_gradient(module)
+    assert np.linalg.norm(found - exact) < 0.02 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("name", ["adam", "sr"])
+def test_the_gradient_does_not_depend_on_the_micro_batch(name):
+    module = vmc(Optimizer(name), total_sz=None)
+    batch = draw(module.psi, (0,), range(101))
+    whole = gradient(module, module.residuals(batch))
+    for size in (1, 7):
+        module.psi.network.micro_batch = size
+        np.testing.assert_allclose(gradient(module, module.residuals(batch)), whole, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"construction": "blockwise", "width": 3, "bond_dim": 8},
+        {"backbone": "transformer"},
+        {"backbone": "none"},
+        {"symmetry": Symmetry("point")},
+    ],
+)
+def test_spring_equals_the_dense_formula_in_parameter_space(settings):
+    options = Optimizer("sr", lr=0.05, shift=0.01, momentum=0.7, max_step=0.1)
+    module = vmc(options, **{"n_layers": 2, "width": 6} | settings)
+    optimizer, parameters = module.configure_optimizers(), list(module.psi.parameters())
+    previous = 0
+    for step in range(2):
+        options.schedule(optimizer, step, 1.0)
+        residuals = module.residuals(draw(module.psi, (step,), range(30)))
+        x, w, e = residuals.x, residuals.weights.numpy(), residuals.values.numpy()
+        parts = torch.view_as_real(module.psi(x)).T.flatten()
+        o = np.array([flat(torch.autograd.grad(v, parameters, retain_graph=True)) for v in parts])
+        o = o.reshape(2, len(x), -1)
+        o = (np.sqrt(w)[:, None] * (o - (w @ o)[:, None])).reshape(2 * len(x), -1)
+        force = o.T @ (np.sqrt(w) * np.stack([e.real, e.imag])).ravel()
+        metric = o.T @ o + 0.01 * np.eye(o.shape[1])
+        previous = np.linalg.solve(metric, force + 0.01 * 0.7 * previous)
+        before = flat(p.detach() for p in parameters)
+        np.testing.assert_allclose(gradient(module, residuals, optimizer), previous, atol=1e-8)
+        optimizer.step()
+        rate = min(0.05, 0.1 / np.linalg.norm(previous))
+        moved = before - flat(p.detach() for p in parameters)
+        np.testing.assert_allclose(moved, rate * previous, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "tolerance"), [("exact", 1e-10), ("target", 0.02), ("model", 0.02)]
+)
+def test_each_fidelity_estimator_gives_the_exact_gradient(estimator, tolerance, tmp_path):
+    rng = np.random.default_rng(0)
+    np.save(tmp_path / "first.npy", np.ones(64))
+    ansatz = Ansatz(**TINY | {"backbone": "transformer"})
+    psi = scramble(StateLearning(Target(path=str(tmp_path / "first.npy")), ansatz).double().psi)
+    target = dense(psi) * (1 + rng.normal(size=64) + 1j * rng.normal(size=64))
+    np.save(tmp_path / "state.npy", target)
+    module = StateLearning(Target(path=str(tmp_path / "state.npy")), ansatz, estimator=estimator)
+    scramble(module.double().psi)
+    overlap = torch.from_numpy(target / np.linalg.norm(target)).conj() @ amplitudes(module.psi(X))
+    exact = flat(torch.autograd.grad(-2 * overlap.abs().log(), list(module.psi.parameters())))
+    batch = module.draw((Stream.TRAIN, 0), range(400_000))
+    module.psi.network.micro_batch = 3
+    residuals = module.residuals(batch)
+    assert residuals.figures["fidelity"] == pytest.approx(abs(overlap.item()) ** 2, rel=tolerance)
+    assert np.linalg.norm(gradient(module, residuals) - exact) < tolerance * np.linalg.norm(exact)
+
+
+def test_clipping_bounds_the_outliers_and_leaves_the_energy_alone():
+    plain, clipped = vmc(), vmc(Optimizer(clip=1))
+    batch = draw(plain.psi, (0,), range(200))
+    residuals = plain.residuals(batch)
+    assert clipped.residuals(batch).figures == residuals.figures
+    e, w = residuals.values, residuals.weights
+    limited = e / e.abs() * torch.minimum(e.abs(), w @ e.abs())
+    expected = gradient(plain, residuals._replace(values=limited - (w * limited).sum()))
+    np.testing.assert_allclose(gradient(clipped, residuals), expected, atol=1e-12)
