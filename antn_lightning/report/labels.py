@@ -1,0 +1,92 @@
+"""A run and its numbers, in words."""
+
+import hashlib
+import math
+
+from antn_lightning.physics.lattice import Lattice
+from antn_lightning.report.runs import Run
+
+COUPLINGS = {"j2": "J₂", "delta": "Δ", "hx": "hx", "hz": "hz", "j1": "J₁"}
+SCALARS = {
+    "neel_order": "Néel order",
+    "stripe_order": "Stripe order",
+    "dimer_order": "Dimer order",
+    "total_spin_squared": "Total spin S(S + 1)",
+    "renyi2": "Second Rényi entropy",
+}
+MISSING = "–"
+_KINDS = {"j1j2": "Heisenberg", "xxz": "XXZ", "ising": "Ising", "pauli": "Pauli sum"}
+_BACKBONES = {"pixelcnn": "PixelCNN"}
+
+
+def lattice_label(lattice: Lattice) -> str:
+    if lattice.geometry == "chain":
+        return f"{lattice.n_sites}-site {'open' if lattice.boundary == 'open' else 'closed'} chain"
+    return f"{lattice.rows}×{lattice.cols} {lattice.geometry}, {lattice.boundary}"
+
+
+def problem_label(run: Run, without: str = "") -> str:
+    """Name the model and its lattice, or the target. `without` leaves one coupling out."""
+    model = run.hamiltonian
+    if model is None:
+        kind = (run.record.get("target") or {}).get("kind", "file")
+        return f"{kind} state of {run.lattice.n_sites} qubits"
+    is_frustrated = model.kind == "j1j2" and (model.j2 or without == "j2")
+    parts = ["J₁–J₂" if is_frustrated else _KINDS[model.kind]]
+    for name, symbol in COUPLINGS.items():
+        if name != without and getattr(model, name) != getattr(type(model), name):
+            parts.append(f"{symbol} = {getattr(model, name):g}")
+    for name, own in (("edges", model.edges), ("terms", model.terms)):
+        if own:  # the tag tells two lists apart
+            parts.append(f"{name} #{hashlib.sha256(str(own).encode()).hexdigest()[:4]}")
+    total_sz = run.record["ansatz"].get("total_sz")
+    if isinstance(total_sz, int | float) and abs(total_sz) > 0.5:
+        parts.append(f"Sz = {total_sz:g}")
+    return ", ".join([*parts, lattice_label(run.lattice)])
+
+
+def method_label(run: Run) -> str:
+    ansatz = run.record["ansatz"]
+    backbone, bond = ansatz.get("backbone"), f"bond dimension = {ansatz.get('bond_dim')}"
+    if run.record.get("objective") == "dmrg":
+        return f"DMRG ({bond})"
+    if backbone == "none":
+        name, parts = "MPS", [bond]
+    elif ansatz.get("bond_dim") == 1:
+        name, parts = "ARNN", [_BACKBONES.get(backbone, backbone)]
+    else:
+        name, parts = "ANTN", [_BACKBONES.get(backbone, backbone), ansatz.get("construction"), bond]
+    symmetry = ansatz.get("symmetry") or {}
+    if (group := symmetry.get("group", "none")) != "none":
+        parts.append(f"{group if isinstance(group, str) else 'own'} group")
+    if symmetry.get("spin_flip", "none") != "none":
+        parts.append("spin flip")
+    return f"{name} ({', '.join(map(str, parts))})"
+
+
+def notice(run: Run) -> str:
+    """Return what a reader must know before trusting this run's section, if anything."""
+    if not run.is_finished:
+        progress = f"It has logged {run.last_step:,} steps." if run.metrics else "It has no steps."
+        return f"This run is unfinished, so it has no result. {progress}"
+    steps = run.value("steps")
+    if steps is not None and run.last_step > steps:
+        return f"The result is that of step {steps:,.0f}. Training went on to {run.last_step:,}."
+    return ""
+
+
+def decimals(error: float | None, otherwise: int = 6) -> int:
+    """Return how many decimals show two digits of the error."""
+    return min(max(1 - math.floor(math.log10(error)), 0), 12) if error and error > 0 else otherwise
+
+
+def measured(mean: float | None, error: float | None = None) -> str:
+    """Format a value to the second digit of its error, as in −1.8764 ± 0.0012."""
+    if mean is None:
+        return MISSING
+    digits = decimals(error)
+    return f"{mean:z.{digits}f}".replace("-", "−") + (f" ± {error:.{digits}f}" if error else "")
+
+
+def formatted(value: float | None, spec: str) -> str:
+    return MISSING if value is None else format(value, spec).replace("-", "−")

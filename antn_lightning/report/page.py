@@ -1,0 +1,96 @@
+"""The files of a report: the page, its figures and its tables."""
+
+import base64
+import re
+from collections.abc import Sequence
+from importlib import resources
+
+import jinja2
+from matplotlib.figure import Figure
+
+from antn_lightning import __version__
+from antn_lightning.progress import shown, tracked
+from antn_lightning.report import labels
+from antn_lightning.report.figures import caption, comparison_figures, figures_of
+from antn_lightning.report.labels import MISSING, formatted, measured
+from antn_lightning.report.runs import Run
+from antn_lightning.report.style import WIDTH, rendered
+from antn_lightning.report.tables import results_csv, varbench_tables
+
+
+def report_files(runs: Sequence[Run]) -> dict[str, bytes]:
+    """Return the content of each file, by its name."""
+    varbench, is_several = varbench_tables(runs), len(runs) > 1
+    files = {"results.csv": results_csv(runs).encode()}
+    if varbench:
+        files["varbench.md"] = varbench.encode()
+
+    def pictures(figures: dict[str, Figure], prefix: str) -> list[dict[str, object]]:
+        found: list[dict[str, object]] = []
+        for name, figure in figures.items():
+            contents = rendered(figure)
+            files.update({f"{prefix}{name}.{kind}": data for kind, data in contents.items()})
+            png, is_wide = base64.b64encode(contents["png"]).decode(), figure.get_figwidth() > WIDTH
+            found.append(
+                {"file": prefix + name, "png": png, "caption": caption(name), "is_wide": is_wide}
+            )
+        return found
+
+    with shown("drawing"):
+        sections = []
+        for number, run in enumerate(tracked(runs), 1):
+            slug = re.sub(r"[^A-Za-z0-9.]+", "_", run.name)[:60].strip("_.")
+            prefix = f"{number:02d}_{slug}_" if is_several else ""
+            sections.append(
+                {
+                    "name": run.name,
+                    "problem": labels.problem_label(run),
+                    "method": labels.method_label(run),
+                    "notice": labels.notice(run),
+                    "facts": {key: text for key, text in _facts(run).items() if text != MISSING},
+                    "pictures": pictures(figures_of(run), prefix),
+                }
+            )
+        compared = pictures(comparison_figures(runs), "") if is_several else []
+    source = resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    headline = ("Energy per site", "Relative error", "V-score", "Fidelity")
+    page = environment.from_string(source).render(
+        sections=sections,
+        finished=[run.is_finished for run in runs],
+        columns=[key for key in headline if any(_facts(run)[key] != MISSING for run in runs)],
+        compared=compared,
+        varbench=varbench,
+        version=__version__,
+        missing=MISSING,
+    )
+    return files | {"report.html": page.encode(errors="replace")}
+
+
+def _facts(run: Run) -> dict[str, str]:
+    """Return the result as text. An unfinished run has none."""
+
+    def with_error(key: str) -> str:
+        return measured(run.value(key), run.value(f"{key}_error"))
+
+    reference = measured(run.per_site("reference_energy"))
+    about = [str(run.record[k]) for k in ("reference_kind", "reference_source") if k in run.record]
+    facts = {
+        "Energy": with_error("energy"),
+        "Energy per site": with_error("energy_per_site"),
+        "Reference per site": f"{reference} ({', '.join(about)})" if about else reference,
+        "Relative error": formatted(run.relative_error, ".2e"),
+        "Energy after a Lanczos step": with_error("lanczos_energy"),
+        "Variance": formatted(run.value("variance"), ".4g"),
+        "V-score": formatted(run.value("v_score"), ".2e"),
+        "Fidelity": with_error("fidelity"),
+    }
+    for name, (mean, error) in run.scalars.items():
+        text = "not resolved" if mean is None else measured(mean, error)
+        facts[labels.SCALARS.get(name, name)] = text
+    return facts | {
+        "Parameters": formatted(run.value("n_parameters"), ",.0f"),
+        "Steps": formatted(run.value("steps") or None, ",.0f"),
+        "Samples": formatted(run.value("n_samples") or None, ",.0f"),
+        "Training seconds": formatted(run.value("training_seconds"), ",.1f"),
+    }

@@ -1,0 +1,159 @@
+"""Finding run folders and reading them, without PyTorch."""
+
+import csv
+import json
+import math
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from antn_lightning.errors import InputError
+from antn_lightning.physics.hamiltonian import Hamiltonian
+from antn_lightning.physics.lattice import Lattice
+
+NEWEST_FORMAT = 1
+_RECORDS = ("result.json", "run.json")
+_DEEPEST = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """What one folder says about itself.
+
+    Attributes:
+        record: result.json, or run.json until there is a result.
+        metrics: The columns of metrics.csv, if it has rows.
+    """
+
+    name: str
+    record: dict[str, Any]
+    is_finished: bool
+    lattice: Lattice
+    hamiltonian: Hamiltonian | None
+    metrics: dict[str, np.ndarray]
+
+    def value(self, key: str) -> float | None:
+        """Return a number of the result, or None if it is missing or null."""
+        return number(self.record.get(key))
+
+    def per_site(self, key: str) -> float | None:
+        total = self.value(key)
+        return None if total is None else total / self.lattice.n_sites
+
+    @property
+    def observables(self) -> dict[str, Any]:
+        return self.record.get("observables") or {}
+
+    @property
+    def scalars(self) -> dict[str, tuple[float | None, float | None]]:
+        """The mean and error of each observable that is a single number."""
+        own = self.observables.get("operators") or {}
+        entries = self.observables | {f"operators.{name}": entry for name, entry in own.items()}
+        return {
+            name: (number(entry["mean"]), number(entry.get("error")))
+            for name, entry in entries.items()
+            if isinstance(entry, dict) and isinstance(entry.get("mean", []), int | float | None)
+        }
+
+    @property
+    def last_step(self) -> int:
+        return int(self.metrics["step"][-1]) if self.metrics else 0
+
+    @property
+    def relative_error(self) -> float | None:
+        energy, reference = self.value("energy"), self.value("reference_energy")
+        return (energy - reference) / abs(reference) if energy is not None and reference else None
+
+
+def number(value: object) -> float | None:
+    """Return a finite number as a float, and anything else as None."""
+    return float(value) if isinstance(value, int | float) and math.isfinite(value) else None
+
+
+def is_run(path: Path) -> bool:
+    return any((path / name).is_file() for name in _RECORDS)
+
+
+def find_runs(paths: Sequence[Path]) -> list[Run]:
+    """Read each run once. A folder of runs, such as a ladder's, stands for the runs inside."""
+    places: dict[Path, None] = {}
+    for path in paths:
+        try:
+            if not path.exists():
+                raise InputError(f"{path} does not exist. Give a run folder, or a folder of runs.")
+            if path.is_file() and path.suffix != ".json":
+                raise InputError(f"{path} is a file. Give the run folder that holds result.json.")
+            found = [path] if path.is_file() else list(_runs_inside(path, _DEEPEST))
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror}.") from None
+        if not found:
+            raise InputError(
+                f"there is no run in {path}: no result.json or run.json. Give a folder that fit, "
+                "test, dmrg or ladder wrote."
+            )
+        for place in map(Path.resolve, found):
+            places[place.parent if place.name in _RECORDS else place] = None
+    common = Path(os.path.commonpath([place.parent for place in places]))
+    is_unique = len({place.name for place in places}) == len(places)
+    return [read_run(p, p.name if is_unique else str(p.relative_to(common))) for p in places]
+
+
+def read_run(path: Path, name: str) -> Run:
+    """Read a run folder, or one test.N.json of it."""
+    candidates = [path] if path.is_file() else [path / record for record in _RECORDS]
+    source = next((candidate for candidate in candidates if candidate.is_file()), None)
+    if source is None:
+        raise InputError(f"there is no run in {path}: no result.json or run.json.")
+    try:
+        record = json.loads(source.read_bytes())
+        if record["format_version"] > NEWEST_FORMAT:
+            raise InputError(f"{source} is from a newer release. Upgrade antn_lightning.")
+        lattice, model = Lattice(**record["lattice"]), record.get("hamiltonian")
+        hamiltonian = Hamiltonian.from_dict(model) if model else None
+        if not isinstance(record["ansatz"], dict):
+            raise TypeError
+        metrics = _read_metrics(path / "metrics.csv") if path.is_dir() else {}
+    except OSError as error:
+        raise InputError(f"cannot read {error.filename}: {error.strerror}.") from None
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError, csv.Error):
+        raise InputError(f"{source} is damaged, or was not written by antn_lightning.") from None
+    name = "".join(letter if letter.isprintable() else "?" for letter in name)
+    return Run(name, record, source.name != "run.json", lattice, hamiltonian, metrics)
+
+
+def _runs_inside(folder: Path, depth: int) -> Iterator[Path]:
+    if is_run(folder):
+        yield folder
+    elif depth:
+        children = [c for c in folder.iterdir() if c.is_dir() and not c.name.startswith(".")]
+        for child in sorted(children, key=_natural_order):
+            yield from _runs_inside(child, depth - 1)
+
+
+def _natural_order(path: Path) -> tuple[int, str]:
+    """Put 4x4 before 10x10."""
+    return len(path.name) - len(path.name.lstrip("0123456789")), path.name
+
+
+def _read_metrics(path: Path) -> dict[str, np.ndarray]:
+    """Return the complete rows. A run that is still going may have written half of its last."""
+    text = path.read_text("utf-8", errors="replace") if path.is_file() else ""
+    header, *rows = list(csv.reader(text.split("\n")[:-1])) or [[]]
+    rows = [row for row in rows if row and len(row) == len(header) and row[0].isdecimal()]
+    if not rows or header[0] != "step":
+        return {}
+    table = np.array([[_cell(cell) for cell in row] for row in rows])
+    return dict(zip(header, np.where(np.isfinite(table), table, np.nan).T, strict=True))
+
+
+def _cell(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
