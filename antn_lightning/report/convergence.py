@@ -59,17 +59,18 @@ def energy_variance(run: Run) -> Figure | None:
     ticks = MaxNLocator(5, integer=True, steps=[1, 2, 5, 10])
     figure.colorbar(points, label="Step", ticks=ticks).ax.tick_params(labelsize=9)
     entries: list[tuple[Any, str]] = []
-    marks, widest = [], _ceiling(variances[known])
+    marks, widest = [], 0.0
     final, variance = run.value("energy_per_site"), run.per_site("variance")
     if final is not None and variance is not None:
         point = axes.errorbar(variance, final, run.value("energy_per_site_error"), **_FINAL)
         entries.append((point, "final measurement"))
-        marks, widest = [final], max(widest, variance)
+        marks, widest = [final], variance
     if (reference := run.per_site("reference_energy")) is not None:
         entries.append((axes.axhline(reference, **REFERENCE), _reference_label(run)))
         marks.append(reference)
     _zoom(axes, [(energies, errors)], marks, headroom=0)
-    axes.set_xlim(0, 1.08 * widest or 1)
+    visible = variances[known & (energies <= axes.get_ylim()[1])]
+    axes.set_xlim(0, 1.08 * max(widest, _ceiling(visible) if len(visible) else 0) or 1)
     legend_below(figure, entries)
     return figure
 
@@ -90,7 +91,7 @@ def overlaid(runs: Sequence[Run], key: str) -> Figure | None:
         entries.append((_draw_history(axes, steps, values, errors, colour), label))
         curves.append((values, errors))
         if (reference := run.per_site("reference_energy")) is not None:
-            axes.axhline(reference, **REFERENCE | {"color": colour})
+            axes.axhline(reference, **REFERENCE).set_color(colour)
             marks.append(reference)
     if marks:
         (line,) = axes.plot([], [], **REFERENCE)

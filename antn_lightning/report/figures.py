@@ -24,7 +24,7 @@ _CAPTIONS = {
 }
 
 
-def run_figures(folder: Path) -> dict[str, Figure]:
+def run_figures(folder: str | Path) -> dict[str, Figure]:
     """Return, by name, the figures for which this run folder has the data."""
     folder = Path(folder)
     return figures_of(read_run(folder, folder.name))

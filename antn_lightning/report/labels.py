@@ -30,9 +30,9 @@ def problem_label(run: Run, without: str = "") -> str:
     model = run.hamiltonian
     if model is None:
         kind = (run.record.get("target") or {}).get("kind", "file")
-        return f"{kind} state of {run.lattice.n_sites} qubits"
+        return f"Target: {kind}, {run.lattice.n_sites} qubits"
     is_frustrated = model.kind == "j1j2" and (model.j2 or without == "j2")
-    parts = ["J₁–J₂" if is_frustrated else _KINDS[model.kind]]
+    parts = ["J₁–J₂ model" if is_frustrated else _KINDS[model.kind]]
     for name, symbol in COUPLINGS.items():
         if name != without and getattr(model, name) != getattr(type(model), name):
             parts.append(f"{symbol} = {getattr(model, name):g}")

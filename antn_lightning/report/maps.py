@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
+from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import MultipleLocator
 
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.report.labels import problem_label
@@ -14,6 +15,10 @@ from antn_lightning.report.style import COLOURS, WIDTH, new_axes, new_figure
 
 _STUB = 0.5  # of a bond's length
 _MOST_NUMBERED = 48
+# Grey at zero, so that a weak bond still shows on white.
+_BOND_COLOURS = LinearSegmentedColormap.from_list(
+    "bonds", ["#08306b", "#4292c6", "#d0d0d0", "#ef8a62", "#a50f15"]
+)
 _ARCH = np.linspace(0, 1, 17)[:, None]
 
 
@@ -40,14 +45,15 @@ def bond_energies(run: Run) -> Figure | None:
     lines = LineCollection(
         paths,
         array=energies[owner],
-        cmap="RdBu_r",
+        cmap=_BOND_COLOURS,
         norm=Normalize(-largest, largest),
         linewidths=spacing * (0.03 + 0.15 * np.nan_to_num(np.abs(energies[owner])) / largest),
     )
     axes.add_collection(lines)
     is_numbered = lattice.n_sites <= _MOST_NUMBERED and spacing > 22
     size = 11 if is_numbered else 0.25 * spacing
-    axes.scatter(*positions.T, s=size**2, c="white", edgecolors="0.2", linewidths=0.6, zorder=3)
+    xs, ys = positions.T
+    axes.scatter(xs, ys, s=size**2, c="white", edgecolors="0.2", linewidths=0.6, zorder=3)
     for site, (x, y) in enumerate(positions if is_numbered else ()):
         axes.text(x, y, str(site), ha="center", va="center_baseline", fontsize=6)
     low, high = corners.min(0) - 0.3, corners.max(0) + 0.3
@@ -55,6 +61,8 @@ def bond_energies(run: Run) -> Figure | None:
     axes.set_axis_off()
     bar = figure.colorbar(lines, ax=figure.axes, label="Bond energy", shrink=0.85)
     bar.ax.tick_params(labelsize=9)
+    if np.nanmax(np.abs(energies)):
+        bar.ax.set_ylim(min(np.nanmin(energies), 0), max(np.nanmax(energies), 0))
     return figure
 
 
@@ -115,8 +123,9 @@ def structure_factor(run: Run) -> Figure | None:
     figure = new_figure(problem_label(run))
     axes = new_axes(figure, r"$q/\pi$", "$S(q)$")
     axes.fill_between(q, line - error, line + error, color=COLOURS[0], alpha=0.3, lw=0)
-    axes.plot(q, line, color=COLOURS[0], lw=1.2)
-    axes.set(xlim=q[[0, -1]], ylim=(0, None), xticks=np.linspace(q[0], q[-1], 5))
+    axes.plot(q, line, "o-" if len(q) < 33 else "-", color=COLOURS[0], lw=1.2, ms=4)
+    axes.set_ylim(bottom=0)
+    axes.xaxis.set_major_locator(MultipleLocator(0.5))
     return figure
 
 

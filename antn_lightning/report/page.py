@@ -73,12 +73,12 @@ def _facts(run: Run) -> dict[str, str]:
     def with_error(key: str) -> str:
         return measured(run.value(key), run.value(f"{key}_error"))
 
-    reference = measured(run.per_site("reference_energy"))
-    about = [str(run.record[k]) for k in ("reference_kind", "reference_source") if k in run.record]
+    reference, kind = measured(run.per_site("reference_energy")), run.record.get("reference_kind")
     facts = {
         "Energy": with_error("energy"),
         "Energy per site": with_error("energy_per_site"),
-        "Reference per site": f"{reference} ({', '.join(about)})" if about else reference,
+        "Reference per site": f"{reference} ({kind})" if kind else reference,
+        "Source of the reference": str(run.record.get("reference_source") or MISSING),
         "Relative error": formatted(run.relative_error, ".2e"),
         "Energy after a Lanczos step": with_error("lanczos_energy"),
         "Variance": formatted(run.value("variance"), ".4g"),

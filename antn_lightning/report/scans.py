@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from antn_lightning.report.labels import COUPLINGS, SCALARS, method_label, problem_label
@@ -58,7 +59,7 @@ def _energy(series: Series, coupling: str) -> Figure:
             (x, run.value("energy_per_site"), run.value("energy_per_site_error") or 0)
             for x, run in points
         ]
-        entries.append((axes.errorbar(*zip(*rows, strict=True), **_look(k)), label))
+        entries.append((_draw(axes, rows, k), label))
         for x, run in points:
             if (reference := run.per_site("reference_energy")) is not None:
                 references.setdefault(str(run.record.get("reference_kind")), set()).add(
@@ -84,7 +85,7 @@ def _order(series: Series, coupling: str) -> Figure | None:
         for k, (label, points) in enumerate(zip(labels, series.values(), strict=True)):
             found = [(x, *run.scalars.get(name, (None, None))) for x, run in points]
             if rows := [(x, mean, error or 0) for x, mean, error in found if mean is not None]:
-                entries[k] = axes.errorbar(*zip(*rows, strict=True), **_look(k)), label
+                entries[k] = _draw(axes, rows, k), label
     legend_below(figure, list(entries.values()))
     return figure
 
@@ -99,6 +100,8 @@ def _title_and_labels(series: Series) -> tuple[str, list[str]]:
     return "", list(series)
 
 
-def _look(k: int) -> dict[str, Any]:
+def _draw(axes: Axes, rows: Sequence[tuple[Any, Any, Any]], k: int) -> Any:
+    """Draw (coupling, mean, error) rows as the k-th series."""
+    x, means, errors = zip(*rows, strict=True)
     colour, marker = COLOURS[k % len(COLOURS)], MARKERS[k % len(MARKERS)]
-    return {"color": colour, "marker": marker, "ms": 4, "lw": 1, "capsize": 2.5}
+    return axes.errorbar(x, means, errors, color=colour, marker=marker, ms=4, lw=1, capsize=2.5)

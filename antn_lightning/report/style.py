@@ -46,6 +46,8 @@ def legend_below(figure: Figure, entries: Sequence[tuple[Any, str]]) -> None:
     letters = int(14.5 * figure.get_figwidth())
     labels = [textwrap.fill(label, letters - 6) for _, label in entries]
     columns = max(1, min(len(labels), letters // (max(map(len, labels)) + 6)))
+    if sum(len(label) + 7 for label in labels) <= letters:
+        columns = len(labels)
     lines = -(-sum(label.count("\n") + 1 for label in labels) // columns)
     figure.set_figheight(figure.get_figheight() + 0.18 * lines)
     legend = figure.legend(
@@ -55,6 +57,7 @@ def legend_below(figure: Figure, entries: Sequence[tuple[Any, str]]) -> None:
         ncols=columns,
         frameon=False,
         fontsize=8,
+        columnspacing=1.2,
     )
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set_text(literal(label))

@@ -39,8 +39,8 @@ def results_csv(runs: Sequence[Run]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     columns = list(dict.fromkeys(key for row in rows for key in row))
-    for cells in (columns, *([row.get(key) for key in columns] for row in rows)):
-        writer.writerow(map(_inert, cells))
+    writer.writerow(columns)
+    writer.writerows([_inert(row.get(key)) for key in columns] for row in rows)
     return text.getvalue()
 
 
