@@ -62,8 +62,11 @@ class State:
             return self._psi.log_psi(x)
 
     def local_values(self, operator: Hamiltonian, x: Tensor | np.ndarray) -> Tensor:
-        """Return sum_y <x|operator|y> psi(y) / psi(x) for each row of x, as complex128."""
-        self._require_size(operator.n_sites, "operator")
+        """Return sum_y <x|operator|y> psi(y) / psi(x) for each row of x, as complex128.
+
+        The value has no meaning where psi(x) is zero, which it never is for a sample.
+        """
+        self._require_operator(operator)
         with shown("local values"):
             return local_values(self._psi, operator.operator, self._configurations(x))
 
@@ -71,7 +74,7 @@ class State:
         self, operator: Hamiltonian, n_samples: int = 10_000, seed: int | None = None
     ) -> Estimate:
         """Return the expectation value, with `mean`, `error` and `variance`."""
-        self._require_size(operator.n_sites, "operator")
+        self._require_operator(operator)
         with shown("measuring"):
             return measurements.expect(self._psi, operator.operator, _survey(seed), n_samples)
 
@@ -82,6 +85,7 @@ class State:
         seed: int | None = None,
     ) -> dict[str, Any]:
         """Return observables as they appear in result.json: each with a `mean` and an `error`."""
+        _require_type("observables", observables, Observables, "Use Observables(dimer=True).")
         survey = _survey(seed)
         if observables.n_samples is None:
             observables = dataclasses.replace(observables, n_samples=n_samples)
@@ -103,6 +107,7 @@ class State:
         self, other: "State", n_samples: int = 10_000, seed: int | None = None
     ) -> Estimate:
         """Return |<self|other>|^2."""
+        _require_type("other", other, State, "Open it with load or from_quimb.")
         self._require_size(other.n_sites, "other state")
         with shown("measuring"):
             return measurements.fidelity(self._psi, other._psi, _survey(seed), n_samples)
@@ -138,6 +143,10 @@ class State:
             )
         return x.to(torch.int8)
 
+    def _require_operator(self, operator: Hamiltonian) -> None:
+        _require_type("operator", operator, Hamiltonian, 'Use PauliSum(lattice, ["0.5 X0 X1"]).')
+        self._require_size(operator.n_sites, "operator")
+
     def _require_size(self, n_sites: int, what: str) -> None:
         if n_sites != self.n_sites:
             raise InputError(f"the {what} has {n_sites} sites, and this state has {self.n_sites}.")
@@ -158,6 +167,8 @@ def from_quimb(
     `save_to` also writes the .npz file that `ansatz.start_path` and `target.path` read.
     """
     tensors = mps_tools.from_quimb(mps)
+    if lattice is not None:
+        _require_type("lattice", lattice, Lattice, "Use Lattice(shape).")
     state = State(
         mps_wavefunction(tensors, np.arange(len(tensors))), lattice or Lattice(len(tensors)), None
     )
@@ -165,6 +176,13 @@ def from_quimb(
     if save_to is not None:
         mps_tools.save_mps(Path(save_to), tensors)
     return state
+
+
+def _require_type(name: str, value: object, wanted: type, way_out: str) -> None:
+    if not isinstance(value, wanted):
+        raise InputError(
+            f"{name} has type {type(value).__name__}, not {wanted.__name__}. {way_out}"
+        )
 
 
 def _survey(seed: int | None) -> Survey:

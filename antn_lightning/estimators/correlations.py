@@ -42,7 +42,9 @@ def correlations(
     axis = _momenta(lattice)
     separations = (lattice.positions[first] - lattice.positions[second]).round(9)
     separations, separation = np.unique(separations, axis=0, return_inverse=True)
-    q = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)
+    q = np.stack(np.meshgrid(axis, [0.0] if lattice.geometry == "chain" else axis), -1).reshape(
+        -1, 2
+    )
     of_dot, of_zz = _bond_coefficients(hamiltonian)
 
     def moved(array: Any) -> Tensor:
@@ -78,7 +80,7 @@ def correlations(
         "zz_correlations": pair,
         "magnetization": np.arange(n),
         "bond_energies": np.arange(len(bonds)),
-        "structure_factor": np.arange(len(q)).reshape(len(axis), -1),
+        "structure_factor": np.arange(len(q)).reshape(-1, len(axis)),
     }
     found: dict[str, dict[str, Any]] = {name: {} for name in sizes}
     for key in ("mean", "error"):
@@ -104,7 +106,11 @@ def _order_weights(lattice: Lattice, first: np.ndarray, second: np.ndarray) -> d
 
 def _momenta(lattice: Lattice) -> np.ndarray:
     """Return the values of each component of q: the first Brillouin zone, or more."""
-    if lattice.geometry in ("square", "chain"):
+    if lattice.geometry == "chain":
+        # Between the momenta of a ring, S(q) would ripple with the arbitrary place of its cut.
+        period = lattice.n_sites if lattice.closed[1] else 2 * max(lattice.n_sites, 32)
+        return 2 * math.pi / period * np.arange(-(period // 2), period // 2 + 1)
+    if lattice.geometry == "square":
         return np.linspace(-math.pi, math.pi, 33)
     return np.linspace(-2 * math.pi, 2 * math.pi, 49)
 

@@ -20,7 +20,7 @@ def lanczos_energy(
     """Return the energy after one step from a state of about this energy.
 
     alpha is fitted on a quarter as many other samples, because the minimum over alpha of one
-    noisy curve would be biased low.
+    noisy curve would be biased low. The new state is kept at zero wherever psi is zero.
     """
     shifted = hamiltonian + Operator(psi.n_sites, [(-energy, "")])
 
@@ -36,7 +36,9 @@ def lanczos_energy(
         )
 
     fit = survey.average(psi, max(n_samples // 4, 2), matrix_elements, 4, purpose=1)
-    alpha = _best_alpha(*fit.compute()["mean"].real.tolist())
+    unit = float(np.abs(hamiltonian.coefficients).max())
+    moments = fit.compute()["mean"].real.cpu().numpy() / unit ** np.array([1, 2, 2, 3])
+    alpha = _best_alpha(*moments.tolist()) / unit
 
     def quotient(x: Tensor) -> Tensor:
         once, twice = powers(x)
@@ -55,8 +57,8 @@ def lanczos_energy(
 
 
 def _best_alpha(first: float, norm: float, second: float, third: float) -> float:
-    """Minimise the energy in the span of psi and H psi, given the moments of H."""
-    if not norm - first**2 > 1e-12:
+    """Minimise the energy in the span of psi and H psi, given the moments of an H of order 1."""
+    if not (norm - first**2 > 1e-12 and math.isfinite(norm + second + third)):
         return 0.0
     _, vectors = scipy.linalg.eigh([[first, second], [second, third]], [[1, first], [first, norm]])
     alpha = vectors[1, 0] / vectors[0, 0]

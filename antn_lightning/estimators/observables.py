@@ -2,8 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
@@ -230,12 +231,15 @@ def _entry(estimate: Estimate) -> dict[str, Any]:
 
 
 def _region(renyi: object, n_sites: int) -> list[int]:
-    region = list(renyi) if isinstance(renyi, list | tuple) else list(range(n_sites // 2))
-    if not region or len(set(region)) < len(region) or not set(region) <= set(range(n_sites)):
+    sites = range(n_sites // 2) if isinstance(renyi, str) and renyi == "half" else renyi
+    region = list(sites) if isinstance(sites, Iterable) else []
+    are_sites = all(isinstance(site, Integral) and 0 <= int(site) < n_sites for site in region)
+    if not region or not are_sites or len(set(region)) < len(region):
         raise InputError(
-            f"observables.renyi = {renyi} must list distinct sites from 0 to {n_sites - 1}."
+            f"observables.renyi = {renyi} must be half, or list distinct sites from 0 to "
+            f"{n_sites - 1}."
         )
-    return region
+    return [int(site) for site in region]
 
 
 def _dimer_bonds(lattice: Lattice) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
