@@ -1,6 +1,7 @@
 """The state in the physical basis: the network under its site order, sign rule and symmetries."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -14,6 +15,8 @@ from antn_lightning.progress import tracked
 # Up to this size, connected configurations repeat so often that one prefix tree over all of
 # them beats resuming each from its own sample.
 TREE_SITES = 24
+# Fewer configurations than this share too little to pay for a walk site by site.
+_TREE_ROWS = 768
 # Below this share of its largest term, a symmetrised sum counts as cancelled.
 _CANCELLED = 1e-4
 _IMAGE_BYTES = 2**26
@@ -96,12 +99,21 @@ class Wavefunction(nn.Module):
         images, place = distinct(images)
         return self._combine(self.network.log_psi_tree(images)[place], turns)
 
+    def passes(self, n_rows: int) -> tuple[Callable[[Tensor], Tensor], int]:
+        """Return the faster differentiable pass for this many distinct, sorted configurations,
+        and how many of them to give it at once."""
+        if self.n_sites <= TREE_SITES and n_rows * self.n_images > _TREE_ROWS:
+            whole_tree_fits = 2**self.n_sites <= self.network.chunk() * self.n_sites
+            return self.log_psi_tree, n_rows if whole_tree_fits else 4 * self.micro_batch
+        return self, self.micro_batch
+
     @torch.no_grad()
     def log_psi(self, x: Tensor) -> Tensor:
         """Return log psi of any number of configurations, in bounded memory."""
-        if self.n_sites <= TREE_SITES:
-            return self.log_psi_tree(x)
-        return torch.cat([self(part) for part in tracked(x.split(self.micro_batch))])
+        evaluate, at_once = self.passes(len(x))
+        if evaluate is not self:
+            return evaluate(x)  # without gradients, the tree bounds its own memory
+        return torch.cat([self(part) for part in tracked(x.split(at_once))])
 
     @torch.no_grad()
     def log_psi_near(self, x: Tensor, parent: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

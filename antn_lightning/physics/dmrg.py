@@ -21,8 +21,10 @@ from antn_lightning.physics.mps import (
 from antn_lightning.physics.operator import Operator
 from antn_lightning.progress import progress_bar
 
-_METHOD = 2  # Part of the cache key: raise it when the same arguments give another state.
-_TOLERANCE = 1e-6  # A stage ends when a sweep gains less than this fraction of the energy.
+_METHOD = 3  # Part of the cache key: raise it when the same arguments give another state.
+# A stage ends when a sweep gains less than this fraction of the energy. Above the search bond
+# a sweep is dear, and the larger figure is still far below the error of the truncation.
+_TOLERANCE, _TOLERANCE_AT_LARGE_BOND = 1e-6, 3e-5
 _MAX_VARIANCE_WORK = 2e10
 _MIN_SEARCH_BOND = 16
 _PENALTY = 2.0  # The most that one spin flip can gain, in units of a site's couplings.
@@ -132,10 +134,11 @@ class _Search:
         stages = _stages(bond_dim, _search_bond(self.n_sites, bond_dim), max_sweeps)
         for (bond, sites, penalty), repeats in groupby(stages):
             mps, mpo, last = truncate(mps, bond), self._penalised(penalty), np.inf
+            tolerance = _TOLERANCE if bond <= _MIN_SEARCH_BOND else _TOLERANCE_AT_LARGE_BOND
             for _ in repeats:
                 mps = sweep(mpo, mps, bond, sites, self.on_step)
                 energy = expectation(mps, [mpo])
-                if last - energy < _TOLERANCE * abs(energy):
+                if last - energy < tolerance * abs(energy):
                     break
                 last = energy
         return mps
@@ -157,7 +160,10 @@ def _stages(bond_dim: int, top: int, max_sweeps: int) -> list[tuple[int, int, fl
     weak penalty and imposes both last. One-site sweeps finish it: they truncate nothing, so each
     step lowers the energy of the very state that is returned.
     """
-    ramp = [(2**k, 2, _PENALTY / 200) for k in range(2, (top - 1).bit_length()) for _ in range(2)]
-    stages = ramp[: max_sweeps // 4] + [(top, 2, _PENALTY / 20)] * (max_sweeps // 4)
-    stages += [(bond_dim, 2, _PENALTY)] * min(2, (max_sweeps + 1) // 2)
+    large = top > _MIN_SEARCH_BOND
+    bonds = [2**k for k in range(2, top.bit_length()) if 1.2 * 2**k < top]
+    ramp = [(bond, 2, _PENALTY / 200) for bond in bonds for _ in range(2)]
+    stages = ramp[: max_sweeps // 4]
+    stages += [(top, 2, _PENALTY / 20)] * (max_sweeps // (16 if large else 4))
+    stages += [(bond_dim, 2, _PENALTY)] * min(1 if large else 2, (max_sweeps + 1) // 2)
     return stages + [(bond_dim, 1, _PENALTY)] * (max_sweeps - len(stages))

@@ -10,7 +10,8 @@ import quimb.tensor as qtn
 from antn_lightning.physics.mpo import MPO
 from antn_lightning.physics.mps import MPS, from_quimb, right_canonical
 
-_KRYLOV_SIZE = 8
+_KRYLOV_SIZE, _KRYLOV_SIZE_AT_LARGE_BOND = 8, 5
+_LARGE_VECTOR = 4096
 
 
 class _Sweeper(qtn.DMRG2):
@@ -47,13 +48,14 @@ def sweep(mpo: MPO, mps: MPS, bond_dim: int, sites: int, on_step: Callable[[], o
 def _lanczos(matrix: Any, start: np.ndarray) -> tuple[float, np.ndarray]:
     """Return the lowest Ritz pair of a small Krylov space. Later sweeps refine it."""
     vectors, images = [start / np.linalg.norm(start)], []
+    size = _KRYLOV_SIZE if len(start) <= _LARGE_VECTOR else _KRYLOV_SIZE_AT_LARGE_BOND
     while True:
         images.append(np.asarray(matrix @ vectors[-1]).ravel())
         space, residual = np.array(vectors), images[-1]
         for _ in range(2):
             residual = residual - (space.conj() @ residual) @ space
         norm = np.linalg.norm(residual)
-        if len(vectors) == _KRYLOV_SIZE or norm <= 1e-12 * np.linalg.norm(images[-1]):
+        if len(vectors) == size or norm <= 1e-12 * np.linalg.norm(images[-1]):
             energies, weights = np.linalg.eigh(space.conj() @ np.array(images).T)
             return energies[0], weights[:, 0] @ space
         vectors.append(residual / norm)

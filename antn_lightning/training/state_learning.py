@@ -1,7 +1,6 @@
 """State learning: minimise -log F, where F = |<target|psi>|^2."""
 
 import dataclasses
-import math
 import os
 from typing import Any, Literal
 
@@ -50,7 +49,7 @@ class StateLearning(Objective):
             seed_everything.
     """
 
-    columns = ("fidelity", "loss", "n_samples")
+    columns = ("fidelity", "infidelity", "n_samples")
 
     def __init__(
         self,
@@ -142,13 +141,6 @@ class StateLearning(Objective):
         sampler = self.psi if self.estimator == "model" else self.phi
         return draw(sampler, key, range(0) if self.estimator == "exact" else rows)
 
-    @property
-    def gradient_chunk(self) -> int:
-        return self.psi.micro_batch * (8 if self.estimator == "exact" else 1)
-
-    def differentiable_log_psi(self, x: Tensor) -> Tensor:
-        return self.psi.log_psi_tree(x) if self.estimator == "exact" else self.psi(x)
-
     def _ratios(self, x: Tensor, of_model: bool) -> Tensor:
         """Return target / psi for samples of the model, and psi / target for the target's."""
         if len(x) == 0:
@@ -166,7 +158,7 @@ class StateLearning(Objective):
         configurations, terms = [x], [amplitudes]
         for rows in tracked(list(pieces(own, SAMPLES_AT_ONCE))):
             x, amplitudes = phi.support(rows)
-            log_psi = self.psi.log_psi_tree(x)
+            log_psi = self.psi.log_psi(x)
             configurations.append(x)
             terms.append(amplitudes.conj() * amplitude_ratio(log_psi, torch.zeros_like(log_psi)))
         return torch.cat(configurations), torch.cat(terms)
@@ -187,8 +179,7 @@ class StateLearning(Objective):
         mean = ranks.total((counts * terms).sum()) / total
         fidelity = float((mean * total if self.estimator == "exact" else mean).abs().square())
         values = 1 - terms / mean if of_model else -(terms / mean).conj()
-        loss = -math.log(fidelity) if fidelity > 0 else math.inf
-        figures = {"fidelity": fidelity, "loss": loss, "n_samples": int(total)}
+        figures = {"fidelity": fidelity, "infidelity": 1 - fidelity, "n_samples": int(total)}
         return Residuals(x, counts / total, values, figures)
 
     def on_test_epoch_start(self) -> None:

@@ -13,7 +13,7 @@ from antn_lightning.estimators.sampling import draw
 from antn_lightning.physics.mps import padded, random_mps
 
 BACKBONES = ["pixelcnn", "transformer", "none"]
-CONSTRUCTIONS = ["elementwise", "blockwise"]
+CONSTRUCTIONS = ["elementwise", "blockwise", "scaled"]
 
 
 @st.composite
@@ -93,7 +93,7 @@ def test_features_depend_on_every_earlier_spin_and_on_no_other(backbone, order):
     assert torch.equal(moved, torch.ones(20, 20, dtype=torch.bool).tril(-1))
 
 
-@pytest.mark.parametrize("construction", CONSTRUCTIONS)
+@pytest.mark.parametrize("construction", ["elementwise", "blockwise"])
 def test_amplitudes_follow_the_equations_of_the_paper(construction):
     psi = random_state((2, 3), construction=construction)
     x = torch.tensor([[0, 1, 1, 0, 1, 0]], dtype=torch.int8)

@@ -1,0 +1,52 @@
+"""Timing that is fair on a machine whose speed drifts."""
+
+import statistics
+import time
+from collections.abc import Callable
+
+import torch
+
+from antn_lightning.estimators.sampling import Stream
+from antn_lightning.training.machine import prepare_process
+from antn_lightning.training.objective import Objective
+
+
+def stepper(module: Objective, batch: int) -> Callable[[], None]:
+    """Return one whole training step: sampling, local values, gradient and Adam."""
+    module.prepare()
+    optimizer, steps = module.configure_optimizers(), iter(range(10**9))
+    for group in optimizer.param_groups:
+        group["lr"] = 1e-6  # the state stays as it is, and with it the work of a step
+
+    def step() -> None:
+        residuals = module.residuals(module.draw((Stream.TRAIN, next(steps)), range(batch)))
+        module.compute_gradient(residuals, optimizer)
+        optimizer.step()
+
+    return step
+
+
+def seconds(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def compare(ours: Callable[[], object], others: dict[str, Callable[[], object]], rounds: int) -> float:
+    """Time all in turn, print the median ratio of each to ours, and return our median time.
+
+    All run with the allocator settings of our training.
+    """
+    prepare_process()
+    times: dict[str, list[float]] = {name: [] for name in ("ours", *others)}
+    for number in range(rounds):
+        for name, work in {"ours": ours, **others}.items():
+            times[name].append(seconds(work))
+        print(f"round {number + 1}:", ", ".join(f"{k} {t[-1]:.2f} s" for k, t in times.items()), flush=True)
+    for name in others:
+        ratios = [theirs / own for theirs, own in zip(times[name], times["ours"], strict=True)]
+        print(
+            f"{statistics.median(ratios):.1f} times as fast as {name} "
+            f"({min(ratios):.1f} to {max(ratios):.1f}) on {torch.get_num_threads()} threads"
+        )
+    return statistics.median(times["ours"])

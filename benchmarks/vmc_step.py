@@ -1,0 +1,45 @@
+"""A whole step of the paper's 10x10 network, beside the textbook version and NetKet."""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from common import compare, seconds, stepper
+from textbook import TextbookANTN
+from torch.utils.flop_counter import FlopCounterMode
+
+from antn_lightning import J1J2, VMC, Ansatz, Lattice
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--batch", type=int, default=128)
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--netket", action="store_true", help="also time FastARNNConv2D")
+    args = parser.parse_args()
+
+    hamiltonian = J1J2(Lattice((10, 10)), j2=0.5)
+    module = VMC(hamiltonian, Ansatz(weight_init="torch", total_sz=None))
+    ours = stepper(module, args.batch)
+    textbook = TextbookANTN(10, [torch.from_numpy(tensor) for tensor in module.make_start()])
+    adam = torch.optim.Adam(textbook.parameters(), lr=1e-6)
+    others: dict[str, Callable[[], object]] = {
+        "the textbook": partial(textbook.step, args.batch, hamiltonian.weighted_bonds(), adam)
+    }
+    if args.netket:
+        from netket_peer import arnn_stepper
+
+        others["NetKet"] = arnn_stepper(hamiltonian, args.batch)
+
+    in_place = {torch.ops.aten.addmm_: lambda _, a, b, **__: 2 * a[0] * a[1] * b[1]}
+    with FlopCounterMode(display=False, custom_mapping=in_place) as counter:
+        ours()
+    rate = counter.get_total_flops() / compare(ours, others, args.rounds) / 1e9
+    square = torch.randn(2048, 2048)
+    peak = 2 * 2048**3 / min(seconds(lambda: square @ square) for _ in range(10)) / 1e9
+    print(f"{rate:.0f} GFLOP/s in matrix products, {rate / peak:.0%} of the peak of {peak:.0f}")
+
+
+if __name__ == "__main__":
+    main()
