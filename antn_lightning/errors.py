@@ -17,3 +17,9 @@ class Interrupted(BaseException):
     def __init__(self, number: int) -> None:
         super().__init__(f"stopped by {signal.Signals(number).name}")
         self.number = number
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Recognise a failed allocation. Only on a GPU has PyTorch's a type of its own."""
+    texts = ("MemoryError", "out of memory", "can't allocate memory", "ALLOC_FAILED", "bad_alloc")
+    return isinstance(error, MemoryError) or any(text in repr(error) for text in texts)

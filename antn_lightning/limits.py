@@ -14,6 +14,7 @@ MAX_SAMPLES = 10**10
 MAX_GROUP_ORDER = 4096
 MAX_CONFIG_BYTES = 2**20
 MAX_INTERPOLATIONS = 24
+MAX_INTERPOLATED_BYTES = 2**24
 MAX_CONFIG_VALUES = 200_000
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -41,7 +42,8 @@ def require_count(name: str, value: int, low: int = 1, high: float = math.inf) -
     """Refuse anything but an integer from low to high."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or not low <= value <= high:
         bounds = f"of at least {low}" if high == math.inf else f"from {low} to {high:,}"
-        raise InputError(f"{name} = {value!r} is not allowed. Use a whole number {bounds}.")
+        shown = "null" if value is None else repr(value)
+        raise InputError(f"{name} = {shown} is not allowed. Use a whole number {bounds}.")
 
 
 def require_number(name: str, value: float, low: float = -math.inf, high: float = math.inf) -> None:

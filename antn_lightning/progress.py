@@ -12,6 +12,8 @@ from tqdm import tqdm
 
 log = logging.getLogger("antn_lightning")
 
+LOG_FILE_SECONDS = 30.0
+
 T = TypeVar("T")
 Listener = Callable[[float], None]
 
@@ -25,12 +27,28 @@ def is_first_rank() -> bool:
     return all(os.environ.get(name, "0") == "0" for name in names)
 
 
+class _Bar(tqdm):
+    """A bar that writes whole lines where there is no terminal to draw over."""
+
+    def display(self, msg: str | None = None, pos: int | None = None) -> bool:
+        if sys.stderr.isatty():
+            return super().display(msg, pos)
+        if msg is None:
+            say(str(self))
+        return False
+
+
+def say(text: str) -> None:
+    """Write a line over any bar, which comes back at its next update."""
+    print(("\r\x1b[K" if sys.stderr.isatty() else "") + text, file=sys.stderr, flush=True)
+
+
 def progress_bar(description: str, total: int | None, unit: str, delay: float = 2.0) -> tqdm:
     """Return a bar that appears once the work has lasted `delay` seconds.
 
-    In a log file it is redrawn every 30 seconds, so that days of output stay readable.
+    In a log file it gets a line every 30 seconds, so that days of output stay readable.
     """
-    return tqdm(
+    return _Bar(
         desc=description,
         total=total,
         unit=unit,
@@ -38,7 +56,7 @@ def progress_bar(description: str, total: int | None, unit: str, delay: float = 
         leave=False,
         dynamic_ncols=True,
         miniters=0,
-        mininterval=0.2 if sys.stderr.isatty() else 30,
+        mininterval=0.2 if sys.stderr.isatty() else LOG_FILE_SECONDS,
         maxinterval=60,
         disable=not is_first_rank(),
     )

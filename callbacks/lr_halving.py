@@ -20,5 +20,5 @@ class LRHalving(Callback):
             require_count("each of lr_halving.steps", step, 0)
         self.steps = list(steps)
 
-    def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_batch_start(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         pl_module.lr_factor = 0.5 ** sum(step <= trainer.global_step for step in self.steps)

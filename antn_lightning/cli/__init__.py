@@ -5,12 +5,11 @@ import importlib
 import signal
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
 
 from antn_lightning import __version__
 from antn_lightning.cli.manual import COMMANDS, OVERVIEW
-from antn_lightning.errors import InputError, Interrupted, RunError
-from antn_lightning.signals import handle_stop_signals
+from antn_lightning.errors import InputError, Interrupted, RunError, is_out_of_memory
+from antn_lightning.signals import handle_stop_signals, interrupt
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -24,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     ):
         print(COMMANDS.get(command) or COMMANDS.get("".join(args), OVERVIEW))
         return 0
-    handlers = handle_stop_signals(_interrupt)
+    handlers = handle_stop_signals(interrupt)
     try:
         if command not in COMMANDS:
             close = difflib.get_close_matches(command, COMMANDS, 1) or list(COMMANDS)
@@ -33,9 +32,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         set_up_output()
         importlib.import_module(f"{__name__}.{command}").run(args)
-    except (InputError, RunError) as error:
+    except (InputError, RunError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
+    except (RuntimeError, MemoryError) as error:
+        if not is_out_of_memory(error):
+            raise
+        print("error: out of memory. Use a smaller ansatz or data.batch_size.", file=sys.stderr)
+        return 1
     except Interrupted as stop:
         print(f"{stop}.", file=sys.stderr)
         return 128 + stop.number
@@ -43,7 +47,3 @@ def main(argv: Sequence[str] | None = None) -> int:
         for number, handler in handlers.items():
             signal.signal(number, handler)
     return 0
-
-
-def _interrupt(number: int, _: object) -> NoReturn:
-    raise Interrupted(number)

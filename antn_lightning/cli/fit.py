@@ -28,29 +28,35 @@ def run(args: Sequence[str]) -> None:
         resume: Path | None = None
         if source := folder.path if folder.has_checkpoint else session.config["ckpt_path"]:
             resume, checkpoint = find_checkpoint(source)
+            module.require_own(checkpoint)
+            if "loops" not in checkpoint:
+                raise InputError(f"{resume} holds no training to continue. Use transfer.source.")
             log.info(f"continuing from step {checkpoint['global_step']} of {resume}")
         if is_first_rank():
-            changed = folder.write_config(session.config_text())
-            if folder.has_result and folder.has_checkpoint and not changed:
-                result = read_json(folder.path / "result.json")
-                if result["steps"] == session.config["trainer.max_steps"] and session.is_alone:
+            config = session.config_text()
+            if folder.has_result and folder.has_checkpoint and folder.has_config(config):
+                result, steps = read_json(folder.path / "result.json"), checkpoint["global_step"]
+                wanted = session.config["trainer.max_steps"]
+                if result.get("steps") == steps >= wanted >= 0 and session.is_alone:
                     log.info("this run is finished. Raise trainer.max_steps to extend it.")
                     print_result(result, folder.path / "result.json")
                     return
-            folder.set_aside("result.json")
+            folder.set_aside("result.json")  # first, so that it never stands beside new settings
+            folder.write_config(config)
             if folder.has_checkpoint and resume != folder.path / LAST:
                 folder.set_aside(LAST)  # it is damaged, and must not replace the sound one
 
         dashboard = Dashboard(session.config_init["wandb"], folder, session.resolved())
         recorder = Recorder(folder, session.config_init["checkpoints"].every_seconds)
-        trainer, status = session.build_trainer(folder, recorder, dashboard), 1
+        status = 1
         try:
-            trainer.fit(module, datamodule=data, ckpt_path=resume)
-            trainer.test(module, datamodule=data, verbose=False)
+            with session.running(folder, recorder, dashboard) as trainer:
+                trainer.fit(module, datamodule=data, ckpt_path=resume)
+                result = session.measure(trainer)
             if trainer.is_global_zero:
-                folder.write_json("result.json", module.result)
-                print_result(module.result, folder.path / "result.json")
-                dashboard.summarise(module.result)
+                folder.write_json("result.json", result)
+                print_result(result, folder.path / "result.json")
+                dashboard.summarise(result)
                 dashboard.show_figures()
             status = 0
         except Interrupted:

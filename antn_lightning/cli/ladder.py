@@ -86,6 +86,8 @@ def run(args: Sequence[str]) -> None:
         raise InputError("start ladder as one task. With trainer.devices it uses a node's GPUs.")
     with session.run_folder(request.name or "ladder") as folder:
         root = folder.path.resolve()
+        if folder.has_checkpoint or folder.has_result:
+            raise InputError(f"{root} holds a single run. Choose another trainer.default_root_dir.")
         configs = [_config(base, rung, root) for rung in rungs]
         for config in configs:  # so that no rung is refused after days of the others
             Session(Request(copy.deepcopy(config)))
@@ -110,7 +112,7 @@ def _config(base: dict[str, Any], rung: Rung, root: Path) -> dict[str, Any]:
 
 
 def _is_finished(folder: Path, config: dict[str, Any]) -> bool:
-    if not (folder / "result.json").exists():
+    if not all((folder / name).exists() for name in ("result.json", "config.yaml")):
         return False
     saved = yaml.safe_load((folder / "config.yaml").read_text("utf-8"))
     enough = read_json(folder / "result.json")["steps"] >= config["trainer"]["max_steps"]

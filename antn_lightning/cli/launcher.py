@@ -13,6 +13,8 @@ _REPLACED = {
     "accumulate_grad_batches": (1, "Set data.batch_size; accumulation.* fits it to memory"),
     "gradient_clip_val": (None, "Use model.optimizer.clip"),
     "overfit_batches": (0.0, "Every batch is sampled afresh"),
+    "limit_train_batches": (None, "An epoch is one step: use trainer.max_steps"),
+    "limit_test_batches": (None, "Use data.test_size"),
     "fast_dev_run": (False, "Use trainer.max_steps=1"),
 }
 
@@ -41,8 +43,15 @@ def trainer_arguments(config: Any) -> dict[str, Any]:
         plugins.append(LightningEnvironment())  # one task, which starts its own processes
     elif SLURMEnvironment.detect():
         processes, nodes = int(os.environ["SLURM_NTASKS"]), int(os.environ.get("SLURM_NNODES", 1))
-    if processes and config["devices"] == "auto":
-        arguments |= {"devices": processes // nodes, "num_nodes": nodes}
-    elif processes and config["num_nodes"] == 1:
-        arguments["num_nodes"] = nodes
-    return arguments
+        # Lightning insists on it, and SLURM sets it only for --ntasks-per-node.
+        os.environ.setdefault("SLURM_NTASKS_PER_NODE", str(processes // nodes))
+    if not processes:
+        return arguments
+    devices = processes // nodes if config["devices"] == "auto" else config["devices"]
+    nodes = nodes if config["num_nodes"] == 1 else config["num_nodes"]
+    if isinstance(devices, int) and devices > 0 and devices * nodes != processes:
+        raise InputError(
+            f"{processes} processes were started, but trainer.devices = {devices} on {nodes} "
+            "node(s). Start one for each device, equally many on each node, and leave it at auto."
+        )
+    return arguments | {"devices": devices, "num_nodes": nodes}

@@ -1,18 +1,16 @@
 """What the command line prints."""
 
 import logging
-import sys
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from tqdm import tqdm
-
-from antn_lightning.progress import is_first_rank, log
+from antn_lightning.progress import is_first_rank, log, say
 
 # Warnings from libraries about choices that are deliberate here.
 _NOT_ACTIONABLE = (
     r".*LeafSpec.* is deprecated",
+    r"(?s).*(instantiate_classes.* was deprecated|JsonargparseDeprecationWarning)",
     r".*The `srun` command is available",
     r".*GPU available but not used",
     r".*Using `DistributedSampler` with the dataloaders",
@@ -31,7 +29,7 @@ class _AboveTheBar(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
         if is_first_rank() or "memory" in record.getMessage():
-            tqdm.write(prefix + record.getMessage(), sys.stderr)
+            say(prefix + record.getMessage())
 
 
 def set_up_output() -> None:

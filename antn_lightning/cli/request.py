@@ -12,7 +12,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from antn_lightning.cli import yaml_reader
 from antn_lightning.errors import InputError
-from antn_lightning.limits import MAX_CONFIG_BYTES, MAX_INTERPOLATIONS
+from antn_lightning.limits import MAX_CONFIG_BYTES, MAX_INTERPOLATED_BYTES, MAX_INTERPOLATIONS
 from antn_lightning.textfiles import read_text
 
 _FLAGS = ("--print_config", "--help_settings")
@@ -74,7 +74,7 @@ class Request:
 
     def _add_file(self, name: str) -> None:
         path = _find_config(name)
-        values, places = yaml_reader.parse(read_text(path, MAX_CONFIG_BYTES), name)
+        values, places = yaml_reader.parse(read_text(path, MAX_CONFIG_BYTES), name, self.get)
         if not isinstance(values, dict):
             raise InputError(f"{name} holds no settings. A config has lines such as `model:`.")
         merge(self.values, values)
@@ -84,14 +84,17 @@ class Request:
     def _add_override(self, key: str, text: str) -> None:
         value = yaml_reader.scalar(text, key)
         if text.startswith(("[", "{")) and not key.endswith(("_dir", "path", "source")):
-            value = yaml_reader.parse(text, f"--{key}", key)[0]
+            value = yaml_reader.parse(text, f"--{key}", self.get, key)[0]
         self.set(key, value)
         self.places[key] = ""
 
     def _interpolate(self) -> None:
-        count = json.dumps(self.values).count("${")
+        text = json.dumps(self.values)
+        count = text.count("${")
         if count > MAX_INTERPOLATIONS:
             raise InputError(f"a config may hold {MAX_INTERPOLATIONS} of ${{...}}, not {count}.")
+        if count and len(text) * 3 ** (count / 3) > MAX_INTERPOLATED_BYTES:  # the worst nesting
+            raise InputError(f"{count} of ${{...}} are too many for a config this long. Use fewer.")
         if count:
             try:
                 resolved: Any = OmegaConf.to_container(OmegaConf.create(self.values), resolve=True)

@@ -1,7 +1,9 @@
 """One command's parsed settings, module, run folder and Trainer, built by LightningCLI."""
 
 import hashlib
+import math
 import os
+import signal
 import time
 from argparse import ArgumentError
 from collections.abc import Iterator
@@ -14,13 +16,14 @@ import yaml
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from antn_lightning.callbacks import GradientAccumulation, LRHalving, TransferLearning
 from antn_lightning.cli.key_errors import check_keys, explain
 from antn_lightning.cli.launcher import trainer_arguments
 from antn_lightning.cli.output import quieten_lightning
 from antn_lightning.cli.request import Request
-from antn_lightning.errors import InputError
+from antn_lightning.errors import InputError, Interrupted, RunError
 from antn_lightning.limits import require_count, require_number
 from antn_lightning.progress import is_first_rank, log
 from antn_lightning.training.dashboard import Wandb
@@ -47,6 +50,7 @@ _PATH_KEYS = (
     "transfer.source",
     "ckpt_path",
 )
+_LOST_RANK = ("by peer", "gloo/transport", "DistBackendError", "DistNetworkError", "DistStoreError")
 
 
 @dataclass(frozen=True)
@@ -124,15 +128,49 @@ class Session(LightningCLI):
         given = self.config_init["trainer.callbacks"] or []
         own: list[Callback] = [StopOnSignal(), *callbacks]
         if self.config["trainer.enable_progress_bar"] is not False:
-            own.insert(0, ProgressBar())
+            own.append(ProgressBar())
+        arguments = dict(self._arguments)
+        if folder is None and not isinstance(self.config_init["trainer.strategy"], str):
+            arguments["strategy"] = "auto"  # a strategy object serves one Trainer only
         try:
             return super().instantiate_trainer(
-                **self._arguments,
+                **arguments,
                 callbacks=[*(given if isinstance(given, list) else [given]), *own],
                 default_root_dir=folder and folder.path,
             )
-        except (MisconfigurationException, ValueError) as error:
+        except (MisconfigurationException, TypeError, ValueError) as error:
             raise InputError(f"trainer: {' '.join(str(error).split())[:400]}") from None
+
+    @contextmanager
+    def running(self, folder: RunFolder, *callbacks: Callback) -> Iterator[Trainer]:
+        """Yield the Trainer, and see that all ranks end when this one does."""
+        trainer = self.build_trainer(folder, *callbacks)
+        try:
+            yield trainer
+        except BaseException as error:
+            together = isinstance(error, Interrupted) and self.model.guard.stopped
+            cluster = getattr(trainer.strategy, "cluster_environment", None)
+            if together and trainer.local_rank > 0 and isinstance(cluster, LightningEnvironment):
+                raise SystemExit(0) from None  # or Lightning kills the first rank as it tidies up
+            if not together and trainer.strategy.launcher is not None:
+                trainer.strategy.launcher.kill(getattr(signal, "SIGKILL", signal.SIGTERM))
+            if trainer.world_size > 1 and any(text in repr(error) for text in _LOST_RANK):
+                raise RunError(
+                    f"rank {trainer.global_rank} lost contact with another, whose own error says "
+                    f"why. The last checkpoint is intact. ({' '.join(str(error).split())[:200]})"
+                ) from None
+            raise
+
+    def measure(self, trainer: Trainer) -> dict[str, Any]:
+        """Return the final measurement, unless it is not a number."""
+        trainer.test(self.model, datamodule=self.datamodule, verbose=False)
+        name = "energy" if "energy" in self.model.result else "fidelity"
+        if not math.isfinite(self.model.result[name]):
+            raise RunError(
+                f"the measured {name} is not finite, so there is no result. Use "
+                "--trainer.precision=64, or train again with a lower optimizer.lr."
+            )
+        return self.model.result
 
     @property
     def is_alone(self) -> bool:

@@ -33,10 +33,12 @@ def run(args: Sequence[str]) -> None:
     session = Session(request)
     _restore(session.model, checkpoint, request)
     with session.run_folder("test") as folder:
-        trainer = session.build_trainer(folder)
-        trainer.test(session.model, datamodule=session.datamodule, verbose=False)
+        with session.running(folder) as trainer:
+            result = session.measure(trainer)
         if trainer.is_global_zero:
-            result = session.model.result | {"checkpoint": str(path.resolve())}
+            result["checkpoint"] = str(path.resolve())
+            for key in ("start", "start_path"):
+                result["ansatz"][key] = checkpoint["antn"]["ansatz"].get(key)
             is_used = folder.has_result or folder.has_checkpoint
             name = folder.free_name("test.json").name if is_used else "result.json"
             if not is_used:
@@ -61,15 +63,7 @@ def _saved_settings(checkpoint: Checkpoint) -> dict[str, Any]:
         )
     except (KeyError, TypeError) as error:
         raise InputError(f"the checkpoint lacks {error}, so it cannot be measured.") from None
-    if _names_a_class(model):
-        raise InputError("the checkpoint names a class to import, which ours never do.")
     return {"seed_everything": seed, "model": model, "trainer": {"precision": 8 * dtype.itemsize}}
-
-
-def _names_a_class(value: Any) -> bool:
-    if isinstance(value, dict):
-        return any("class_path" in str(key) or _names_a_class(item) for key, item in value.items())
-    return isinstance(value, list) and any(map(_names_a_class, value))
 
 
 def _restore(module: Objective, checkpoint: Checkpoint, request: Request) -> None:

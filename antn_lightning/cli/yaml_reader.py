@@ -1,6 +1,7 @@
 """YAML as people write it, with the place of every key for error messages."""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 import yaml
@@ -32,9 +33,14 @@ def scalar(text: str, key: str) -> Any:
     return _WORDS.get(number.lower(), text)
 
 
-def parse(text: str, source: str, key: str = "") -> tuple[Any, dict[str, str]]:
-    """Return the content, and "source, line N" for each dotted key."""
-    reader = _Reader(source)
+def parse(
+    text: str, source: str, earlier: Callable[[str], Any], key: str = ""
+) -> tuple[Any, dict[str, str]]:
+    """Return the content, and "source, line N" for each dotted key.
+
+    `earlier` gives a key's value so far. A heading with nothing under it leaves a section alone.
+    """
+    reader = _Reader(source, earlier)
     try:
         node = yaml.compose(text.replace("\xa0", " "), yaml.SafeLoader)
         return (None if node is None else reader.value(node, key)), reader.places
@@ -47,8 +53,8 @@ def parse(text: str, source: str, key: str = "") -> tuple[Any, dict[str, str]]:
 
 
 class _Reader:
-    def __init__(self, source: str) -> None:
-        self.source, self.count = source, 0
+    def __init__(self, source: str, earlier: Callable[[str], Any]) -> None:
+        self.source, self.earlier, self.count = source, earlier, 0
         self.places: dict[str, str] = {}
 
     def place(self, node: yaml.Node) -> str:
@@ -88,14 +94,18 @@ class _Reader:
             if name in lines:
                 raise InputError(f"{place}: {key} is already set on line {lines[name]}. Keep one.")
             lines[name], self.places[key] = name_node.start_mark.line + 1, place
-            own[name] = self.value(value_node, key)
+            if value_node.value != "" or not isinstance(self.earlier(key), dict):
+                own[name] = self.value(value_node, key)
         return merged | own
 
 
 def _explain(error: yaml.MarkedYAMLError, text: str, source: str) -> str:
     mark = error.problem_mark or error.context_mark
     number, lines = mark.line if mark else 0, text.split("\n")
-    if "\t" in lines[min(number, len(lines) - 1)]:
+    line = lines[min(number, len(lines) - 1)]
+    if line.startswith("```"):
+        return f"{source}, line {number + 1}: ``` is Markdown, not YAML. Remove the line."
+    if "\t" in line:
         return f"{source}, line {number + 1}: YAML does not allow a tab here. Use spaces."
     start = ""
     if error.context_mark and error.context_mark.line != number:

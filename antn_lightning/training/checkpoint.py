@@ -14,7 +14,7 @@ import torch
 from antn_lightning.ansatz.masks import Mask
 from antn_lightning.ansatz.settings import Ansatz, build_wavefunction
 from antn_lightning.ansatz.wavefunction import Wavefunction
-from antn_lightning.errors import InputError
+from antn_lightning.errors import InputError, RunError
 from antn_lightning.files import write_atomically
 from antn_lightning.limits import require_memory
 from antn_lightning.physics.hamiltonian import Hamiltonian
@@ -23,6 +23,8 @@ from antn_lightning.progress import log
 
 FORMAT_VERSION = 1
 LAST, PREVIOUS = Path("checkpoints/last.ckpt"), Path("checkpoints/previous.ckpt")
+
+_HEADER = {"ansatz": dict, "lattice": dict, "optimizer": dict, "facts": dict, "elapsed": float}
 
 Checkpoint = dict[str, Any]
 
@@ -33,6 +35,11 @@ class DamagedCheckpoint(InputError):
 
 def write_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
     """Write atomically. The `last.ckpt` that this replaces becomes `previous.ckpt`."""
+    if not _are_finite(checkpoint["state_dict"]):
+        raise RunError(
+            "the weights have overflowed, and were not saved. The last checkpoint is intact. "
+            "Lower optimizer.lr."
+        )
     buffer = io.BytesIO()
     torch.save(checkpoint, buffer)
     backup = path.with_name(PREVIOUS.name) if path.name == LAST.name else None
@@ -64,7 +71,27 @@ def read_checkpoint(path: Path) -> Checkpoint:
     if not isinstance(header, dict) or not isinstance(header.get("format_version"), int):
         raise InputError(f"{path} was not written by antn_lightning.")
     require_known_format(header["format_version"], path)
+    if _names_a_class(header):
+        raise InputError(f"{path} names a class to import, which ours never do. It was not used.")
+    if not (
+        all(isinstance(header.get(key), kind) for key, kind in _HEADER.items())
+        and isinstance(checkpoint.get("global_step"), int)
+        and _are_finite(checkpoint.get("state_dict"))
+    ):
+        raise DamagedCheckpoint(f"{path} is damaged: a part is missing, or a weight is not finite.")
     return checkpoint
+
+
+def _names_a_class(value: Any) -> bool:
+    if isinstance(value, dict):
+        return any("class_path" in str(key) or _names_a_class(item) for key, item in value.items())
+    return isinstance(value, list | tuple) and any(map(_names_a_class, value))
+
+
+def _are_finite(weights: Any) -> bool:
+    return isinstance(weights, dict) and all(
+        isinstance(value, torch.Tensor) and value.isfinite().all() for value in weights.values()
+    )
 
 
 def require_known_format(version: int, path: str | Path) -> None:

@@ -23,11 +23,12 @@ _SECTIONS = {
         "variance",
         "v_score",
     ),
-    "fidelity": ("fidelity", "loss"),
+    "fidelity": ("fidelity", "infidelity"),
     "optimisation": ("gradient_norm", "learning_rate", "skipped", "n_samples"),
     "speed": ("step_seconds", "elapsed_seconds"),
 }
-_CONNECT_SECONDS = 30
+# So that a lost connection holds no job. Older releases of wandb lack the second.
+_TIMEOUTS = {"init_timeout": 30, "finish_timeout": 120}
 
 
 @dataclass(frozen=True)
@@ -54,11 +55,8 @@ class Dashboard(Callback):
 
     def __init__(self, settings: Wandb, folder: RunFolder, config: dict[str, Any]) -> None:
         self.settings, self.folder, self.config = settings, folder, config
-        self._run: Any = None
-
-    @property
-    def is_on(self) -> bool:
-        return self._run is not None
+        self._run: Any = None  # None once W&B has failed
+        self._unfinished: Any = None
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         mode: str = self.settings.mode
@@ -78,7 +76,9 @@ class Dashboard(Callback):
     def _start(self, mode: Any) -> None:
         import wandb
 
-        self._run = wandb.init(
+        known = wandb.Settings.model_fields
+        timeouts: dict[str, Any] = {k: v for k, v in _TIMEOUTS.items() if k in known}
+        self._run = self._unfinished = wandb.init(
             id=self.folder.run_id,
             resume="allow" if mode == "online" else None,
             mode=mode,
@@ -88,7 +88,7 @@ class Dashboard(Callback):
             group=self.settings.group,
             name=self.settings.name or self.folder.path.resolve().name,
             config=self.config,
-            settings=wandb.Settings(silent=True, console="off", init_timeout=_CONNECT_SECONDS),
+            settings=wandb.Settings(silent=True, console="off", **timeouts),
         )
         # Our own axis, because W&B's cannot go back to the checkpoint after a crash.
         self._run.define_metric("step", hidden=True)
@@ -133,10 +133,10 @@ class Dashboard(Callback):
                 self._run.log({f"figures/{name}": wandb.Image(f) for name, f in figures.items()})
 
     def finish(self, exit_code: int) -> None:
-        if self._run is not None:
+        if self._unfinished is not None:
             with self._harmless():
-                self._run.finish(exit_code=exit_code)
-        self._run = None
+                self._unfinished.finish(exit_code=exit_code)
+        self._run = self._unfinished = None
 
     @contextmanager
     def _harmless(self, outcome: str = "the run goes on without it") -> Iterator[None]:

@@ -5,10 +5,8 @@ from contextlib import AbstractContextManager
 from functools import partial
 from typing import TypeVar
 
-import torch
-
 from antn_lightning.ansatz.network import Network
-from antn_lightning.errors import Interrupted, RunError
+from antn_lightning.errors import Interrupted, RunError, is_out_of_memory
 from antn_lightning.progress import log, watched
 from antn_lightning.training import ranks
 
@@ -44,7 +42,7 @@ class Guard:
             except Interrupted as stop:
                 self.stop_signal = stop.number
             except (RuntimeError, MemoryError) as error:
-                if not _is_out_of_memory(error):
+                if not is_out_of_memory(error):
                     raise
                 self._shrink(error)
             finally:
@@ -70,11 +68,3 @@ class Guard:
         log.warning(
             f"out of memory; trying again with a micro-batch of {self.network.micro_batch}."
         )
-
-
-def _is_out_of_memory(error: Exception) -> bool:
-    if isinstance(error, MemoryError | torch.OutOfMemoryError):
-        return True
-    return any(
-        text in str(error) for text in ("can't allocate memory", "ALLOC_FAILED", "bad_alloc")
-    )

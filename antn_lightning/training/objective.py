@@ -88,7 +88,8 @@ class Objective(LightningModule, ABC):
         self.saved: SavedState | None = None
         self.facts: dict[str, Any] = {}
         self.result: dict[str, Any] = {}
-        self._skipped, self._clock = 0, time.monotonic()
+        self._skipped = 0
+        self._clock = self._step_began = time.monotonic()
         self._start = simple_start(ansatz, self.psi.network.order, seed)
 
     @abstractmethod
@@ -112,6 +113,7 @@ class Objective(LightningModule, ABC):
 
     def draw(self, key: tuple[int, ...], rows: range) -> Tensor:
         """Return this rank's share of these samples, from the weights as they are now."""
+        self._step_began = time.monotonic()  # not in an epoch hook, which a resume may skip
         own = share(len(rows), ranks.rank(), ranks.count())
         with self.guard.phase("sampling"):
             return self.guard(lambda: self._sample((self.seed, *key), rows[own.start : own.stop]))
@@ -142,6 +144,8 @@ class Objective(LightningModule, ABC):
                 f"trainer.precision = {self.trainer.precision} is too coarse for ratios of "
                 "amplitudes. Use 32 or 64."
             )
+        if self.trainer.precision == "64-true":
+            self.psi.double()  # Lightning would do it only after rounding a checkpoint's weights
         prepare_process()
         self._clock = time.monotonic()
 
@@ -189,9 +193,6 @@ class Objective(LightningModule, ABC):
                     noise = torch.from_numpy(rng.standard_normal(parameter.shape)).to(parameter)
                     parameter.data += self.ansatz.start_noise * noise / math.sqrt(len(parameter))
 
-    def on_train_epoch_start(self) -> None:
-        self._step_began = time.monotonic()
-
     def training_step(self, batch: Tensor) -> dict[str, Any]:
         wrapper: Any = self.optimizers()
         rate = self.optimizer_settings.schedule(wrapper.optimizer, self.global_step, self.lr_factor)
@@ -213,7 +214,7 @@ class Objective(LightningModule, ABC):
             "elapsed_seconds": self.elapsed,
         }
         self.log_dict({name: float(value) for name, value in figures.items()}, batch_size=1)
-        return {"step": self.steps} | figures
+        return {"step": self.steps} | figures  # Lightning would want a tensor under "loss"
 
     def compute_gradient(self, residuals: Residuals, optimizer: torch.optim.Optimizer) -> float:
         """Leave the gradient, or the natural one, in the parameters, and return its norm."""
@@ -223,9 +224,9 @@ class Objective(LightningModule, ABC):
 
         def accumulate() -> None:
             self.psi.zero_grad()
-            for start in tracked(range(0, len(x), self.gradient_chunk)):
-                part = slice(start, start + self.gradient_chunk)
-                log_psi = self.differentiable_log_psi(x[part])
+            for start in tracked(range(0, len(x), self.psi.micro_batch)):
+                part = slice(start, start + self.psi.micro_batch)
+                log_psi = self.psi(x[part])
                 log_psi.backward((2 * weights[part] * values[part]).to(log_psi.dtype))
 
         with self.guard.phase("gradient"):
@@ -240,13 +241,6 @@ class Objective(LightningModule, ABC):
         return float(
             torch.nn.utils.get_total_norm([p.grad for p in parameters if p.grad is not None])
         )
-
-    @property
-    def gradient_chunk(self) -> int:
-        return self.psi.micro_batch
-
-    def differentiable_log_psi(self, x: Tensor) -> Tensor:
-        return self.psi(x)
 
     def _note_skip(self, skipped: bool) -> None:
         self._skipped = self._skipped + 1 if skipped else 0
@@ -296,14 +290,22 @@ class Objective(LightningModule, ABC):
             "facts": dict(self.facts),
         }
 
-    def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
-        header = checkpoint["antn"]
-        require_known_format(header["format_version"], self.trainer.ckpt_path or "the checkpoint")
-        if changed := differences(header, self.identity()):
+    def require_own(self, checkpoint: Checkpoint) -> None:
+        """Refuse a checkpoint of another problem or ansatz."""
+        require_known_format(checkpoint["antn"]["format_version"], "the checkpoint")
+        changed = differences(checkpoint["antn"], self.identity()) or differences(
+            {key: tuple(value.shape) for key, value in checkpoint["state_dict"].items()},
+            {key: tuple(value.shape) for key, value in self.state_dict().items()},
+        )
+        if changed:
             raise InputError(
-                f"the checkpoint belongs to another run: {'; '.join(changed)}. To start from its "
-                "weights, use transfer.source."
+                f"the checkpoint belongs to another run: {'; '.join(changed[:8])}. To start from "
+                "its weights, use transfer.source."
             )
+
+    def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
+        self.require_own(checkpoint)
+        header = checkpoint["antn"]
         if header["optimizer"]["name"] != self.optimizer_settings.name:
             checkpoint["optimizer_states"] = []
         self.facts, self.elapsed = dict(header["facts"]), header["elapsed"]

@@ -16,6 +16,7 @@ _PHASES = {
     "overlap": (0.03, 0.3),
     "gradient": (0.95, 0.05),
 }
+_DELAY_SECONDS = 0.5
 _LONG_STEP_SECONDS = 1.0
 _FORECAST_AFTER_SECONDS = 10.0
 _SLOW_RUN_SECONDS = 4 * 3600
@@ -67,7 +68,7 @@ class ProgressBar(Callback):
 
     def _open(self, description: str, total: int | None) -> None:
         self.on_train_end()
-        self._bar = progress_bar(description, total, "step", delay=0.5)
+        self._bar = progress_bar(description, total, "step", delay=_DELAY_SECONDS)
         self._bar.smoothing = 0
         known = "{percentage:3.0f}%|{bar}| {elapsed}, {remaining} left" if total else "{elapsed}"
         self._bar.bar_format = "{desc} " + known + "{postfix}"

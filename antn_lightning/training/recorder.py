@@ -12,7 +12,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from antn_lightning.errors import Interrupted
 from antn_lightning.files import cannot_write
 from antn_lightning.progress import log
-from antn_lightning.signals import handle_stop_signals
+from antn_lightning.signals import handle_stop_signals, interrupt
 from antn_lightning.training import ranks
 from antn_lightning.training.checkpoint import LAST, Checkpoint, read_checkpoint, write_checkpoint
 from antn_lightning.training.run_folder import RunFolder
@@ -43,6 +43,9 @@ class StopOnSignal(Callback):
 
         handle_stop_signals(note)  # Lightning puts the earlier handlers back when it is done
 
+    def on_test_start(self, trainer: Trainer, pl_module: Any) -> None:
+        handle_stop_signals(interrupt)  # finding a symmetry sector has no safe points
+
     on_test_epoch_start = on_train_start
 
 
@@ -60,7 +63,8 @@ class Recorder(Callback):
         self._columns = ("step", *pl_module.columns, *_COMMON_COLUMNS)
         if trainer.is_global_zero:
             self.folder.start_metrics(self._columns, pl_module.steps)
-        if ranks.largest(trainer.is_global_zero and self.folder.has_checkpoint, pl_module.device):
+        is_saved = trainer.is_global_zero and (self.folder.path / LAST).exists()
+        if ranks.largest(is_saved, pl_module.device):
             self._saved_step = pl_module.steps
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
@@ -70,7 +74,8 @@ class Recorder(Callback):
         if trainer.is_global_zero:
             self._append(",".join(str(outputs[name]) for name in self._columns) + "\n")
         due = time.monotonic() - self._saved_at >= self.every_seconds
-        if ranks.largest(due, pl_module.device):
+        # After a skipped step the weights may be the cause, so they replace no checkpoint.
+        if ranks.largest(due, pl_module.device) and not outputs["skipped"]:
             self._save(trainer)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:

@@ -5,10 +5,12 @@ import json
 import math
 import secrets
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import filelock
+import yaml
 
 from antn_lightning.errors import InputError
 from antn_lightning.files import cannot_write, write_atomically
@@ -101,7 +103,7 @@ class RunFolder:
             )
 
     def set_aside(self, name: str | Path) -> None:
-        """Rename a file, such as result.json, to the first free result.1.json, result.2.json, ..."""
+        """Rename a file such as result.json to the first free result.1.json, result.2.json, ..."""
         path = self.path / name
         if path.exists():
             try:
@@ -114,16 +116,23 @@ class RunFolder:
         names = (path.with_suffix(f".{number}{path.suffix}") for number in itertools.count(1))
         return next(candidate for candidate in names if not candidate.exists())
 
-    def write_config(self, text: str) -> bool:
-        """Write config.yaml, keeping an earlier one. Return whether anything changed."""
+    def has_config(self, text: str) -> bool:
         path = self.path / "config.yaml"
-        if path.exists() and path.read_bytes() == text.encode():
-            return False
+        return path.exists() and path.read_bytes() == text.encode()
+
+    def write_config(self, text: str) -> None:
+        """Write config.yaml. An earlier one that differs is kept, and the changes are named."""
+        path = self.path / "config.yaml"
+        if self.has_config(text):
+            return
         if path.exists():
             log.info(f"the settings changed; the earlier ones are in {self.free_name(path.name)}")
+            with suppress(yaml.YAMLError):
+                earlier = yaml.safe_load(path.read_bytes())
+                for change in differences(earlier, yaml.safe_load(text)):
+                    log.info(f"  {change}")
         self.set_aside(path.name)
         write_atomically(path, text)
-        return True
 
     def write_json(self, name: str | Path, content: Mapping[str, Any]) -> None:
         """Write one key on each line. JSON has no NaN, so it becomes null."""
