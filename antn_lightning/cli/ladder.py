@@ -131,6 +131,7 @@ def _fit(root: Path, rung: Rung, config: dict[str, Any]) -> None:
         except Interrupted as stop:
             process.send_signal(stop.number)
             process.wait()
+            log.info(f"to continue the whole ladder, use --trainer.default_root_dir={root}")
             raise
     path.unlink()
     if status:

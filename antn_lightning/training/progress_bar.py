@@ -106,9 +106,8 @@ class ProgressBar(Callback):
         log.info(f"a step takes about {_duration(step_seconds)}, so {_duration(seconds)} remain.")
         if seconds > _SLOW_RUN_SECONDS and trainer.strategy.root_device.type == "cpu":
             log.warning(
-                "that is long because this is a CPU. Use a GPU, or try conf/vmc_4x4.yaml, "
-                "conf/fast_6x6.yaml, or a smaller --data.batch_size and --trainer.max_steps. "
-                "Ctrl-C saves the run."
+                "that is long because this is a CPU. Use a GPU, or try conf/vmc_4x4.yaml or a "
+                "smaller --data.batch_size and --trainer.max_steps. Ctrl-C saves the run."
             )
 
 

@@ -1,0 +1,121 @@
+"""Tiny runs of the command line, in this process or in real ones."""
+
+import csv
+import json
+import multiprocessing
+import os
+import socket
+import sys
+import time
+from pathlib import Path
+
+import torch
+import yaml
+from lightning.pytorch import Callback
+
+from antn_lightning.cli import main
+
+ROOT = Path(__file__).parents[2]
+VMC = ROOT / "tests/fixtures/tiny_vmc.yaml"
+STATE = ROOT / "tests/fixtures/tiny_state.yaml"
+PATIENCE = 120
+
+
+def arguments(folder, *overrides, config=VMC, command="fit"):
+    return [command, "--config", str(config), f"--trainer.default_root_dir={folder}", *overrides]
+
+
+def fit(folder, *overrides, config=VMC):
+    return main(arguments(folder, *overrides, config=config))
+
+
+def checkpoint(folder):
+    return torch.load(folder / "checkpoints/last.ckpt", weights_only=True)
+
+
+def weights(folder):
+    return torch.cat([w.flatten().double() for w in checkpoint(folder)["state_dict"].values()])
+
+
+def result(folder, name="result.json"):
+    return json.loads((folder / name).read_text())
+
+
+def metrics(folder):
+    """Return the rows of metrics.csv, without the times."""
+    rows = csv.DictReader((folder / "metrics.csv").read_text().splitlines())
+    return [{k: float(v) for k, v in row.items() if "seconds" not in k} for row in rows]
+
+
+def assert_same_run(folder, unbroken):
+    assert torch.equal(weights(folder), weights(unbroken))
+    assert metrics(folder) == metrics(unbroken)
+    for key in ("steps", "energy", "fidelity"):
+        assert result(folder).get(key) == result(unbroken).get(key)
+
+
+class Signal(Callback):
+    """Send this process a signal from inside a phase of a step."""
+
+    def __init__(self, number: int, step: int, phase: str):
+        self.number, self.moment = number, (step, phase)
+
+    def setup(self, trainer, pl_module, stage):
+        def listen(phase, _):
+            if (trainer.global_step, phase) == self.moment:
+                self.moment = None
+                os.kill(os.getpid(), self.number)
+
+        pl_module.guard.listeners.append(listen)
+
+
+def signal_at(number, step, phase):
+    settings = {"number": int(number), "step": step, "phase": phase}
+    callback = {"class_path": f"{__name__}.Signal", "init_args": settings}
+    return f"--trainer.callbacks={yaml.dump([callback], default_flow_style=True)}"
+
+
+class Process:
+    """A real process, forked from a server that has paid for importing PyTorch."""
+
+    def __init__(self, output, function, *args, **variables):
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload(["antn_lightning.cli.session", "torch._dynamo", __name__])
+        self.path = output
+        environment = os.environ | {name: str(value) for name, value in variables.items()}
+        self.process = context.Process(target=_run, args=(output, environment, function, args))
+        self.process.start()
+        self.pid = self.process.pid
+
+    def status(self):
+        self.process.join(PATIENCE)
+        if self.process.is_alive():
+            self.process.kill()
+            raise TimeoutError(self.output)
+        return self.process.exitcode
+
+    @property
+    def output(self):
+        return self.path.read_text()
+
+
+def _run(output, environment, function, args):
+    os.environ.clear()
+    os.environ.update(environment)
+    with output.open("w") as file:
+        os.dup2(file.fileno(), 1)
+        os.dup2(file.fileno(), 2)
+    sys.exit(function(*args))
+
+
+def wait_for_steps(folder, steps):
+    path, deadline = folder / "metrics.csv", time.monotonic() + PATIENCE
+    while not (path.exists() and path.read_text().count("\n") > steps):
+        assert time.monotonic() < deadline, f"{folder} never reached step {steps}"
+        time.sleep(0.01)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]

@@ -1,0 +1,172 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+from cli.commands import (
+    PATIENCE,
+    STATE,
+    VMC,
+    Process,
+    arguments,
+    assert_same_run,
+    checkpoint,
+    fit,
+    free_port,
+    metrics,
+    result,
+    wait_for_steps,
+    weights,
+)
+
+from antn_lightning.cli import main
+from antn_lightning.training import ranks, vmc
+
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+SHORT = ("--trainer.precision=64", "--trainer.max_steps=3")
+EXTRAS = ("--model.observables.lanczos_samples=51", "--model.ansatz.symmetry.group=point")
+CASES = {
+    "vmc-adam": (VMC, "--model.optimizer.clip=2", *EXTRAS),
+    "vmc-sr": (VMC, "--model.optimizer.name=sr"),
+    "state-exact": (STATE,),
+    "state-target": (STATE, "--model.estimator=target"),
+    "state-sr": (STATE, "--model.optimizer.name=sr"),
+}
+
+
+def two_ranks(folder, function, *args):
+    """Start two processes with the variables that srun gives one task on each of two nodes."""
+    job = {"NTASKS": 2, "NNODES": 2, "LOCALID": 0, "JOB_ID": 7, "NODELIST": "127.0.0.1"}
+    shared = {f"SLURM_{k}": v for k, v in job.items()} | LOOPBACK | {"MASTER_PORT": free_port()}
+    return [
+        Process(folder / f"log{k}", function, *args, SLURM_PROCID=k, SLURM_NODEID=k, **shared)
+        for k in range(2)
+    ]
+
+
+def assert_statuses(processes, expected):
+    statuses = [process.status() for process in processes]
+    assert statuses == expected, "\n".join(process.output for process in processes)
+
+
+def assert_equal_to_rounding(two, one):
+    assert (weights(two) - weights(one)).abs().max() < 1e-8
+    for row, expected in zip(metrics(two), metrics(one), strict=True):
+        assert row == pytest.approx(expected, rel=1e-7, abs=1e-9)
+    for key in ("energy", "energy_error", "lanczos_energy", "n_samples", "fidelity"):
+        assert result(two).get(key, 0) == pytest.approx(result(one).get(key, 0), rel=1e-7)
+
+
+def fit_all(root):
+    return any(fit(root / name, *SHORT, *rest, config=c) for name, (c, *rest) in CASES.items())
+
+
+def test_two_ranks_take_the_steps_of_one(tmp_path):
+    processes = two_ranks(tmp_path, fit_all, tmp_path / "two")
+    assert_statuses(processes, [0, 0])
+    assert not fit_all(tmp_path / "one")
+    for name in CASES:
+        assert_equal_to_rounding(tmp_path / "two" / name, tmp_path / "one" / name)
+    assert {row["n_samples"] for row in metrics(tmp_path / "two/vmc-sr")} == {101}
+    assert processes[1].output == ""
+
+
+def test_a_requeued_slurm_job_finds_its_folder_and_is_bit_identical(tmp_path):
+    args = ["fit", "--config", str(VMC), "--trainer.max_steps=20"]
+    processes = two_ranks(tmp_path, main, args)
+    while not (folders := list(tmp_path.glob("runs/tiny_vmc-job7-*"))):
+        assert processes[0].process.is_alive(), processes[0].output
+        time.sleep(0.01)
+    wait_for_steps(folders[0], 1)
+    os.kill(processes[1].pid, signal.SIGUSR1)
+    assert_statuses(processes, [128 + signal.SIGUSR1] * 2)
+    assert 1 <= checkpoint(folders[0])["global_step"] < 20
+    assert_statuses(two_ranks(tmp_path, main, args), [0, 0])
+    unbroken = arguments(tmp_path / "unbroken", "--trainer.max_steps=20")
+    assert_statuses(two_ranks(tmp_path, main, unbroken), [0, 0])
+    assert_same_run(folders[0], tmp_path / "unbroken")
+    assert list(tmp_path.glob("runs/*")) == folders and not list(tmp_path.rglob("hpc_*"))
+
+
+def fit_after_slow_dmrg(folder):
+    real = vmc.dmrg
+
+    def slow(*args):
+        print("running DMRG", flush=True)
+        time.sleep(6)
+        return real(*args)
+
+    vmc.dmrg = slow
+    return fit(
+        folder, "--trainer.strategy={class_path: DDPStrategy, init_args: {timeout: '0:00:04'}}"
+    )
+
+
+def test_dmrg_runs_once_and_may_outlast_the_timeout_of_the_process_group(tmp_path):
+    processes = two_ranks(tmp_path, fit_after_slow_dmrg, tmp_path / "run")
+    assert_statuses(processes, [0, 0])
+    assert [process.output.count("running DMRG") for process in processes] == [1, 0]
+
+
+def fit_with_a_failing_rank(folder, rank):
+    real = vmc.VMC.residuals
+
+    def residuals(self, batch):
+        if self.global_step == 2 and ranks.rank() == rank:
+            raise ZeroDivisionError
+        return real(self, batch)
+
+    vmc.VMC.residuals = residuals
+    return fit(folder, "--checkpoints.every_seconds=0")
+
+
+@pytest.mark.parametrize("rank", [0, 1])
+def test_a_failure_on_one_rank_ends_both(tmp_path, rank):
+    processes = two_ranks(tmp_path, fit_with_a_failing_rank, tmp_path / "run", rank)
+    assert_statuses(processes, [1, 1])
+    assert "ZeroDivisionError" in processes[rank].output
+    assert "lost contact" in processes[1 - rank].output
+    assert checkpoint(tmp_path / "run")["global_step"] == 2
+
+
+def torchrun(args):
+    from torch.distributed.run import main as launch
+
+    launch(args)
+
+
+def test_two_torchrun_nodes_take_the_steps_of_one_process(tmp_path):
+    shared = ["--nnodes=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+    command = ["-m", "antn_lightning", *arguments(tmp_path / "two", *SHORT)]
+    nodes = [
+        Process(tmp_path / f"log{k}", torchrun, [*shared, f"--node-rank={k}", *command], **LOOPBACK)
+        for k in range(2)
+    ]
+    assert_statuses(nodes, [0, 0])
+    assert fit(tmp_path / "one", *SHORT) == 0
+    assert_equal_to_rounding(tmp_path / "two", tmp_path / "one")
+    assert "result.json" not in nodes[1].output
+
+
+def test_sigterm_to_the_first_of_two_devices_saves_and_ends_both(tmp_path):
+    args = arguments(tmp_path, "--trainer.devices=2", "--trainer.max_steps=1e6")
+    command = [sys.executable, "-m", "antn_lightning", *args]
+    with subprocess.Popen(command, env=os.environ | LOOPBACK, stderr=-1, text=True) as first:
+        try:
+            wait_for_steps(tmp_path, 2)
+            children = psutil.Process(first.pid).children()
+        finally:
+            first.terminate()
+        errors = first.communicate(timeout=PATIENCE)[1]  # it ends when both have closed the pipe
+    assert first.returncode == 143 and len(children) == 1
+    assert checkpoint(tmp_path)["global_step"] == len(metrics(tmp_path))
+    assert "Warning" not in errors and "Traceback" not in errors, errors
+
+
+def test_devices_that_contradict_the_launcher_are_refused(tmp_path, capsys):
+    os.environ.update(TORCHELASTIC_RUN_ID="x", WORLD_SIZE="2", LOCAL_WORLD_SIZE="2")
+    assert fit(tmp_path, "--trainer.devices=3") == 2
+    assert "2 processes were started, but trainer.devices = 3" in capsys.readouterr().err

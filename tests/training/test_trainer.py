@@ -1,0 +1,85 @@
+"""The modules under a Trainer that a user builds by hand."""
+
+import pytest
+import torch
+from helpers import quiet_trainer
+from lightning.pytorch import Callback
+
+import antn_lightning as antn
+from antn_lightning.estimators.sampling import Stream, draw
+from antn_lightning.estimators.statistics import Moments
+
+
+def tiny(objective="vmc", optimizer="adam", lr=0.01, **ansatz):
+    ansatz = antn.Ansatz(bond_dim=2, n_layers=1, width=4, n_heads=2, start="random", **ansatz)
+    settings = antn.Optimizer(optimizer, lr)
+    if objective == "vmc":
+        extras = antn.Observables(dimer=True, renyi="half", lanczos_samples=16)
+        return antn.VMC(antn.J1J2(antn.Lattice((2, 3)), j2=0.5), ansatz, settings, extras, seed=0)
+    return antn.StateLearning(antn.Target("circuit", 4, 2), ansatz, settings, objective, seed=0)
+
+
+def test_every_batch_comes_from_the_current_weights():
+    matches, stale = [], {}
+
+    class Redraw(Callback):
+        def on_train_batch_start(self, trainer, module, batch, _):
+            step = trainer.global_step
+            now, stale[step + 1] = (
+                draw(module.psi, (0, Stream.TRAIN, k), range(500)) for k in (step, step + 1)
+            )
+            matches.append((torch.equal(batch, now), step > 0 and torch.equal(batch, stale[step])))
+
+    quiet_trainer(max_steps=5, callbacks=[Redraw()]).fit(tiny(lr=0.1), antn.SampleDataModule(500))
+    assert matches == [(True, False)] * 5
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"symmetry": antn.Symmetry("point", spin_flip="auto"), "marshall": True},
+        {"optimizer": "sr", "backbone": "transformer", "construction": "blockwise"},
+        {"objective": "exact", "backbone": "transformer"},
+        {"objective": "target"},
+        {"objective": "model", "optimizer": "sr"},
+    ],
+)
+def test_no_tensor_is_made_on_the_default_device_and_inference_mode_works(monkeypatch, settings):
+    """A tensor that ignores its inputs' device lands on meta here, as on the CPU in a GPU run."""
+    in_inference_mode, make = [], Moments.__init__
+
+    def make_on_the_cpu(*args, **kwargs):  # a metric is made first and moved afterwards
+        with torch.device("cpu"):
+            make(*args, **kwargs)
+
+    monkeypatch.setattr(Moments, "__init__", make_on_the_cpu)
+
+    class Default(Callback):
+        def __init__(self, device):
+            self.device = device
+
+        def on_train_start(self, *_):
+            torch.set_default_device(self.device)
+
+        def on_test_batch_start(self, *_):
+            in_inference_mode.append(torch.is_inference_mode_enabled())
+
+    results = []
+    for device in (None, "meta"):
+        module, data = tiny(**settings), antn.SampleDataModule(20, 20)
+        module.log_dict = lambda *_, **__: None  # Lightning's own sums use the default device
+        trainer = quiet_trainer(max_steps=2, callbacks=[Default(device)])
+        try:
+            trainer.fit(module, data)
+            trainer.test(module, data, verbose=False)
+        finally:
+            torch.set_default_device(None)
+        results.append(module.result | {"training_seconds": 0})
+    assert results[0] == results[1] and in_inference_mode == [True, True]
+
+
+def test_tf32_is_off_while_training():
+    torch.backends.cudnn.allow_tf32 = True
+    quiet_trainer(max_steps=1).fit(tiny(), antn.SampleDataModule(4))
+    assert not torch.backends.cudnn.allow_tf32
+    assert torch.get_float32_matmul_precision() == "highest"
