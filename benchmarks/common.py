@@ -32,7 +32,9 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
-def compare(ours: Callable[[], object], others: dict[str, Callable[[], object]], rounds: int) -> float:
+def compare(
+    ours: Callable[[], object], others: dict[str, Callable[[], object]], rounds: int
+) -> float:
     """Time all in turn, print the median ratio of each to ours, and return our median time.
 
     All run with the allocator settings of our training.
@@ -42,7 +44,11 @@ def compare(ours: Callable[[], object], others: dict[str, Callable[[], object]],
     for number in range(rounds):
         for name, work in {"ours": ours, **others}.items():
             times[name].append(seconds(work))
-        print(f"round {number + 1}:", ", ".join(f"{k} {t[-1]:.2f} s" for k, t in times.items()), flush=True)
+        print(
+            f"round {number + 1}:",
+            ", ".join(f"{k} {t[-1]:.2f} s" for k, t in times.items()),
+            flush=True,
+        )
     for name in others:
         ratios = [theirs / own for theirs, own in zip(times[name], times["ours"], strict=True)]
         print(

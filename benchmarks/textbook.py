@@ -70,7 +70,9 @@ class TextbookANTN(nn.Module):
 
     def options(self, site: int, left: Tensor, features: Tensor) -> Tensor:
         correction = self.heads[site](features[:, :, site]).view(-1, *self.mps[site].shape)
-        return torch.einsum("ba,basc->bsc", left, torch.view_as_complex(self.mps[site] + correction))
+        return torch.einsum(
+            "ba,basc->bsc", left, torch.view_as_complex(self.mps[site] + correction)
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         features, rows = self.features(x), torch.arange(len(x))

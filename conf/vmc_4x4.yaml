@@ -5,15 +5,15 @@ model:
     j2: 0.5
   ansatz:
     construction: elementwise
-    bond_dim: 16
+    bond_dim: 12
     n_layers: 3
     width: 16
     order: snake
-  optimizer: {lr: 0.01, head_lr_scale: 0.1, mps_lr_scale: 0.1, warmup_steps: 20}
+  optimizer: {lr: 0.01, head_lr_scale: 0.15, mps_lr_scale: 0.4, warmup_steps: 10}
 lr_halving:
-  steps: [300, 400, 500]
+  steps: [200, 280, 340]
 data:
-  batch_size: 2048
+  batch_size: 16384  # repeated samples are evaluated once, so a large batch is cheap here
   test_size: 100000
 trainer:
-  max_steps: 600
+  max_steps: 400

@@ -79,9 +79,11 @@ class Transformer(Backbone):
 
     def _attend_from_one_site(self, query: Tensor, keys: Tensor, values: Tensor) -> Tensor:
         """The same, without the many tiny matrix products that one query would cause."""
-        q, k, v = (t.unflatten(-1, (-1, self.n_heads)) for t in (query, keys, values))
-        weights = (q * q.shape[2] ** -0.5 * k).sum(2, keepdim=True).softmax(0)
-        return (weights * v).sum(0, keepdim=True).flatten(2)
+        size = self.width // self.n_heads
+        heads = torch.eye(self.n_heads, dtype=query.dtype, device=query.device)
+        weights = ((query * keys) @ (heads.repeat(size, 1) * size**-0.5)).softmax(0)
+        attended = weights[:, :, None] * values.unflatten(-1, (size, self.n_heads))
+        return attended.sum(0, keepdim=True).flatten(2)
 
 
 def _normalised(h: Tensor) -> Tensor:

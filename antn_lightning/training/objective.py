@@ -114,6 +114,8 @@ class Objective(LightningModule, ABC):
     def draw(self, key: tuple[int, ...], rows: range) -> Tensor:
         """Return this rank's share of these samples, from the weights as they are now."""
         self._step_began = time.monotonic()  # not in an epoch hook, which a resume may skip
+        early = key[0] == Stream.TRAIN and self.steps < self.optimizer_settings.group_from_step
+        self.psi.use_group(not early)
         own = share(len(rows), ranks.rank(), ranks.count())
         with self.guard.phase("sampling"):
             return self.guard(lambda: self._sample((self.seed, *key), rows[own.start : own.stop]))
@@ -193,6 +195,9 @@ class Objective(LightningModule, ABC):
                     noise = torch.from_numpy(rng.standard_normal(parameter.shape)).to(parameter)
                     parameter.data += self.ansatz.start_noise * noise / math.sqrt(len(parameter))
 
+    def on_train_end(self) -> None:
+        self.psi.use_group(True)
+
     def training_step(self, batch: Tensor) -> dict[str, Any]:
         wrapper: Any = self.optimizers()
         rate = self.optimizer_settings.schedule(wrapper.optimizer, self.global_step, self.lr_factor)
@@ -224,9 +229,10 @@ class Objective(LightningModule, ABC):
 
         def accumulate() -> None:
             self.psi.zero_grad()
-            for start in tracked(range(0, len(x), self.psi.micro_batch)):
-                part = slice(start, start + self.psi.micro_batch)
-                log_psi = self.psi(x[part])
+            evaluate, at_once = self.psi.passes(len(x))
+            for start in tracked(range(0, len(x), at_once)):
+                part = slice(start, start + at_once)
+                log_psi = evaluate(x[part])
                 log_psi.backward((2 * weights[part] * values[part]).to(log_psi.dtype))
 
         with self.guard.phase("gradient"):

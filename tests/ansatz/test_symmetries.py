@@ -21,7 +21,9 @@ def moved(vector, permutation):
     return vector[index_of(all_configurations(len(permutation))[:, list(permutation)])]
 
 
-@pytest.mark.parametrize(("shape", "total_sz"), [((2, 3), 0), ((2, 3), -3), ((3, 3), 0.5), (7, -1.5)])
+@pytest.mark.parametrize(
+    ("shape", "total_sz"), [((2, 3), 0), ((2, 3), -3), ((3, 3), 0.5), (7, -1.5)]
+)
 def test_the_u1_mask_keeps_exactly_its_sector(shape, total_sz):
     vector = dense(random_state(shape, total_sz=total_sz, order="snake"))
     n = Lattice(shape).n_sites
@@ -57,7 +59,10 @@ def test_a_group_state_has_its_character_wherever_that_is_possible(shape, genera
     vector, index = dense(psi), np.arange(2**lattice.n_sites)
     assert np.linalg.norm(vector) == pytest.approx(1)
     # A configuration that g leaves alone cannot pick up a factor under g.
-    stuck = [(moved(index, g) == index) & (abs(c - 1) > 1e-9) for g, c in zip(group.permutations, character, strict=True)]
+    stuck = [
+        (moved(index, g) == index) & (abs(c - 1) > 1e-9)
+        for g, c in zip(group.permutations, character, strict=True)
+    ]
     free = ~np.any(stuck, 0)
     for permutation, eigenvalue in zip(symmetry.permutations(lattice), eigenvalues, strict=True):
         image = moved(vector, permutation)
@@ -65,7 +70,9 @@ def test_a_group_state_has_its_character_wherever_that_is_possible(shape, genera
         np.testing.assert_allclose(image[free], eigenvalue * vector[free], atol=1e-10)
 
 
-@pytest.mark.parametrize(("shape", "j2"), [((2, 3), 0.0), ((2, 2), 0.2), ((2, 2), 1.5), ((2, 4), 1.0)])
+@pytest.mark.parametrize(
+    ("shape", "j2"), [((2, 3), 0.0), ((2, 2), 0.2), ((2, 2), 1.5), ((2, 4), 1.0)]
+)
 @pytest.mark.parametrize("exactly", [True, False])
 def test_the_default_sector_is_that_of_the_ground_state(shape, j2, exactly, monkeypatch):
     h, symmetry = J1J2(Lattice(shape), j2), Symmetry("point", spin_flip="auto")
@@ -138,7 +145,11 @@ def test_parity_checks_keep_exactly_the_states_that_obey_the_gauss_law(order):
 
 def test_training_under_the_gauss_law_finds_the_toric_code_ground_state():
     stars, faces = toric_code()
-    terms = [f"-1 {' '.join(f'{p}{i}' for i in sites)}" for p, group in (("Z", stars), ("X", faces)) for sites in group]
+    terms = [
+        f"-1 {' '.join(f'{p}{i}' for i in sites)}"
+        for p, group in (("Z", stars), ("X", faces))
+        for sites in group
+    ]
     ansatz = Ansatz(**SMALL, even_parity=stars, start="random")
     module, data = VMC(PauliSum(Lattice((2, 4)), terms), ansatz), antn.SampleDataModule(1000, 2000)
     trainer = quiet_trainer(max_steps=150)

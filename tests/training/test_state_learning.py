@@ -29,7 +29,7 @@ def train(module, steps, batch_size=256, test_size=4000):
 def test_bell_pairs_are_learnt_beyond_the_bond_dimension(settings, options):
     ansatz = Ansatz(**SMALL | {"bond_dim": 2, "start": "product"} | settings)
     module = StateLearning(Target("bell", 6), ansatz, **options)
-    result = train(module, 100)
+    result = train(module, 100, batch_size=4096)
     overlap = abs(np.vdot(module.state.to_dense(), dense(module.psi))) ** 2
     assert result["fidelity"] == pytest.approx(overlap, abs=1e-5)
     assert overlap > 0.95  # an MPS of bond 2 reaches 0.25
@@ -45,7 +45,9 @@ def test_the_natural_gradient_learns_a_state():
 def test_a_truncated_start_has_the_schmidt_weight_of_bell_pairs(bond_dim, tmp_path):
     nested = np.einsum("af,be,cd->abcdef", *[np.eye(2)] * 3).ravel()
     np.save(tmp_path / "pairs.npy", nested)
-    module = StateLearning(Target(path=str(tmp_path / "pairs.npy")), Ansatz("none", bond_dim=bond_dim))
+    module = StateLearning(
+        Target(path=str(tmp_path / "pairs.npy")), Ansatz("none", bond_dim=bond_dim)
+    )
     assert train(module, 0)["fidelity"] == pytest.approx(bond_dim / 8, abs=1e-5)
 
 

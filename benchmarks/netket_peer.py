@@ -1,0 +1,91 @@
+"""NetKet's restricted Boltzmann machine on open J1-J2: the RBM rows of the paper's table 1.
+
+Needs the `netket` extra.
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import netket as nk
+import numpy as np
+
+from antn_lightning import J1J2, Hamiltonian, Lattice, Symmetry
+from antn_lightning.estimators.statistics import with_error
+
+
+def heisenberg(hamiltonian: Hamiltonian, marshall: bool, total_sz: float | None) -> Any:
+    """Return the same model as a NetKet operator. The sign rule acts on nearest neighbours."""
+    hilbert = nk.hilbert.Spin(0.5, hamiltonian.n_sites, total_sz=total_sz)
+    nearest = {frozenset(bond) for bond in hamiltonian.lattice.bonds(1)}
+    zz, exchange = np.diag([1.0, -1, -1, 1]), np.fliplr(np.diag([0.0, 2, 2, 0]))
+    matrices, sites = [], []
+    for i, j, weight in hamiltonian.weighted_bonds():
+        sign = -1 if marshall and {i, j} in nearest else 1
+        matrices.append(weight * (zz + sign * exchange))
+        sites.append([int(i), int(j)])
+    return nk.operator.LocalOperator(hilbert, matrices, sites).to_jax_operator()
+
+
+def arnn_stepper(hamiltonian: Hamiltonian, batch: int) -> Callable[[], None]:
+    """Return a compiled step of FastARNNConv2D with about as many weights as our PixelCNN."""
+    operator = heisenberg(hamiltonian, marshall=False, total_sz=None)
+    model = nk.models.FastARNNConv2D(
+        operator.hilbert, layers=7, features=100, kernel_size=(2, 3), param_dtype=np.float32
+    )
+    sampler = nk.sampler.ARDirectSampler(operator.hilbert)
+    state = nk.vqs.MCState(sampler, model, n_samples=batch, chunk_size=512, seed=0)
+    print(f"NetKet's network has {state.n_parameters:,} parameters")
+    driver = nk.driver.VMC(operator, nk.optimizer.Adam(1e-6), variational_state=state)
+
+    def step() -> None:
+        driver.advance(1)
+        jax.block_until_ready(state.parameters)
+
+    step()
+    return step
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--side", type=int, default=8)
+    parser.add_argument("--j2", type=float, default=0.5)
+    parser.add_argument("--marshall", action="store_true", help="use the sign rule")
+    parser.add_argument(
+        "--symmetric", action="store_true", help="share weights over the point group"
+    )
+    parser.add_argument("--alpha", type=int, default=1, help="hidden units for each site")
+    parser.add_argument("--seconds", type=float, default=600, help="with compilation")
+    args = parser.parse_args()
+
+    began, lattice = time.monotonic(), Lattice((args.side, args.side))
+    operator = heisenberg(J1J2(lattice, args.j2), args.marshall, total_sz=0)
+    model = nk.models.RBM(alpha=args.alpha, param_dtype=complex)
+    if args.symmetric:
+        group = Symmetry("point").build_group(lattice, with_flip=False).permutations
+        model = nk.models.RBMSymm(group, alpha=args.alpha, param_dtype=complex)
+    graph = nk.graph.Graph([(int(i), int(j)) for i, j in lattice.bonds(1)])
+    sampler = nk.sampler.MetropolisExchange(operator.hilbert, graph=graph, d_max=2, n_chains=64)
+    state = nk.vqs.MCState(
+        sampler, model, n_samples=1024, n_discard_per_chain=2, seed=0, sampler_seed=0
+    )
+    sr = nk.optimizer.SR(diag_shift=0.01, holomorphic=True)
+    driver = nk.driver.VMC(
+        operator, nk.optimizer.Sgd(0.01), variational_state=state, preconditioner=sr
+    )
+    while (elapsed := time.monotonic() - began) < args.seconds:
+        driver.advance(10)
+        energy = driver.energy.mean.real / lattice.n_sites
+        print(f"{elapsed:.0f} s, step {driver.step_count}: {energy:.5f} per site", flush=True)
+    state.n_samples, state.chunk_size = 2**15, 2**12
+    result = state.expect(operator)
+    per_site = with_error(
+        result.mean.real / lattice.n_sites, result.error_of_mean / lattice.n_sites
+    )
+    print(f"{state.n_parameters} parameters, fresh samples: {per_site} per site")
+
+
+if __name__ == "__main__":
+    main()

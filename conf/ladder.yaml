@@ -1,0 +1,20 @@
+# The paper's transfer schedule (appendix D): 35 runs of its recipe. It needs GPUs.
+model:
+  hamiltonian: {kind: j1j2}
+  ansatz:
+    construction: elementwise
+    bond_dim: 8
+    weight_init: torch
+    total_sz: null
+  optimizer: {name: adam, lr: 0.01}
+lr_halving:
+  steps: [100, 500, 1000, 1800, 2500, 4000]
+data:
+  batch_size: 10000
+  test_size: 100000
+trainer:
+  max_steps: 5000
+ladder:
+  sizes: [4, 6, 8, 10, 12]
+  anchors: [0.2, 0.5, 0.8]
+  couplings: [0.3, 0.4, 0.6, 0.7]
