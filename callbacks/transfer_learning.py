@@ -9,7 +9,7 @@ from antn_lightning.progress import log
 from antn_lightning.training.checkpoint import differences, find_checkpoint, weights_of
 
 _BACKBONE = ("backbone", "n_layers", "width", "n_heads")
-_WHOLE = ("construction", "bond_dim", "order", "marshall", "dilations")
+_WHOLE = ("construction", "bond_dim", "order", "marshall", "dilations", "real")
 
 
 class TransferLearning(Callback):

@@ -24,10 +24,10 @@ def index_of(x):
 
 
 def scramble(psi, seed=0, size=0.1):
-    """Give a wavefunction a random complex MPS and random heads."""
+    """Give a wavefunction a random MPS and random heads."""
     bond = max(site.right for site in psi.network.sites)
     rng = np.random.default_rng(seed)
-    psi.set_mps(padded(random_mps(psi.n_sites, bond, rng), bond))
+    psi.set_mps(padded(random_mps(psi.n_sites, bond, rng, psi.network.parts == 1), bond))
     for name, parameter in psi.named_parameters():
         if ".head." in name:
             parameter.data.copy_(torch.from_numpy(size * rng.standard_normal(parameter.shape)))

@@ -1,7 +1,8 @@
 """One site of the ANTN: its MPS tensor and the network's correction to it.
 
 The batch is the last axis here, so that the arithmetic on small bonds runs along memory. A left
-vector is (2, bond, batch): its real and imaginary parts.
+vector is (part, bond, batch). The parts are the real one and, unless the state is real, the
+imaginary one.
 """
 
 import numpy as np
@@ -21,10 +22,10 @@ class ColumnLinear(nn.Linear):
 class Site(nn.Module):
     """The tensor M[left, spin, right] of a plain MPS."""
 
-    def __init__(self, left: int, right: int, width: int = 0) -> None:
+    def __init__(self, left: int, right: int, width: int = 0, real: bool = False) -> None:
         super().__init__()
-        self.left, self.right = left, right
-        self.mps = ColumnLinear(left, 4 * right, bias=False)  # rows: (part, spin, right)
+        self.left, self.right, self.parts = left, right, 1 if real else 2
+        self.mps = ColumnLinear(left, 2 * self.parts * right, bias=False)  # (part, spin, right)
         nn.init.zeros_(self.mps.weight)
         if width:
             self.head = ColumnLinear(width, self.n_outputs())
@@ -43,17 +44,19 @@ class Site(nn.Module):
         return product
 
     def forward(self, left: Tensor, features: Tensor | None) -> Tensor:
-        """Return the next left vector for each spin, unnormalised: (2, spin, right, batch)."""
-        product = self.mps(left).view(2, 2, 2, self.right, -1)
+        """Return the next left vector for each spin, unnormalised: (part, spin, right, batch)."""
+        product = self.mps(left).view(self.parts, self.parts, 2, self.right, -1)
         if features is not None:
             product = self.correct(product, left, self.head(features.T))
+        if self.parts == 1:
+            return product.squeeze(0)
         real_real, real_imag, imag_real, imag_imag = product.flatten(0, 1)
         return torch.stack([real_real - imag_imag, real_imag + imag_real])
 
     @torch.no_grad()
     def set_tensor(self, tensor: np.ndarray) -> None:
         """Set M from a (left, 2, right) array."""
-        parts = np.stack([tensor.real, tensor.imag]).transpose(0, 2, 3, 1)
+        parts = np.stack([tensor.real, tensor.imag][: self.parts]).transpose(0, 2, 3, 1)
         self.mps.weight.copy_(torch.from_numpy(parts.reshape(-1, self.left).copy()))
 
 
@@ -61,10 +64,10 @@ class ElementwiseSite(Site):
     """M[left, spin, right] + f[left, spin, right]."""
 
     def n_outputs(self) -> int:
-        return 4 * self.left * self.right
+        return self.mps.weight.numel()
 
     def correct(self, product: Tensor, left: Tensor, output: Tensor) -> Tensor:
-        correction = left[:, :, None] * output.view(self.left, 4 * self.right, -1)
+        correction = left[:, :, None] * output.view(self.left, self.mps.out_features, -1)
         return product + correction.sum(1).view_as(product)
 
 
@@ -72,19 +75,21 @@ class BlockwiseSite(Site):
     """M[left, spin, right] + f[spin]. The shift multiplies the sum of the left vector."""
 
     def n_outputs(self) -> int:
-        return 4
+        return 2 * self.parts
 
     def correct(self, product: Tensor, left: Tensor, output: Tensor) -> Tensor:
-        return product + left.sum(1).view(2, 1, 1, 1, -1) * output.view(2, 2, 1, -1)
+        return product + left.sum(1)[:, None, None, None] * output.view(self.parts, 2, 1, -1)
 
 
 class ScaledSite(Site):
-    """M[left, spin, right] (1 + f[spin, right]), with a real f, then a phase for each spin."""
+    """M[left, spin, right] (1 + a[spin, right] + i b[spin]), with real a and b."""
 
     def n_outputs(self) -> int:
-        return 2 * self.right + 2
+        return 2 * (self.right + self.parts - 1)
 
     def correct(self, product: Tensor, left: Tensor, output: Tensor) -> Tensor:
+        if self.parts == 1:
+            return torch.addcmul(product, product, output.view_as(product))
         scale, turn = output.split([2 * self.right, 2])
         real, imag = product.unbind(1)
         scale, turn = 1 + scale.view(2, self.right, -1), turn[:, None]

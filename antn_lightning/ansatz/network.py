@@ -15,6 +15,7 @@ from antn_lightning.ansatz.backbone import Backbone
 from antn_lightning.ansatz.cache import Cache
 from antn_lightning.ansatz.heads import Site
 from antn_lightning.ansatz.masks import Mask
+from antn_lightning.ansatz.products import BATCH_MULTIPLE
 from antn_lightning.errors import InputError
 from antn_lightning.progress import tracked
 
@@ -31,6 +32,7 @@ class Network(nn.Module):
 
     Attributes:
         order: The physical site of each step.
+        parts: 1 for a real state, 2 for a complex one.
         first_up: Force the first spin up, for the spin-flip symmetry.
         micro_batch: How many configurations a backward pass holds at once. The other passes
             scale their chunks with it. None fits it to the device.
@@ -48,12 +50,12 @@ class Network(nn.Module):
         super().__init__()
         self.backbone, self.sites = backbone, nn.ModuleList(sites)
         self.order, self.mask, self.first_up = list(order), mask, first_up
-        self.n_sites = len(sites)
+        self.n_sites, self.parts = len(sites), sites[0].parts
         self.micro_batch: int | None = None
         # A changed configuration is resumed from a multiple of this: a row, or part of a long one.
         self._stride = grid[1] if grid[0] >= 4 else math.ceil(grid[1] / 4)
         self._site_list = list(sites)
-        self._floats = sum(24 * site.right + 3 * site.n_outputs() for site in sites)
+        self._floats = sum(6 * self.parts**2 * site.right + 3 * site.n_outputs() for site in sites)
         self._floats += self.n_sites * backbone.floats_per_site if backbone else 0
         width = backbone.width if backbone else 0
         bond = max(site.right for site in sites)
@@ -74,6 +76,8 @@ class Network(nn.Module):
 
     def set_mps(self, tensors: Sequence[np.ndarray]) -> None:
         """Set the MPS from right-canonical tensors of this network's shapes."""
+        if self.parts == 1 and max(np.abs(tensor.imag).max() for tensor in tensors) > 1e-6:
+            raise InputError("the first MPS has complex tensors. Set ansatz.real to false.")
         for site, tensor in zip(self._site_list, tensors, strict=True):
             site.set_tensor(tensor)
 
@@ -121,7 +125,7 @@ class Network(nn.Module):
             children = ((parent >= low) & (parent < high)).nonzero()[:, 0]
             origins = origin[children]
             jobs = [
-                (start, part)
+                (start, _filled(part))
                 for start in range(0, self.n_sites, self._stride)
                 for part in _even_parts(children[origins == start], tile)
             ]
@@ -188,7 +192,7 @@ class Network(nn.Module):
             log_p = log_p + _log(p[spin, parent])
             column = spin * len(weights[0]) + parent
             chosen = options.transpose(1, 2).flatten(2).flatten(0, 1).index_select(1, column)
-            left = _unit(chosen.view(2, site.right, -1), weights[spin, parent])
+            left = _unit(chosen.view(self.parts, site.right, -1), weights[spin, parent])
         return x[node], _log_psi(log_p, left)[node]
 
     def _conditionals(self, weights: Tensor, allowed: Tensor | None, start: int) -> Tensor:
@@ -206,7 +210,7 @@ class Network(nn.Module):
         return weights / total.masked_fill(total == 0, 1)
 
     def _first_left(self, batch: int) -> Tensor:
-        left = self.anchor.new_zeros(2, 1, batch)
+        left = self.anchor.new_zeros(self.parts, 1, batch)
         left[0] = 1
         return left
 
@@ -244,7 +248,14 @@ def _log(p: Tensor) -> Tensor:
 
 
 def _log_psi(log_p: Tensor, left: Tensor) -> Tensor:
+    if len(left) == 1:
+        return torch.complex(log_p / 2, math.pi * (left[0, 0] < 0).to(left.dtype))
     return torch.complex(log_p / 2, torch.atan2(left[1, 0], left[0, 0]))
+
+
+def _filled(items: Tensor) -> Tensor:
+    """Repeat the last item up to a length that suits the fast products."""
+    return torch.cat([items, items[-1:].expand(-len(items) % BATCH_MULTIPLE)])
 
 
 def _even_parts(items: Tensor, most: int) -> Sequence[Tensor]:

@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 
 from antn_lightning.ansatz.backbone import Backbone
 from antn_lightning.ansatz.cache import Cache
+from antn_lightning.ansatz.products import add_product, affine, convolution, suits_convolution
 
 # Up to this many input channels, one product with gathered columns beats one for each column.
 _FEW_CHANNELS = 8
@@ -141,7 +142,7 @@ class PixelCNN(Backbone):
             if w.link is None:
                 cache.put(("link", depth), start, vertical)
             else:
-                cache.put(("link", depth), start, _affine(w.horizontal_bias, vertical, w.link))
+                cache.put(("link", depth), start, affine(w.horizontal_bias, vertical, w.link))
                 v = _half_gate(vertical)
 
     def _horizontal_stack(self, cache: Cache, spins: Tensor, start: int, stop: int) -> Tensor:
@@ -153,20 +154,17 @@ class PixelCNN(Backbone):
         for depth, layer in enumerate(self._layers()):
             w, d = cache.constants["weights"][depth], layer.dilation
             total = cache.take(("link", depth), start, stop)
-            _add_product(total, h, w.centre)
+            add_product(total, h, w.centre)
             if d < len(h):
-                _add_product(total[d:], h[:-d], w.left)
+                add_product(total[d:], h[:-d], w.left)
             first, last = max(start - d, edge), min(stop - d, start)
             if first < last:
                 earlier = cache.get(("input", depth), first, last)
-                _add_product(total[first + d - start : last + d - start], earlier, w.left)
+                add_product(total[first + d - start : last + d - start], earlier, w.left)
             if cache.keep:
                 cache.put(("input", depth), start, h)
-            h = _add_product(
-                h + w.output_bias if depth else w.output_bias.repeat(*h.shape),
-                _half_gate(total),
-                w.output,
-            )
+            output = affine(w.output_bias, _half_gate(total), w.output)
+            h = output.add_(h) if depth else output
         return h
 
 
@@ -190,24 +188,19 @@ def _half_gate(x: Tensor) -> Tensor:
     return (a - 0.5).mul_(b)
 
 
-def _affine(bias: Tensor, x: Tensor, weight: Tensor) -> Tensor:
-    return torch.addmm(bias, x.flatten(0, 1), weight).view(*x.shape[:2], -1)
-
-
-def _add_product(total: Tensor, x: Tensor, weight: Tensor) -> Tensor:
-    total.flatten(0, 1).addmm_(x.flatten(0, 1), weight)
-    return total
-
-
 def _convolve(base: Tensor, x: Tensor, kernel: Tensor, d: int) -> Tensor:
     """Return base plus a three-tap convolution along a row. Overwrites base unless it is a bias."""
-    add = _affine if base.ndim == 1 else _add_product
+    add = affine if base.ndim == 1 else add_product
     if x.shape[-1] <= _FEW_CHANNELS:
         return add(
             base, torch.cat([_from_left(x, d), x, _from_left(x, -d)], -1), kernel.flatten(0, 1)
         )
+    if suits_convolution(x, x.shape[1], 3 * kernel.shape[2]):
+        if base.ndim == 1:
+            return convolution(x, kernel, base, d)
+        return base.add_(convolution(x, kernel, None, d))
     total = add(base, x, kernel[1])
     if d < len(x):
-        _add_product(total[d:], x[:-d], kernel[0])
-        _add_product(total[:-d], x[d:], kernel[2])
+        add_product(total[d:], x[:-d], kernel[0])
+        add_product(total[:-d], x[d:], kernel[2])
     return total

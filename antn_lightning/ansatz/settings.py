@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -63,6 +64,8 @@ class Ansatz:
         odd_parity: Sets of sites that each hold an odd number of down spins.
         marshall: Build the Marshall sign rule into the network's basis.
         symmetry: Site permutations and the spin flip.
+        real: Keep the tensors real, which makes their part of a step four times cheaper. For
+            a real Hamiltonian or target. Signs then change only by passing through zero.
     """
 
     backbone: str = "pixelcnn"
@@ -84,6 +87,7 @@ class Ansatz:
     odd_parity: list[list[int]] = field(default_factory=list)
     marshall: bool = False
     symmetry: Symmetry = Symmetry()
+    real: bool = False
 
     def __post_init__(self) -> None:
         require_choice("backbone", self.backbone, (*BACKBONES, "none"))
@@ -174,7 +178,7 @@ def build_wavefunction(
         backbone = None
         if ansatz.backbone != "none":
             backbone = BACKBONES[ansatz.backbone](ansatz, lattice.grid)
-        sites = [kind(a, b, ansatz.channels) for a, b in zip(bonds, bonds[1:], strict=False)]
+        sites = [kind(a, b, ansatz.channels, ansatz.real) for a, b in pairwise(bonds)]
         if backbone is not None:
             _initialise(ansatz, backbone, sites)
     first_up = symmetry.has_flip and not symmetry.average_flip
@@ -226,7 +230,7 @@ def _mask(ansatz: Ansatz, order: list[int], own: Mask | None) -> Mask | None:
 
 
 def _require_room(ansatz: Ansatz, bonds: list[int]) -> None:
-    mps = 4 * sum(a * b for a, b in zip(bonds, bonds[1:], strict=False))
+    mps = 4 * sum(a * b for a, b in pairwise(bonds))
     head = mps if ansatz.construction == "elementwise" else 4 * len(bonds)
     count = mps + head * ansatz.channels + 21 * ansatz.depth * ansatz.channels**2
     require_memory(

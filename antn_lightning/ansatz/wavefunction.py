@@ -70,6 +70,11 @@ class Wavefunction(nn.Module):
         """How many configurations to give `forward` at once."""
         return max(1, self.network.chunk() // self.n_images)
 
+    @property
+    def is_real(self) -> bool:
+        """Whether the phase is 0 or pi everywhere, and so has no gradient."""
+        return self.network.parts == 1 and not (2 * self.character % len(self.character)).any()
+
     def use_group(self, whole: bool) -> None:
         """Average over the whole group, or over its identity alone."""
         self.n_images = len(self.permutations) if whole else 1

@@ -7,6 +7,7 @@ form while that is smaller, so a site's head never needs its Jacobian written ou
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import combinations_with_replacement
 
 import torch
 from torch import Tensor, nn
@@ -20,7 +21,7 @@ from antn_lightning.progress import tracked
 class LayerJacobian:
     """J[part, sample] = sum over positions of outer(gradients, inputs).
 
-    The part is the real or the imaginary one of log psi. A bias is a last input of 1.
+    The parts are those of log psi; a real state has only the first. A bias is a last input of 1.
     """
 
     inputs: Tensor  # (samples, positions, in)
@@ -35,21 +36,22 @@ class LayerJacobian:
 
     def compact(self) -> "LayerJacobian":
         """Return whichever form takes less memory."""
-        (_, positions, n_in), n_out = self.inputs.shape, self.gradients.shape[-1]
-        return self if positions * (n_in + 2 * n_out) <= 2 * n_in * n_out else self.dense()
+        (_, positions, n_in), (parts, *_, n_out) = self.inputs.shape, self.gradients.shape
+        return self if positions * (n_in + parts * n_out) <= parts * n_in * n_out else self.dense()
 
     def add_gram(self, gram: Tensor, scale: float) -> None:
-        """Add scale J J^T to the lower triangle of blocks of the (2 samples, 2 samples) matrix."""
-        n, positions, n_in = self.inputs.shape
+        """Add scale J J^T to a matrix with one block for each pair of parts, from the diagonal down."""
+        (n, positions, n_in), parts = self.inputs.shape, len(self.gradients)
         if positions**2 * 4 > n_in:
             rows = self.dense().gradients.flatten(2)
-            gram[:n, :n].addmm_(rows[0], rows[0].T, alpha=scale)
-            gram[n:].addmm_(rows[1], rows.flatten(0, 1).T, alpha=scale)
+            for a in range(parts):
+                blocks = gram[a * n : (a + 1) * n, : (a + 1) * n]
+                blocks.addmm_(rows[a], rows[: a + 1].flatten(0, 1).T, alpha=scale)
             return
         for p in range(positions):
             for q in range(positions):
                 overlap = self.inputs[:, p] @ self.inputs[:, q].T
-                for a, b in ((0, 0), (1, 0), (1, 1)):
+                for b, a in combinations_with_replacement(range(parts), 2):
                     block = gram[a * n : (a + 1) * n, b * n : (b + 1) * n]
                     product = self.gradients[a, :, p] @ self.gradients[b, :, q].T
                     block.addcmul_(product, overlap, value=scale)
@@ -65,6 +67,11 @@ class LayerJacobian:
         """Return J^T vector, flat, for a (part, samples) vector."""
         weighted = torch.einsum("an,anpo->npo", vector, self.gradients)
         return (weighted.flatten(0, 1).T @ self.inputs.flatten(0, 1)).flatten()
+
+
+def split_parts(psi: Wavefunction, values: Tensor) -> Tensor:
+    """Return the parts of complex values that pair with this state's Jacobian: (part, samples)."""
+    return values.real[None] if psi.is_real else torch.stack([values.real, values.imag])
 
 
 def jacobians(psi: Wavefunction, x: Tensor, layers: Sequence[nn.Linear]) -> list[LayerJacobian]:
@@ -95,10 +102,10 @@ def _of_chunk(psi: Wavefunction, x: Tensor, layers: Sequence[nn.Linear]) -> list
         for hook in hooks:
             hook.remove()
     outputs = [output for *_, output in calls]
-    real = torch.autograd.grad(
-        log_psi.real.sum(), outputs, retain_graph=True, materialize_grads=True
-    )
-    imag = torch.autograd.grad(log_psi.imag.sum(), outputs, materialize_grads=True)
+    gradients = [
+        torch.autograd.grad(part.sum(), outputs, retain_graph=True, materialize_grads=True)
+        for part in split_parts(psi, log_psi)
+    ]
 
     def by_sample(layer: nn.Linear, tensors: list[Tensor]) -> Tensor:
         tensors = [t.mT if isinstance(layer, ColumnLinear) else t for t in tensors]
@@ -112,6 +119,6 @@ def _of_chunk(psi: Wavefunction, x: Tensor, layers: Sequence[nn.Linear]) -> list
         inputs = by_sample(layer, [calls[number][1] for number in numbers])
         if layer.bias is not None:
             inputs = nn.functional.pad(inputs, (0, 1), value=1)
-        parts = [by_sample(layer, [part[number] for number in numbers]) for part in (real, imag)]
+        parts = [by_sample(layer, [part[number] for number in numbers]) for part in gradients]
         found.append(LayerJacobian(inputs, torch.stack(parts)).compact())
     return found

@@ -133,12 +133,11 @@ def require_dense(n_sites: int) -> None:
     require_memory(64 * 2**n_sites, f"A dense vector on {n_sites} sites", "Use fewer sites.")
 
 
-def random_mps(n: int, bond_dim: int, rng: np.random.Generator) -> MPS:
-    """Return a right-canonical MPS made from complex Gaussian tensors."""
-    dims = _affordable_dims(n, bond_dim)
-    return right_canonical(
-        [rng.normal(size=(dims[i], 2, dims[i + 1], 2)) @ np.array([1, 1j]) for i in range(n)]
-    )
+def random_mps(n: int, bond_dim: int, rng: np.random.Generator, real: bool = False) -> MPS:
+    """Return a right-canonical MPS made from Gaussian tensors."""
+    dims, units = _affordable_dims(n, bond_dim), np.array([1, 0 if real else 1j])
+    tensors = [rng.normal(size=(dims[i], 2, dims[i + 1], 2)) @ units for i in range(n)]
+    return right_canonical(tensors)
 
 
 def product_mps(n: int) -> MPS:

@@ -133,7 +133,7 @@ class Objective(LightningModule, ABC):
             batch_size * (4 * n + 128) / ranks.count(), f"a batch of {batch_size:,}", way_out
         )
         if self.optimizer_settings.name == "sr":
-            rows = 2 * min(batch_size, 2**n)
+            rows = self.psi.network.parts * min(batch_size, 2**n)
             what = f"the natural gradient of {batch_size:,} samples"
             require_memory(20 * rows**2, what, way_out)
 

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.errors import InputError
-from antn_lightning.estimators.jacobian import LayerJacobian, jacobians
+from antn_lightning.estimators.jacobian import LayerJacobian, jacobians, split_parts
 from antn_lightning.training import ranks
 
 
@@ -42,18 +42,19 @@ class Spring(torch.optim.Optimizer):
         scales = {p: group["scale"] for group in self.param_groups for p in group["params"]}
         layers = trainable_layers(psi)[ranks.rank() :: ranks.count()]
         previous = [self.momentum * self._previous(layer) for layer in layers]
+        wanted = split_parts(psi, residuals)
 
         def contract() -> tuple[list[LayerJacobian], Tensor, Tensor]:
             blocks = jacobians(psi, x, layers)
-            gram = psi.network.anchor.new_zeros(2 * len(x), 2 * len(x))
-            moved = gram.new_zeros(2, len(x))
+            gram = psi.network.anchor.new_zeros(wanted.numel(), wanted.numel())
+            moved = gram.new_zeros(wanted.shape)
             for layer, block, vector in zip(layers, blocks, previous, strict=True):
                 block.add_gram(gram, scales[layer.weight])
                 moved += block.times(vector)
             return blocks, gram, moved
 
         blocks, gram, moved = guard(contract)
-        target = torch.stack([residuals.real, residuals.imag]) - ranks.total(moved)
+        target = wanted - ranks.total(moved)
         solution = _solve(ranks.total(gram), target, weights, self.shift).to(gram.dtype)
         for layer, block, vector in zip(layers, blocks, previous, strict=True):
             flat = scales[layer.weight] * block.transposed_times(solution) + vector
@@ -98,12 +99,12 @@ def _solve(gram: Tensor, target: Tensor, weights: Tensor, shift: float) -> Tenso
 
     Only the lower blocks of the uncentred gram = J J^T are read.
     """
-    n, root = len(weights), weights.sqrt()
+    (parts, n), root = target.shape, weights.sqrt()
     gram[:n, n:] = gram[n:, :n].T
-    matrix = gram.double().view(2, n, 2, n)
+    matrix = gram.double().view(parts, n, parts, n)
     matrix -= (matrix @ weights)[..., None]
-    matrix -= (weights @ matrix.view(2, n, 2 * n)).view(2, 1, 2, n)
-    matrix = matrix.mul_(root).mul_(root[:, None, None]).view(2 * n, 2 * n)
+    matrix -= (weights @ matrix.view(parts, n, -1)).view(parts, 1, parts, n)
+    matrix = matrix.mul_(root).mul_(root[:, None, None]).view_as(gram)
     right = (root * (target - (target @ weights)[:, None])).reshape(-1, 1)
     # Rounding in the Gram matrix can leave eigenvalues below zero by about this much.
     rounding = torch.finfo(gram.dtype).eps * float(matrix.diagonal().sum())
@@ -112,5 +113,5 @@ def _solve(gram: Tensor, target: Tensor, weights: Tensor, shift: float) -> Tenso
     solved = (
         torch.linalg.solve_ex(matrix, right)[0] if failed else torch.cholesky_solve(right, factor)
     )
-    z = root * solved.view(2, n)
+    z = root * solved.view(parts, n)
     return z - weights * z.sum(1, keepdim=True)

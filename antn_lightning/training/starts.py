@@ -12,7 +12,7 @@ def simple_start(ansatz: Ansatz, order: list[int], seed: int) -> list[np.ndarray
     """Return the tensors for start = file, random, product or none; otherwise None."""
     n, bond_dim = len(order), ansatz.bond_dim
     if ansatz.start == "random":
-        return padded(random_mps(n, bond_dim, generator(seed, Stream.START)), bond_dim)
+        return padded(random_mps(n, bond_dim, generator(seed, Stream.START), ansatz.real), bond_dim)
     if ansatz.start in ("product", "none"):
         tensors = padded(product_mps(n), bond_dim)
         return tensors if ansatz.start == "product" else [0 * tensor for tensor in tensors]

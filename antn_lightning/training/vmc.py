@@ -68,6 +68,8 @@ class VMC(Objective):
     ) -> None:
         if ansatz.start == "target":
             raise InputError("start = target is for state learning. Use dmrg, random or product.")
+        if ansatz.real and not hamiltonian.operator.is_real:
+            raise InputError("the Hamiltonian has complex elements. Set ansatz.real to false.")
         total_sz = ansatz.total_sz
         if total_sz == "auto":
             other_mask = mask or ansatz.even_parity or ansatz.odd_parity

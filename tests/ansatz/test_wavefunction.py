@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.stats
@@ -7,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from antn_lightning import Ansatz, Lattice, Symmetry
+from antn_lightning.ansatz import products
 from antn_lightning.ansatz.configurations import distinct
 from antn_lightning.ansatz.settings import build_wavefunction
 from antn_lightning.estimators.sampling import draw
@@ -30,6 +33,7 @@ def states(draw, most_sites):
         construction=draw(st.sampled_from(CONSTRUCTIONS)),
         order=draw(st.sampled_from(["row_major", "snake"])),
         bond_dim=draw(st.integers(1, 5)),
+        real=draw(st.booleans()),
         n_layers=draw(st.integers(1, 4)),
         width=draw(st.sampled_from([3, 12])),
         total_sz=None if n_down is None else n / 2 - n_down,
@@ -68,6 +72,21 @@ def test_resuming_from_a_cached_prefix_equals_the_plain_pass(psi):
         np.testing.assert_allclose(amplitudes(fast), plain, rtol=1e-9, atol=0)
 
 
+@pytest.mark.parametrize("order", ["row_major", "snake"])
+def test_products_written_as_convolutions_equal_the_plain_pass(order, monkeypatch):
+    monkeypatch.setattr(products, "_LEAST_MULTIPLICATIONS", 0)
+    monkeypatch.setattr(products, "_HAS_ONEDNN", True)
+    monkeypatch.setattr(products, "conv2d", mock.Mock(wraps=products.conv2d))
+    network = random_state((5, 6), n_layers=7, order=order).network
+    x = torch.from_numpy(np.random.default_rng(0).integers(0, 2, (16, 30))).to(torch.int8)
+    parent = torch.arange(30) % 16
+    y = x[parent] ^ torch.eye(30, dtype=torch.int8)
+    plain = network(torch.cat([x, y])).detach()
+    fast = torch.cat(network.float().log_psi_near(x, parent, y))
+    np.testing.assert_allclose(amplitudes(fast - plain), 1, atol=1e-4)
+    assert products.conv2d.called
+
+
 @pytest.mark.parametrize("backbone", BACKBONES)
 @pytest.mark.parametrize("order", ["row_major", "snake"])
 def test_the_prefix_tree_has_the_gradient_of_the_plain_pass(backbone, order):
@@ -93,19 +112,25 @@ def test_features_depend_on_every_earlier_spin_and_on_no_other(backbone, order):
     assert torch.equal(moved, torch.ones(20, 20, dtype=torch.bool).tril(-1))
 
 
-@pytest.mark.parametrize("construction", ["elementwise", "blockwise"])
-def test_amplitudes_follow_the_equations_of_the_paper(construction):
-    psi = random_state((2, 3), construction=construction)
+@pytest.mark.parametrize("construction", CONSTRUCTIONS)
+@pytest.mark.parametrize("real", [False, True])
+def test_amplitudes_follow_the_equations_of_the_manual(construction, real):
+    psi = random_state((2, 3), construction=construction, real=real)
     x = torch.tensor([[0, 1, 1, 0, 1, 0]], dtype=torch.int8)
     features = psi.network.backbone((1 - 2 * x).T.double())[:, 0].detach().numpy()
-    left, probability = np.ones(1), 1.0
+    left, probability, units = np.ones(1), 1.0, np.array([1] if real else [1, 1j])
     for site, h, spin in zip(psi.network.sites, features, x[0], strict=True):
-        tensor = site.mps.weight.detach().numpy().T.reshape(site.left, 2, 2, site.right)
+        parts = site.mps.weight.detach().numpy().T.reshape(site.left, -1, 2, site.right)
+        tensor = np.einsum("p,apsb->asb", units, parts)
         output = site.head.weight.detach().numpy() @ h + site.head.bias.detach().numpy()
-        tensor = tensor + output.reshape(
-            tensor.shape if construction == "elementwise" else (2, 2, 1)
-        )
-        options = np.einsum("a,asb->sb", left, tensor[:, 0] + 1j * tensor[:, 1])
+        if construction == "elementwise":
+            tensor = tensor + np.einsum("p,apsb->asb", units, output.reshape(parts.shape))
+        elif construction == "blockwise":
+            tensor = tensor + (units @ output.reshape(-1, 2))[:, None]
+        else:
+            a, b = np.split(output, [2 * site.right])
+            tensor = tensor * (1 + a.reshape(2, -1) + (0 if real else 1j * b[:, None]))
+        options = np.einsum("a,asb->sb", left, tensor)
         marginals = (abs(options) ** 2).sum(1)
         left, probability = options[spin], probability * marginals[spin] / marginals.sum()
     expected = np.sqrt(probability) * left[0] / abs(left[0])

@@ -37,6 +37,7 @@ def exact_energy_gradient(module):
     "settings",
     [
         {"total_sz": None},
+        {"construction": "scaled", "real": True, "symmetry": Symmetry("point")},
         {"construction": "blockwise", "marshall": True, "order": "snake"},
         {"backbone": "transformer", "symmetry": Symmetry("point", spin_flip="even")},
     ],
@@ -75,6 +76,8 @@ def test_the_gradient_does_not_depend_on_the_micro_batch(name):
         {"backbone": "transformer"},
         {"backbone": "none"},
         {"symmetry": Symmetry("point")},
+        {"construction": "scaled", "real": True},
+        {"real": True, "symmetry": Symmetry("point")},
     ],
 )
 def test_spring_equals_the_dense_formula_in_parameter_space(settings):

@@ -1,0 +1,52 @@
+"""Matrix products, through the fastest library at hand.
+
+On a CPU PyTorch gives products to MKL and convolutions to oneDNN, which on AMD's processors is
+twice as fast. So a large product is written as a convolution there. oneDNN compiles a kernel for
+each new shape, which is why only batches that are a multiple of `BATCH_MULTIPLE` take that way.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import conv2d
+
+BATCH_MULTIPLE = 16
+_LEAST_MULTIPLICATIONS = 2**21
+_HAS_ONEDNN = torch.backends.mkldnn.is_available()
+
+
+def suits_convolution(x: Tensor, batch: int, outputs: int) -> bool:
+    """Tell whether to take each row of x to this many outputs by a convolution."""
+    return (
+        batch % BATCH_MULTIPLE == 0
+        and x.numel() * outputs >= _LEAST_MULTIPLICATIONS
+        and _HAS_ONEDNN
+        and x.is_cpu
+        and x.dtype == torch.float32
+        and not torch.is_grad_enabled()
+    )
+
+
+def convolution(x: Tensor, kernel: Tensor, bias: Tensor | None = None, dilation: int = 2) -> Tensor:
+    """Convolve x, (length, batch, in), along its length with a centred (taps, in, out) kernel.
+
+    A dilation does nothing to a single tap, but keeps PyTorch from handing it back to MKL.
+    """
+    image = x[None].permute(0, 3, 1, 2)
+    weight = kernel.permute(2, 1, 0)[..., None].contiguous(memory_format=torch.channels_last)
+    padding = len(kernel) // 2 * dilation
+    return conv2d(image, weight, bias, 1, (padding, 0), (dilation, 1))[0].permute(1, 2, 0)
+
+
+def affine(bias: Tensor, x: Tensor, weight: Tensor) -> Tensor:
+    """Return bias + x @ weight, for x of shape (length, batch, in)."""
+    if suits_convolution(x, x.shape[1], weight.shape[1]):
+        return convolution(x, weight[None], bias)
+    return torch.addmm(bias, x.flatten(0, 1), weight).view(*x.shape[:2], -1)
+
+
+def add_product(total: Tensor, x: Tensor, weight: Tensor) -> Tensor:
+    """Add x @ weight to total, in place."""
+    if suits_convolution(x, x.shape[1], weight.shape[1]):
+        return total.add_(convolution(x, weight[None]))
+    total.flatten(0, 1).addmm_(x.flatten(0, 1), weight)
+    return total
