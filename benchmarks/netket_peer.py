@@ -41,7 +41,7 @@ def arnn_stepper(hamiltonian: Hamiltonian, batch: int) -> Callable[[], None]:
     driver = nk.driver.VMC(operator, nk.optimizer.Adam(1e-6), variational_state=state)
 
     def step() -> None:
-        driver.advance(1)
+        driver.run(1, show_progress=False)
         jax.block_until_ready(state.parameters)
 
     step()
@@ -76,7 +76,7 @@ def main() -> None:
         operator, nk.optimizer.Sgd(0.01), variational_state=state, preconditioner=sr
     )
     while (elapsed := time.monotonic() - began) < args.seconds:
-        driver.advance(10)
+        driver.run(10, show_progress=False)
         energy = driver.energy.mean.real / lattice.n_sites
         print(f"{elapsed:.0f} s, step {driver.step_count}: {energy:.5f} per site", flush=True)
     state.n_samples, state.chunk_size = 2**15, 2**12

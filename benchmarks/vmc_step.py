@@ -10,6 +10,7 @@ from textbook import TextbookANTN
 from torch.utils.flop_counter import FlopCounterMode
 
 from antn_lightning import J1J2, VMC, Ansatz, Lattice
+from antn_lightning.ansatz.products import convolution
 
 
 def main() -> None:
@@ -36,8 +37,9 @@ def main() -> None:
     with FlopCounterMode(display=False, custom_mapping=in_place) as counter:
         ours()
     rate = counter.get_total_flops() / compare(ours, others, args.rounds) / 1e9
-    square = torch.randn(2048, 2048)
-    peak = 2 * 2048**3 / min(seconds(lambda: square @ square) for _ in range(10)) / 1e9
+    square = torch.randn(1, 2048, 2048)
+    products = (lambda: square @ square, lambda: convolution(square, square))  # MKL and oneDNN
+    peak = 2 * 2048**3 / min(seconds(product) for product in products * 5) / 1e9
     print(f"{rate:.0f} GFLOP/s in matrix products, {rate / peak:.0%} of the peak of {peak:.0f}")
 
 

@@ -4,11 +4,11 @@ model:
     lattice: {shape: 20}
   ansatz:
     construction: scaled
-    bond_dim: 8
+    bond_dim: 4
     n_layers: 3
     width: 16
     dilations: [1, 2, 4]
-  optimizer: {lr: 0.01, head_lr_scale: 0.5, mps_lr_scale: 0.05, warmup_steps: 10}
+  optimizer: {lr: 0.01, head_lr_scale: 0.5, mps_lr_scale: 0.2, warmup_steps: 10}
 lr_halving:
   steps: [100, 140, 170]
 data:

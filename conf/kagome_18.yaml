@@ -1,18 +1,19 @@
-# The Heisenberg model on the periodic kagome lattice of 2x3 cells, 18 sites.
+# The Heisenberg model on the periodic kagome lattice of 18 sites.
 model:
   hamiltonian:
-    lattice: {shape: [2, 3], geometry: kagome, boundary: periodic}
+    # The same cluster as [2, 3]. Its shorter rows suit an MPS better.
+    lattice: {shape: [3, 2], geometry: kagome, boundary: periodic}
   ansatz:
     construction: scaled
+    real: true
     bond_dim: 64
     n_layers: 3
     width: 16
-    order: snake
-    symmetry: {group: translation, spin_flip: auto, average_flip: true}
-  optimizer: {lr: 0.01, head_lr_scale: 0.5, mps_lr_scale: 0.1, warmup_steps: 10}
+    dmrg_tries: 3
+  optimizer: {lr: 0.01, head_lr_scale: 0.3, mps_lr_scale: 0.03, warmup_steps: 10}
 lr_halving:
   steps: [100, 140, 170]
 data:
-  batch_size: 16384
+  batch_size: 32768
 trainer:
   max_steps: 200

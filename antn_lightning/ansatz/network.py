@@ -21,8 +21,8 @@ from antn_lightning.progress import tracked
 
 # A weight |L A[s]|^2 counts as at least this, so that an exact zero gives no log 0 or 0 / 0.
 _FLOOR = {torch.float32: 1e-22, torch.float64: 1e-60}
-# Numbers in one row's activations that a CPU core still handles inside its caches.
-_CPU_TILE = 2**18
+# Numbers in one row's activations that a CPU still handles inside its caches.
+_CPU_TILE = 2**19
 _CPU_BYTES = 2**30
 _GPU_SHARE = 0.3
 

@@ -18,9 +18,6 @@ from antn_lightning.ansatz.backbone import Backbone
 from antn_lightning.ansatz.cache import Cache
 from antn_lightning.ansatz.products import add_product, affine, convolution, suits_convolution
 
-# Up to this many input channels, one product with gathered columns beats one for each column.
-_FEW_CHANNELS = 8
-
 
 class _Layer(nn.Module):
     def __init__(self, channels: int, width: int, dilation: int) -> None:
@@ -33,12 +30,13 @@ class _Layer(nn.Module):
 
 
 class _Weights(NamedTuple):
-    """A layer's weights as (inputs, outputs) matrices, rescaled for `_half_gate`."""
+    """A layer's weights as (inputs, outputs) matrices, rescaled for `_minus_gate`."""
 
-    above: Tensor  # (3, channels, 2 width)
-    level: Tensor
+    vertical: Tensor
     vertical_bias: Tensor
-    link: Tensor | None  # None in the last layer, where it is folded into the kernels
+    link: Tensor
+    linked: Tensor  # the vertical kernels followed by the link
+    linked_bias: Tensor
     left: Tensor
     centre: Tensor
     horizontal_bias: Tensor
@@ -99,24 +97,21 @@ class PixelCNN(Backbone):
         layer = self._layers()[depth]
         double = layer.link.weight.new_ones(2 * self.width)
         double[: self.width] = 2
-        # Past the first layer, the vertical input is a `_half_gate`.
-        vertical = layer.vertical.weight.T * (2 if depth else 1) * double
+        # Past the first layer, the vertical input is a `_minus_gate`.
+        vertical = layer.vertical.weight.T * (-1 if depth else 1) * double
         bias = layer.vertical.bias * double
         link = layer.link.weight.T * double / double[:, None]
-        last = depth == len(self.layers) - 1
-        if last:
-            vertical, bias = vertical @ link, bias @ link
-        above, level = vertical.contiguous().view(2, 3, -1, 2 * self.width)
         left, centre = (layer.horizontal.weight.T * double).contiguous().chunk(2)
         return _Weights(
-            above=above,
-            level=level,
-            vertical_bias=bias + layer.horizontal.bias * double if last else bias,
-            link=None if last else link.contiguous(),
+            vertical=vertical.contiguous(),
+            vertical_bias=bias,
+            link=link.contiguous(),
+            linked=vertical @ link,
+            linked_bias=bias @ link + layer.horizontal.bias * double,
             left=left,
             centre=centre,
             horizontal_bias=layer.horizontal.bias * double,
-            output=(2 * layer.output.weight.T).contiguous(),
+            output=(-layer.output.weight.T).contiguous(),
             output_bias=layer.output.bias,
         )
 
@@ -126,24 +121,36 @@ class PixelCNN(Backbone):
         Handing the share down at once lets a branch reuse it for every unchanged row.
         """
         start, stop = row * self.cols, (row + 1) * self.cols
-        if row == 0:
-            v = spins.new_zeros(self.cols, spins.shape[1], 1)
-        else:
-            v = spins[start - self.cols : start, :, None]
-            v = v.flip(0) if self.snake else v
-        for depth, layer in enumerate(self._layers()):
-            w, d = cache.constants["weights"][depth], layer.dilation
+        first, *others = cache.constants["weights"]
+        d = self._layers()[0].dilation
+        rows = [self._spins_above(spins, row, distance) for distance in (1 + d, 1)]
+        taps = torch.cat([_from_left(each, shift) for each in rows for shift in (d, 0, -d)], -1)
+        cache.put(("link", 0), start, affine(first.linked_bias, taps, first.linked))
+        if others:
+            v = _minus_gate(affine(first.vertical_bias, taps, first.vertical))
+        for depth, (layer, w) in enumerate(zip(self._layers()[1:], others, strict=True), 1):
+            d, is_last = layer.dilation, depth == len(others)
+            # Nothing needs the last vertical stack but its link, so the two are one product.
+            kernels, bias = (w.linked, w.linked_bias) if is_last else (w.vertical, w.vertical_bias)
+            above, level = kernels.view(2, 3, self.width, -1)
             if row + d < self.rows:
                 source = v.flip(0) if self.snake and d % 2 else v
-                share = _convolve(w.vertical_bias, source, w.above, d)
+                share = _convolve(bias, source, above, d)
                 cache.put(("above", depth), start + d * self.cols, share)
-            base = cache.take(("above", depth), start, stop) if row >= d else w.vertical_bias
-            vertical = _convolve(base, v, w.level, d)
-            if w.link is None:
+            base = cache.take(("above", depth), start, stop) if row >= d else bias
+            vertical = _convolve(base, v, level, d)
+            if is_last:
                 cache.put(("link", depth), start, vertical)
             else:
                 cache.put(("link", depth), start, affine(w.horizontal_bias, vertical, w.link))
-                v = _half_gate(vertical)
+                v = _minus_gate(vertical)
+
+    def _spins_above(self, spins: Tensor, row: int, distance: int) -> Tensor:
+        """Return the spins `distance` rows above this row, in its direction, or zeros."""
+        if row < distance:
+            return spins.new_zeros(self.cols, spins.shape[1], 1)
+        found = spins[(row - distance) * self.cols :][: self.cols, :, None]
+        return found.flip(0) if self.snake and distance % 2 else found
 
     def _horizontal_stack(self, cache: Cache, spins: Tensor, start: int, stop: int) -> Tensor:
         """Return the features of the sites from start to stop, which lie in one row."""
@@ -163,7 +170,7 @@ class PixelCNN(Backbone):
                 add_product(total[first + d - start : last + d - start], earlier, w.left)
             if cache.keep:
                 cache.put(("input", depth), start, h)
-            output = affine(w.output_bias, _half_gate(total), w.output)
+            output = affine(w.output_bias, _minus_gate(total), w.output)
             h = output.add_(h) if depth else output
         return h
 
@@ -182,24 +189,19 @@ def _gate(x: Tensor) -> Tensor:
     return (2 * torch.sigmoid(2 * a) - 1) * torch.sigmoid(b)  # tanh(a), five times as fast
 
 
-def _half_gate(x: Tensor) -> Tensor:
-    """Return tanh(a) sigmoid(b) / 2 from x = (2a, b), with one sigmoid. Overwrites x."""
+def _minus_gate(x: Tensor) -> Tensor:
+    """Return -tanh(a) sigmoid(b) from x = (2a, b), with one sigmoid. Overwrites x."""
     a, b = (x.sigmoid() if x.requires_grad else x.sigmoid_()).chunk(2, -1)
-    return (a - 0.5).mul_(b)
+    return torch.addcmul(b, a, b, value=-2)
 
 
 def _convolve(base: Tensor, x: Tensor, kernel: Tensor, d: int) -> Tensor:
     """Return base plus a three-tap convolution along a row. Overwrites base unless it is a bias."""
-    add = affine if base.ndim == 1 else add_product
-    if x.shape[-1] <= _FEW_CHANNELS:
-        return add(
-            base, torch.cat([_from_left(x, d), x, _from_left(x, -d)], -1), kernel.flatten(0, 1)
-        )
     if suits_convolution(x, x.shape[1], 3 * kernel.shape[2]):
         if base.ndim == 1:
             return convolution(x, kernel, base, d)
         return base.add_(convolution(x, kernel, None, d))
-    total = add(base, x, kernel[1])
+    total = (affine if base.ndim == 1 else add_product)(base, x, kernel[1])
     if d < len(x):
         add_product(total[d:], x[:-d], kernel[0])
         add_product(total[:-d], x[d:], kernel[2])

@@ -1,12 +1,12 @@
 """The settings of the function symmetries, and the group and sector that they name."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 from antn_lightning.errors import InputError
 from antn_lightning.limits import require_choice
 from antn_lightning.physics.groups import Group
-from antn_lightning.physics.lattice import Lattice
+from antn_lightning.physics.lattice import GroupName, Lattice
 
 # The eigenvalues under the rotation by 90 degrees and the left-right mirror.
 SQUARE_CHARACTERS = {"A1": [1, 1], "A2": [1, -1], "B1": [-1, 1], "B2": [-1, -1]}
@@ -17,8 +17,8 @@ class Symmetry:
     """Symmetries that the state obeys by construction.
 
     Args:
-        group: The lattice's point, translation or space group, or a list of site permutations
-            that generate a group. A step costs as many times more as the group has elements.
+        group: The lattice's rotation, point, translation or space group, or a list of site
+            permutations that generate one. A step costs as many times more as it has elements.
         character: auto for the ground state's. Or the eigenvalue of each generator, such as
             [1, -1] or ["1j"], or A1, A2, B1 or B2 for the square's point group.
         spin_flip: The sector under flipping all spins. auto takes the ground state's.
@@ -26,14 +26,14 @@ class Symmetry:
             Otherwise the flip is free: the network sees only configurations that start up.
     """
 
-    group: Literal["none", "point", "translation", "space"] | list[list[int]] = "none"
+    group: Literal["none", "rotation", "point", "translation", "space"] | list[list[int]] = "none"
     character: Literal["auto", "A1", "A2", "B1", "B2"] | list[float | str] = "auto"
     spin_flip: Literal["none", "auto", "even", "odd"] = "none"
     average_flip: bool = False
 
     def __post_init__(self) -> None:
         if isinstance(self.group, str):
-            require_choice("symmetry.group", self.group, ("none", "point", "translation", "space"))
+            require_choice("symmetry.group", self.group, ("none", *get_args(GroupName)))
         if isinstance(self.character, str):
             require_choice("symmetry.character", self.character, ("auto", *SQUARE_CHARACTERS))
         require_choice("symmetry.spin_flip", self.spin_flip, ("none", "auto", "even", "odd"))

@@ -73,11 +73,7 @@ class Wavefunction(nn.Module):
     @property
     def is_real(self) -> bool:
         """Whether the phase is 0 or pi everywhere, and so has no gradient."""
-        return self.network.parts == 1 and not (2 * self.character % len(self.character)).any()
-
-    def use_group(self, whole: bool) -> None:
-        """Average over the whole group, or over its identity alone."""
-        self.n_images = len(self.permutations) if whole else 1
+        return self.network.parts == 1 and not (2 * self.character % self.n_images).any()
 
     def set_sector(self, character: np.ndarray, flip_is_odd: bool) -> None:
         """Choose chi(g) for each element of the group, and the sign under the spin flip."""
@@ -152,9 +148,9 @@ class Wavefunction(nn.Module):
     def _images(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the network's inputs, (group x batch, sites), and the half turns of each phase."""
         x = x.to(torch.int8)
-        columns = self.permutations[: self.n_images, self.order].flatten()
+        columns = self.permutations[:, self.order].flatten()
         images = x.T.contiguous()[columns].view(self.n_images, self.n_sites, len(x))
-        images ^= self.flips[: self.n_images, None, None]
+        images ^= self.flips[:, None, None]
         turns = self.character.new_zeros(self.n_images, len(x))
         if self.network.first_up:
             turns += images[:, 0] * self.flip_is_odd

@@ -8,7 +8,7 @@ is dropped, and a pair of sites is bonded once for each distance.
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -25,6 +25,8 @@ _CELLS: dict[str, tuple[list[list[float]], list[list[float]], float]] = {
     "honeycomb": ([[_H, 1.5], [2 * _H, 0]], [[0, 0], [_H, 0.5]], 2 * _H),
     "kagome": ([[1, 2 * _H], [2, 0]], [[0, 0], [1, 0], [0.5, _H]], 2 * _H),
 }
+
+GroupName = Literal["rotation", "point", "translation", "space"]
 
 
 @dataclass(frozen=True)
@@ -111,23 +113,27 @@ class Lattice:
         """Return a two-colouring of nearest neighbours with site 0 False, if there is one."""
         return two_colouring(self.n_sites, self.bonds())
 
-    def symmetries(self, kind: Literal["point", "translation", "space"]) -> list[list[int]]:
+    def symmetries(self, kind: GroupName) -> list[list[int]]:
         """Return site permutations that generate a group which keeps both sets of bonds.
 
         point: a quarter turn and the left-right mirror on a square; the up-down and left-right
         mirrors on a rectangle or cylinder; elsewhere the smallest rotation and a mirror, if any.
+        rotation: the smallest rotation alone, which on a chain is its reflection.
         translation: by one row, then by one column, where that direction is closed.
         space: the point generators, then the translations.
         """
-        require_choice("symmetry", kind, ("point", "translation", "space"))
+        require_choice("symmetry", kind, get_args(GroupName))
         index = np.arange(self.n_sites).reshape(self.rows, self.cols, -1)
         found = []
         if kind != "translation" and self.geometry in ("square", "chain"):
             turns = self.rows == self.cols and self.boundary != "cylinder"
-            found += [np.rot90(index) if turns else index[::-1], index[:, ::-1]]
+            first = index[::-1, ::-1] if kind == "rotation" else index[::-1]
+            found += [np.rot90(index) if turns else first, index[:, ::-1]]
         elif kind != "translation":
             found += self._hexagonal_point_group()
-        if kind != "point":
+        if kind == "rotation":
+            del found[1:]
+        elif kind != "point":
             found += [np.roll(index, -1, axis) for axis in (0, 1) if self.closed[axis]]
         distinct = dict.fromkeys(tuple(p.ravel().tolist()) for p in [index, *found])
         return [list(p) for p in distinct][1:]

@@ -114,8 +114,6 @@ class Objective(LightningModule, ABC):
     def draw(self, key: tuple[int, ...], rows: range) -> Tensor:
         """Return this rank's share of these samples, from the weights as they are now."""
         self._step_began = time.monotonic()  # not in an epoch hook, which a resume may skip
-        early = key[0] == Stream.TRAIN and self.steps < self.optimizer_settings.group_from_step
-        self.psi.use_group(not early)
         own = share(len(rows), ranks.rank(), ranks.count())
         with self.guard.phase("sampling"):
             return self.guard(lambda: self._sample((self.seed, *key), rows[own.start : own.stop]))
@@ -194,9 +192,6 @@ class Objective(LightningModule, ABC):
                 if name.endswith("mps.weight"):
                     noise = torch.from_numpy(rng.standard_normal(parameter.shape)).to(parameter)
                     parameter.data += self.ansatz.start_noise * noise / math.sqrt(len(parameter))
-
-    def on_train_end(self) -> None:
-        self.psi.use_group(True)
 
     def training_step(self, batch: Tensor) -> dict[str, Any]:
         wrapper: Any = self.optimizers()

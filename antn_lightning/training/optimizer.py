@@ -21,8 +21,6 @@ class Optimizer:
         head_lr_scale: The head's share of the rate. 0 freezes it.
         mps_lr_scale: The MPS tensors' share of the rate. 0 freezes them.
         warmup_steps: Raise the rate linearly over this many steps.
-        group_from_step: Average over the symmetry group only from this step on, which makes the
-            steps before it that many times cheaper. The saved state always has the symmetry.
         clip: Limit each sample's residual to this many mean absolute residuals, in the gradient
             only. Reported energies are never clipped.
         shift: For sr, the number added to the diagonal of the metric.
@@ -35,7 +33,6 @@ class Optimizer:
     head_lr_scale: float = 1.0
     mps_lr_scale: float = 1.0
     warmup_steps: int = 0
-    group_from_step: int = 0
     clip: float | None = None
     shift: float = 1e-3
     momentum: float = 0.8
@@ -49,7 +46,6 @@ class Optimizer:
             require_number(f"optimizer.{name}", getattr(self, name), 0)
         require_number("optimizer.momentum", self.momentum, 0, 0.9999)
         require_count("optimizer.warmup_steps", self.warmup_steps, 0)
-        require_count("optimizer.group_from_step", self.group_from_step, 0)
         if self.clip is not None:
             require_number("optimizer.clip", self.clip, 1)
 

@@ -94,6 +94,19 @@ def test_point_generators_come_in_the_documented_order():
     assert Lattice((2, 3)).symmetries("point") == [[3, 4, 5, 0, 1, 2], [2, 1, 0, 5, 4, 3]]
 
 
+@pytest.mark.parametrize(
+    "lattice, expected",
+    [
+        (Lattice((2, 2)), [[1, 3, 0, 2]]),
+        (Lattice((2, 3)), [[5, 4, 3, 2, 1, 0]]),
+        (Lattice(3), [[2, 1, 0]]),
+        (Lattice((2, 3), geometry="triangular"), [[5, 4, 3, 2, 1, 0]]),
+    ],
+)
+def test_the_rotation_group_has_the_smallest_turn_alone(lattice, expected):
+    assert lattice.symmetries("rotation") == expected
+
+
 def test_a_snake_reverses_odd_rows():
     assert site_order((3, 2), "snake").tolist() == [0, 1, 3, 2, 4, 5]
 

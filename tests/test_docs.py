@@ -1,0 +1,89 @@
+"""The manual's examples run, and it names every setting and bundled config."""
+
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+
+import antn_lightning.ansatz.settings
+from antn_lightning.cli import main
+from antn_lightning.cli.ladder import Ladder
+from antn_lightning.cli.request import Request
+from antn_lightning.cli.session import Session
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BRIEF = ["--trainer.max_steps=1", "--data.batch_size=16", "--data.test_size=64"]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+def commands(page):
+    """Return the arguments of each command on a page, as the shell expands them."""
+    script = 'python() { printf "%s\\t" "${@:3}"; echo; }\n' + "\n".join(blocks(page, "sh"))
+    output = subprocess.run(["bash", "-ec", script], capture_output=True, text=True, check=True)
+    return [line.split("\t")[:-1] for line in output.stdout.splitlines()]
+
+
+@pytest.fixture(scope="module")
+def tutorial(tmp_path_factory):
+    """Follow the tutorial outside the checkout, with brief runs and two of its couplings."""
+    folder = tmp_path_factory.mktemp("tutorial")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        for command in commands(ROOT / "docs/tutorial.md"):
+            if not re.search(r"j2=0\.[1-7]", " ".join(command)):
+                assert main(command + (BRIEF if command[0] != "report" else [])) == 0
+    return folder
+
+
+def test_the_tutorial_and_every_python_example_run(tutorial, monkeypatch):
+    assert (tutorial / "runs/demo/report/report.html").exists()
+    assert (tutorial / "phases/order_vs_j2.png").exists()
+    monkeypatch.chdir(tutorial)
+    monkeypatch.setattr(
+        "antn_lightning.ansatz.settings.BACKBONES", dict(antn_lightning.ansatz.settings.BACKBONES)
+    )
+    for page in PAGES:
+        names = {}
+        for number, code in enumerate(blocks(page, "python")):
+            exec(compile(code, f"{page.name}, example {number + 1}", "exec"), names)
+
+
+def test_every_command_of_the_paper_runs_on_a_small_lattice(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for command in commands(ROOT / "docs/paper.md"):
+        text = " ".join(command)
+        if command[0] == "ladder":
+            assert Session(Request.from_args(command[1:]), {"ladder": Ladder})
+            continue
+        small = "--model.hamiltonian.lattice.shape=[2,3]"
+        if "pretrain_pixelcnn" in text:
+            small = "--model.target.shape=[2,3]"
+        elif "conf/state_" in text:
+            small = "--model.target.n_qubits=6"
+        assert main([*command, small, *BRIEF]) == 0, text
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "conf").glob("*.yaml")), ids=lambda path: path.name)
+def test_every_bundled_config_is_valid_and_documented(path, tmp_path, monkeypatch):
+    assert f"`{path.name}`" in (ROOT / "docs/configuration.md").read_text()
+    if path.stem not in ("sweep", "state_file", "pretrain_pixelcnn"):  # these need other files
+        Session(Request.from_args(["--config", str(path)]), {"ladder": Ladder})
+
+
+@pytest.mark.parametrize("config", ["vmc_4x4", "state_bell"])
+def test_the_reference_names_every_setting(config):
+    text = (ROOT / "docs/configuration.md").read_text()
+    session = Session(Request.from_args([f"--config=conf/{config}.yaml"]), {"ladder": Ladder})
+    keys = [key for key in session.types if not key.startswith("trainer.")]
+    assert [key for key in keys if not re.search(rf"[`.]{key.split('.')[-1]}`", text)] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_to_a_file(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
