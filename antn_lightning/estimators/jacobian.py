@@ -40,7 +40,7 @@ class LayerJacobian:
         return self if positions * (n_in + parts * n_out) <= parts * n_in * n_out else self.dense()
 
     def add_gram(self, gram: Tensor, scale: float) -> None:
-        """Add scale J J^T to a matrix with one block for each pair of parts, from the diagonal down."""
+        """Add scale J J^T to the lower blocks of a matrix with a block for each pair of parts."""
         (n, positions, n_in), parts = self.inputs.shape, len(self.gradients)
         if positions**2 * 4 > n_in:
             rows = self.dense().gradients.flatten(2)

@@ -1,5 +1,6 @@
 """The modules under a Trainer that a user builds by hand."""
 
+import numpy as np
 import pytest
 import torch
 from helpers import quiet_trainer
@@ -83,3 +84,15 @@ def test_tf32_is_off_while_training():
     quiet_trainer(max_steps=1).fit(tiny(), antn.SampleDataModule(4))
     assert not torch.backends.cudnn.allow_tf32
     assert torch.get_float32_matmul_precision() == "highest"
+
+
+def test_a_real_ansatz_is_refused_where_it_would_drop_imaginary_parts(tmp_path):
+    twisted = antn.PauliSum(antn.Lattice(2), ["X0 Y1"])
+    with pytest.raises(antn.InputError, match="complex elements"):
+        antn.VMC(twisted, antn.Ansatz(real=True))
+    np.save(tmp_path / "state.npy", np.array([1, 1j, 1, -1]))
+    module = antn.StateLearning(
+        antn.Target("file", path=str(tmp_path / "state.npy")), antn.Ansatz(real=True)
+    )
+    with pytest.raises(antn.InputError, match="complex tensors"):
+        module.prepare()
