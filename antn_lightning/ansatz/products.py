@@ -1,9 +1,13 @@
 """Matrix products, through the fastest library at hand.
 
-On a CPU PyTorch gives products to MKL and convolutions to oneDNN, which on AMD's processors is
-twice as fast. So a large product is written as a convolution there. oneDNN compiles a kernel for
-each new shape, which is why only batches that are a multiple of `BATCH_MULTIPLE` take that way.
+On a CPU PyTorch gives products to MKL and convolutions to oneDNN. MKL is the faster on Intel's
+processors and the slower on AMD's, so there a large product is written as a convolution. oneDNN
+compiles a kernel for each new shape, which is why only batches that are a multiple of
+`BATCH_MULTIPLE` take that way. The maker decides, not a timing, so that rounding is repeatable.
 """
+
+import platform
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -11,7 +15,16 @@ from torch.nn.functional import conv2d
 
 BATCH_MULTIPLE = 16
 _LEAST_MULTIPLICATIONS = 2**21
-_HAS_ONEDNN = torch.backends.mkldnn.is_available()
+
+
+def _is_amd() -> bool:
+    try:
+        return b"AuthenticAMD" in Path("/proc/cpuinfo").read_bytes()
+    except OSError:
+        return "AuthenticAMD" in platform.processor()
+
+
+_PREFER_ONEDNN = torch.backends.mkldnn.is_available() and _is_amd()
 
 
 def suits_convolution(x: Tensor, batch: int, outputs: int) -> bool:
@@ -19,7 +32,7 @@ def suits_convolution(x: Tensor, batch: int, outputs: int) -> bool:
     return (
         batch % BATCH_MULTIPLE == 0
         and x.numel() * outputs >= _LEAST_MULTIPLICATIONS
-        and _HAS_ONEDNN
+        and _PREFER_ONEDNN
         and x.is_cpu
         and x.dtype == torch.float32
         and not torch.is_grad_enabled()

@@ -76,7 +76,7 @@ def test_resuming_from_a_cached_prefix_equals_the_plain_pass(psi):
 @pytest.mark.parametrize("order", ["row_major", "snake"])
 def test_products_written_as_convolutions_equal_the_plain_pass(order, monkeypatch):
     monkeypatch.setattr(products, "_LEAST_MULTIPLICATIONS", 0)
-    monkeypatch.setattr(products, "_HAS_ONEDNN", True)
+    monkeypatch.setattr(products, "_PREFER_ONEDNN", True)
     monkeypatch.setattr(products, "conv2d", mock.Mock(wraps=products.conv2d))
     network = random_state((5, 6), n_layers=7, order=order).network
     x = torch.from_numpy(np.random.default_rng(0).integers(0, 2, (16, 30))).to(torch.int8)
