@@ -79,7 +79,7 @@ def test_every_bundled_config_is_valid_and_documented(path, tmp_path, monkeypatc
 def test_the_reference_names_every_setting(config):
     text = (ROOT / "docs/configuration.md").read_text()
     session = Session(Request.from_args([f"--config=conf/{config}.yaml"]), {"ladder": Ladder})
-    keys = [key for key in session.types if not key.startswith("trainer.")]
+    keys = [key for key in session.types if not re.match(r"trainer\.|.*\.help$", key)]
     assert [key for key in keys if not re.search(rf"[`.]{key.split('.')[-1]}`", text)] == []
 
 

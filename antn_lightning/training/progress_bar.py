@@ -20,6 +20,7 @@ _DELAY_SECONDS = 0.5
 _LONG_STEP_SECONDS = 1.0
 _FORECAST_AFTER_SECONDS = 10.0
 _SLOW_RUN_SECONDS = 4 * 3600
+_SLOW_MEASUREMENT_SECONDS = 600
 
 
 class ProgressBar(Callback):
@@ -57,6 +58,7 @@ class ProgressBar(Callback):
 
     def on_test_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._test_batch, self._phase = 0, ""
+        self._began, self._forecast_given = time.monotonic(), False
         self._open("measuring", sum(map(int, trainer.num_test_batches)))
 
     def on_train_end(self, *_: Any, **__: Any) -> None:
@@ -82,6 +84,8 @@ class ProgressBar(Callback):
             if phase not in _PHASES and changed:
                 self._open(phase, 1)
             self._show(self._test_batch * (phase in _PHASES) + start + share * done, "")
+            if share > 0.5 and phase in _PHASES and now - self._began > _FORECAST_AFTER_SECONDS:
+                self._forecast_measurement(now - self._began, self._test_batch + done)
         elif now - self._step_began > _LONG_STEP_SECONDS:
             steps = self._trainer.global_step - self._first
             self._show(steps + start + share * done, f"{phase} {done:.0%}")
@@ -108,6 +112,17 @@ class ProgressBar(Callback):
             log.warning(
                 "that is long because this is a CPU. Use a GPU, or try conf/vmc_4x4.yaml or a "
                 "smaller --data.batch_size and --trainer.max_steps. Ctrl-C saves the run."
+            )
+
+    def _forecast_measurement(self, elapsed: float, batches_done: float) -> None:
+        if self._forecast_given or not batches_done:
+            return
+        self._forecast_given = True
+        seconds = elapsed * (sum(map(int, self._trainer.num_test_batches)) / batches_done - 1)
+        if seconds > _SLOW_MEASUREMENT_SECONDS:
+            log.info(
+                f"measuring the energy takes about {_duration(seconds)} more. For a wider error "
+                "bar sooner, stop and run it again with a smaller --data.test_size."
             )
 
 

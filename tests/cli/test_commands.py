@@ -127,12 +127,14 @@ def test_the_bar_moves_inside_a_long_step_and_a_slow_run_says_so(tmp_path, monke
     monkeypatch.setattr(progress_bar, "_DELAY_SECONDS", 0)
     for name in ("_LONG_STEP_SECONDS", "_FORECAST_AFTER_SECONDS", "_SLOW_RUN_SECONDS"):
         monkeypatch.setattr(progress_bar, name, 0.01)
+    monkeypatch.setattr(progress_bar, "_SLOW_MEASUREMENT_SECONDS", 0)
     assert fit(tmp_path, "--trainer.max_steps=2") == 0
     shown = capsys.readouterr().err
     percents = [int(p) for p in re.findall(r"training +(\d+)%.*step 0/2, local energies", shown)]
     assert len(set(percents)) >= 3 and all(a <= b for a, b in pairwise(percents))
     assert re.search(r"left, step 2/2, E/site -1\.\d+ \+- 0\.\d+", shown)
     assert shown.index("Use a GPU") < shown.index("step 1/2") and "\r" not in shown
+    assert shown.count("smaller --data.test_size") == 1
     assert len(metrics(tmp_path)) == 2
 
 
