@@ -39,14 +39,15 @@ def retest(source, folder, *overrides):
 
 
 def test_fit_finds_the_ground_state_and_reports_the_state_that_it_saved(tmp_path):
-    settings = ["--model.optimizer={name: sr, lr: 0.05}", "--model.ansatz.bond_dim=4"]
-    settings += ["--lr_halving.steps=[30]", "--trainer.max_steps=40", "--data.batch_size=4096"]
+    # The start's gauge depends on the BLAS, and from some it takes 40 steps to leave a plateau.
+    settings = ["--model.optimizer={name: sr, lr: 0.03}", "--model.ansatz.bond_dim=4"]
+    settings += ["--lr_halving.steps=[80]", "--trainer.max_steps=100", "--data.batch_size=4096"]
     assert main(["fit", "--config", str(VMC), *settings, "--data.test_size=1e5"]) == 0
     (run,) = tmp_path.glob("runs/tiny_vmc-*")
     found, exact = result(run), np.linalg.eigvalsh(matrix())[0]
     assert found["start_energy"] > found["energy"] == pytest.approx(exact, rel=0.005)
     assert found["reference_energy"] == pytest.approx(exact)
-    assert (found["steps"], found["n_samples"], found["n_sites"]) == (40, 100_000, 6)
+    assert (found["steps"], found["n_samples"], found["n_sites"]) == (100, 100_000, 6)
     assert_measures(found, energy_of(antn.load(run).to_numpy()))
 
 
