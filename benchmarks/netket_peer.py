@@ -75,9 +75,10 @@ def main() -> None:
     driver = nk.driver.VMC(
         operator, nk.optimizer.Sgd(0.01), variational_state=state, preconditioner=sr
     )
-    while (elapsed := time.monotonic() - began) < args.seconds:
+    while time.monotonic() - began < args.seconds:
         driver.run(10, show_progress=False)
-        energy = driver.energy.mean.real / lattice.n_sites
+        energy = float(driver.energy.mean.real) / lattice.n_sites
+        elapsed = time.monotonic() - began
         print(f"{elapsed:.0f} s, step {driver.step_count}: {energy:.5f} per site", flush=True)
     state.n_samples, state.chunk_size = 2**15, 2**12
     result = state.expect(operator)

@@ -1,4 +1,4 @@
-# The lowest 6x6 energy for half an hour on a laptop.
+# A low 6x6 energy, sized for about half an hour on a recent laptop.
 model:
   hamiltonian:
     lattice: {shape: [6, 6]}

@@ -41,7 +41,7 @@ class Ansatz:
     """The wavefunction. The defaults are the paper's elementwise network.
 
     Args:
-        backbone: pixelcnn, transformer, or none for a plain MPS.
+        backbone: pixelcnn, transformer, or none: a plain MPS until it is trained.
         construction: How the network corrects the MPS: elementwise, blockwise or scaled.
         bond_dim: The largest bond dimension. 1 gives a plain autoregressive network.
         n_layers: Layers of the backbone. By default 7 for the PixelCNN and 2 for the transformer.

@@ -186,6 +186,11 @@ class Objective(LightningModule, ABC):
             self.device,
             "the ranks found different checkpoints. Put the run folder where every node sees it.",
         )
+        if self.ansatz.backbone == "none" and self.ansatz.bond_dim > 1:
+            log.warning(
+                "with backbone = none, training leaves the canonical form, and the state is then "
+                "richer than an MPS of this bond. For an MPS baseline use dmrg, or max_steps = 0."
+            )
         if self.facts.pop("needs_noise", False):
             rng = generator(self.seed, Stream.START, 1)
             for name, parameter in self.psi.named_parameters():

@@ -115,6 +115,12 @@ def test_dmrg_is_exact_at_full_bond_and_saves_the_state_that_it_reports(tmp_path
     assert result(tmp_path / "fit")["energy"] == pytest.approx(result(run)["energy"], rel=1e-5)
 
 
+@pytest.mark.parametrize("steps", [0, 1])
+def test_a_trained_state_does_not_pass_for_a_plain_mps(tmp_path, capsys, steps):
+    assert fit(tmp_path, "--model.ansatz.backbone=none", f"--trainer.max_steps={steps}") == 0
+    assert capsys.readouterr().err.count("richer than an MPS") == steps
+
+
 def test_the_bar_moves_inside_a_long_step_and_a_slow_run_says_so(tmp_path, monkeypatch, capsys):
     real = vmc.local_values
 
