@@ -65,7 +65,9 @@ def main() -> None:
     model = nk.models.RBM(alpha=args.alpha, param_dtype=complex)
     if args.symmetric:
         group = Symmetry("point").build_group(lattice, with_flip=False).permutations
-        model = nk.models.RBMSymm(group, alpha=args.alpha, param_dtype=complex)
+        model = nk.models.RBMSymm(
+            nk.utils.HashableArray(group), alpha=args.alpha, param_dtype=complex
+        )
     graph = nk.graph.Graph([(int(i), int(j)) for i, j in lattice.bonds(1)])
     sampler = nk.sampler.MetropolisExchange(operator.hilbert, graph=graph, d_max=2, n_chains=64)
     state = nk.vqs.MCState(
