@@ -1,4 +1,4 @@
-"""TeNPy's DMRG with U(1) on open J1-J2, doubling the bond dimension. Needs the `tenpy` extra."""
+"""TeNPy's DMRG with U(1) on open J1-J2, with a growing bond dimension. Needs the `tenpy` extra."""
 
 import argparse
 import time
@@ -14,7 +14,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=6)
     parser.add_argument("--j2", type=float, default=0.5)
-    parser.add_argument("--seconds", type=float, default=600, help="start no bond after this")
+    parser.add_argument("--seconds", type=float, default=600, help="start no sweep after this")
+    parser.add_argument("--growth", type=float, default=1.3, help="of the bond, at each sweep")
+    parser.add_argument("--krylov", type=int, default=4, help="Lanczos vectors for each update")
     args = parser.parse_args()
 
     began, side = time.monotonic(), args.side
@@ -22,14 +24,22 @@ def main() -> None:
     couplings = {f"J{axis}": 4.0 for axis in "xyz"} | {f"J{axis}p": 4 * args.j2 for axis in "xyz"}
     model = SpinChainNNN2({"lattice": lattice, **couplings})
     psi = MPS.from_lat_product_state(lattice, [[["up"], ["down"]], [["down"], ["up"]]])
-    bond = 32
-    while time.monotonic() - began < args.seconds:
-        options = {"trunc_params": {"chi_max": bond}, "max_sweeps": 3, "max_trunc_err": 1.0}
-        TwoSiteDMRGEngine(psi, model, options | {"mixer": bond <= 64}).run()
-        psi.canonical_form()
-        energy = model.H_MPO.expectation_value(psi) / side**2
-        print(f"{time.monotonic() - began:.0f} s, bond {bond}: {energy:.6f} per site", flush=True)
-        bond *= 2
+    options = {"combine": True, "diag_method": "lanczos", "lanczos_params": {"N_max": args.krylov}}
+    # The mixer carries the couplings between rows into the product state.
+    start = {"mixer": True, "max_sweeps": 2, "max_trunc_err": 1.0, "trunc_params": {"chi_max": 32}}
+    TwoSiteDMRGEngine(psi, model, options | start).run()
+    engine = TwoSiteDMRGEngine(psi, model, options)
+    bond, elapsed = 32, time.monotonic() - began
+    while elapsed < args.seconds:
+        began, bond = time.monotonic(), round(bond * args.growth)
+        engine.trunc_params["chi_max"] = bond
+        engine.sweep()
+        elapsed += time.monotonic() - began
+        # The sweep's own energy is that of a state before truncation. This one is not timed.
+        state = psi.copy()
+        state.canonical_form()
+        energy = model.H_MPO.expectation_value(state) / side**2
+        print(f"{elapsed:.0f} s, bond {bond}: {energy:.6f} per site", flush=True)
 
 
 if __name__ == "__main__":

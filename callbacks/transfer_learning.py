@@ -8,15 +8,16 @@ from antn_lightning.errors import InputError
 from antn_lightning.progress import log
 from antn_lightning.training.checkpoint import differences, find_checkpoint, weights_of
 
-_BACKBONE = ("backbone", "n_layers", "width", "n_heads")
+_BACKBONE = ("backbone", "n_layers", "width", "n_heads", "radius")
 _WHOLE = ("construction", "bond_dim", "order", "marshall", "dilations", "real")
 
 
 class TransferLearning(Callback):
     """Load all but the last layer from a run of another size or coupling.
 
-    The heads and the MPS start afresh. So do a transformer's position vectors, if the number
-    of sites differs. A run that resumes from its own checkpoint ignores the source.
+    The heads and the MPS start afresh, but a shared head is loaded if it corrects the same kind
+    of MPS. A transformer's position vectors start afresh if the number of sites differs. A run
+    that resumes from its own checkpoint ignores the source.
 
     Args:
         source: A run folder or a checkpoint. null starts from scratch.
@@ -41,8 +42,10 @@ class TransferLearning(Callback):
                 "Use the source's settings."
             )
         saved, own = weights_of(checkpoint), pl_module.psi.state_dict()
-        prefix = "network." if self.last_layer else "network.backbone."
-        wanted = [name for name in own if name.startswith(prefix)]
+        prefixes: tuple[str, ...] = ("network." if self.last_layer else "network.backbone.",)
+        if all(checkpoint["antn"]["ansatz"][key] == identity["ansatz"][key] for key in _WHOLE):
+            prefixes += ("network.shared.",)
+        wanted = [name for name in own if name.startswith(prefixes)]
         weights = {k: saved[k] for k in wanted if k in saved and saved[k].shape == own[k].shape}
         missing = [name for name in wanted if name not in weights and ".position." not in name]
         if missing or not weights:

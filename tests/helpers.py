@@ -29,7 +29,7 @@ def scramble(psi, seed=0, size=0.1):
     rng = np.random.default_rng(seed)
     psi.set_mps(padded(random_mps(psi.n_sites, bond, rng, psi.network.parts == 1), bond))
     for name, parameter in psi.named_parameters():
-        if ".head." in name:
+        if ".head." in name or ".shared." in name:
             parameter.data.copy_(torch.from_numpy(size * rng.standard_normal(parameter.shape)))
     return psi
 

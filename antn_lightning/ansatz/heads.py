@@ -15,7 +15,10 @@ class ColumnLinear(nn.Linear):
 
     def forward(self, input: Tensor) -> Tensor:
         if input.ndim == 3:
-            return torch.bmm(self.weight.expand(len(input), -1, -1), input)
+            weights = self.weight.expand(len(input), -1, -1)
+            if self.bias is None:
+                return torch.bmm(weights, input)
+            return torch.baddbmm(self.bias[:, None], weights, input)
         return torch.addmm(self.bias[:, None], self.weight, input)
 
 
@@ -27,7 +30,8 @@ class Site(nn.Module):
         self.left, self.right, self.parts = left, right, 1 if real else 2
         self.mps = ColumnLinear(left, 2 * self.parts * right, bias=False)  # (part, spin, right)
         nn.init.zeros_(self.mps.weight)
-        if width:
+        self.has_head = self.n_outputs() > 0
+        if self.has_head:
             self.head = ColumnLinear(width, self.n_outputs())
             nn.init.zeros_(self.head.weight)
 
@@ -46,7 +50,7 @@ class Site(nn.Module):
     def forward(self, left: Tensor, features: Tensor | None) -> Tensor:
         """Return the next left vector for each spin, unnormalised: (part, spin, right, batch)."""
         product = self.mps(left).view(self.parts, self.parts, 2, self.right, -1)
-        if features is not None:
+        if self.has_head and features is not None:
             product = self.correct(product, left, self.head(features.T))
         if self.parts == 1:
             return product.squeeze(0)
@@ -96,4 +100,24 @@ class ScaledSite(Site):
         return torch.stack([real * scale - imag * turn, imag * scale + real * turn], 1)
 
 
-CONSTRUCTIONS = {"elementwise": ElementwiseSite, "blockwise": BlockwiseSite, "scaled": ScaledSite}
+class SharedHead(ColumnLinear):
+    """One layer for all sites: it tilts the odds of the next spin and gives each value a phase."""
+
+    def __init__(self, width: int, real: bool) -> None:
+        super().__init__(width, 1 if real else 3)
+        nn.init.zeros_(self.weight)
+        nn.init.zeros_(self.bias)
+
+    def apply_to(self, weights: Tensor, features: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return the tilted weights and the phases, both (steps, spin, batch)."""
+        output = self(features.mT)
+        tilt = torch.sigmoid(torch.cat([output[:, :1], -output[:, :1]], 1))
+        return weights * tilt, output[:, 1:] if self.out_features > 1 else None
+
+
+CONSTRUCTIONS = {
+    "elementwise": ElementwiseSite,
+    "blockwise": BlockwiseSite,
+    "scaled": ScaledSite,
+    "shared": Site,  # with a SharedHead
+}

@@ -13,14 +13,13 @@ from torch import Tensor, nn
 
 from antn_lightning.ansatz.backbone import Backbone
 from antn_lightning.ansatz.cache import Cache
-from antn_lightning.ansatz.heads import Site
+from antn_lightning.ansatz.chain import FLOOR, jump, sweep, unit
+from antn_lightning.ansatz.heads import SharedHead, Site
 from antn_lightning.ansatz.masks import Mask
 from antn_lightning.ansatz.products import BATCH_MULTIPLE
 from antn_lightning.errors import InputError
 from antn_lightning.progress import tracked
 
-# A weight |L A[s]|^2 counts as at least this, so that an exact zero gives no log 0 or 0 / 0.
-_FLOOR = {torch.float32: 1e-22, torch.float64: 1e-60}
 # Numbers in one row's activations that a CPU still handles inside its caches.
 _CPU_TILE = 2**19
 _CPU_BYTES = 2**30
@@ -28,7 +27,7 @@ _GPU_SHARE = 0.3
 
 
 class Network(nn.Module):
-    """A backbone, one `Site` for each spin, and a mask.
+    """A backbone, one `Site` for each spin, a mask, and perhaps a head that the sites share.
 
     Attributes:
         order: The physical site of each step.
@@ -46,8 +45,10 @@ class Network(nn.Module):
         order: Sequence[int],
         mask: Mask | None = None,
         first_up: bool = False,
+        shared: SharedHead | None = None,
     ) -> None:
         super().__init__()
+        self.shared = shared
         self.backbone, self.sites = backbone, nn.ModuleList(sites)
         self.order, self.mask, self.first_up = list(order), mask, first_up
         self.n_sites, self.parts = len(sites), sites[0].parts
@@ -84,8 +85,8 @@ class Network(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         """Return log psi for (batch, sites) configurations, by one plain pass."""
         features = self.backbone(self._spins(x)) if self.backbone else None
-        log_p, lefts = self._contract(x, 0, self._first_left(len(x)), features)
-        return _log_psi(log_p.sum(0), lefts[-1])
+        terms, lefts = self._contract(x, 0, self._first_left(len(x)), features)
+        return _log_psi(terms.sum(0), lefts[-1])
 
     def sample(self, uniform: Tensor) -> Tensor:
         """Turn (batch, sites) uniform numbers into exact samples."""
@@ -120,8 +121,8 @@ class Network(nn.Module):
         for rows in tracked(_even_parts(torch.arange(len(x), device=x.device), self.chunk())):
             low, high = int(rows[0]), int(rows[-1]) + 1
             trunk = Cache(self.n_sites)
-            log_p, lefts = self._resume(trunk, x[low:high], 0, self._first_left(high - low))
-            of_x[low:high] = _log_psi(log_p.sum(0), lefts[-1])
+            terms, lefts = self._resume(trunk, x[low:high], 0, self._first_left(high - low))
+            of_x[low:high] = _log_psi(terms.sum(0), lefts[-1])
             children = ((parent >= low) & (parent < high)).nonzero()[:, 0]
             origins = origin[children]
             jobs = [
@@ -133,7 +134,7 @@ class Network(nn.Module):
                 source = parent[part] - low
                 cache = trunk.branch(source, start, keep=False)
                 rest, ends = self._resume(cache, y[part], start, lefts[start][..., source])
-                of_y[part] = _log_psi(log_p[:start].sum(0)[source] + rest.sum(0), ends[-1])
+                of_y[part] = _log_psi(terms[:start].sum(0)[:, source] + rest.sum(0), ends[-1])
         return of_x, of_y
 
     def _resume(
@@ -142,23 +143,30 @@ class Network(nn.Module):
         features = None
         if self.backbone:
             features = self.backbone.advance(cache, self._spins(x), start, self.n_sites)
-        return self._contract(x, start, left, features)
+        return self._contract(x, start, left, features, every_left=cache.keep)
 
     def _contract(
-        self, x: Tensor, start: int, left: Tensor, features: Tensor | None
+        self, x: Tensor, start: int, left: Tensor, features: Tensor | None, every_left: bool = True
     ) -> tuple[Tensor, list[Tensor]]:
-        """Return the log conditionals from `start` on, (steps, batch), and the left vectors."""
+        """Return the terms from `start` on, (steps, kind, batch), and the left vectors.
+
+        The first kind is the log conditional. A complex shared head adds a second, its phase.
+        """
         down = x[:, start:].T.contiguous().to(left.dtype)
-        per_site = [None] * len(down) if features is None else features.unbind()
-        lefts, weights = [left], []
-        for site, spin, own in zip(self._site_list[start:], down, per_site, strict=True):
-            options = site(lefts[-1], own)
-            weights.append(options.square().sum((0, 2)))
-            chosen = torch.lerp(options[:, 0], options[:, 1], spin)
-            lefts.append(_unit(chosen, torch.lerp(weights[-1][0], weights[-1][1], spin)))
+        through = sweep if every_left else jump
+        weights, lefts = through(self._site_list[start:], left, down, features)
+        weights, phases = self._share(weights, features)
         allowed = self.mask.allowed_along(x, self.order, start) if self.mask else None
-        p_up, p_down = self._conditionals(torch.stack(weights), allowed, start).unbind(1)
-        return _log(p_up * (1 - down) + p_down * down), lefts
+        p_up, p_down = self._conditionals(weights, allowed, start).unbind(1)
+        log_p = _log(p_up * (1 - down) + p_down * down)
+        if phases is None:
+            return log_p[:, None], lefts
+        return torch.stack([log_p, torch.lerp(*phases.unbind(1), down)], 1), lefts
+
+    def _share(self, weights: Tensor, features: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        if self.shared is None or features is None:
+            return weights, None
+        return self.shared.apply_to(weights, features)
 
     def _walk(
         self, batch: int, choose: Callable[[int, Tensor, Tensor], Tensor]
@@ -171,33 +179,37 @@ class Network(nn.Module):
         cache, left = Cache(self.n_sites), self._first_left(1)
         node = left.new_zeros(batch, dtype=torch.long)
         x = left.new_zeros(1, self.n_sites, dtype=torch.int8)
-        spins, log_p = left.new_zeros(self.n_sites, 1), left.new_zeros(1)
+        spins, total = left.new_zeros(self.n_sites, 1), left.new_zeros(1, 1)
         for step, site in enumerate(self._site_list):
             features = None
             if self.backbone:
-                features = self.backbone.advance(cache, spins, step, step + 1)[0]
-            options = site(left, features)
+                features = self.backbone.advance(cache, spins, step, step + 1)
+            options = site(left, None if features is None else features[0])
             weights = options.square().sum((0, 2))
             allowed = None
             if self.mask:
                 allowed = self.mask.allowed(x[:, :step].long(), self.order).T[None]
-            p = self._conditionals(weights[None], allowed, step)[0]
+            both, phases = self._share(weights[None], features)
+            p = self._conditionals(both, allowed, step)[0]
             parent, spin, node = _grow(node, choose(step, p[0], node), len(x))
             if len(parent) > len(x):
                 cache = cache.branch(parent, step + 1)
-                x, spins, log_p = x[parent], spins[:, parent], log_p[parent]
+                x, spins, total = x[parent], spins[:, parent], total[:, parent]
             elif torch.is_grad_enabled():
                 spins = spins.clone()  # the backward pass needs the old tensor unchanged
             x[:, step], spins[step] = spin, 1 - 2 * spin
-            log_p = log_p + _log(p[spin, parent])
+            term = _log(p[spin, parent])
+            if phases is not None:
+                term = torch.stack([term, phases[0, spin, parent]])
+            total = total + term
             column = spin * len(weights[0]) + parent
             chosen = options.transpose(1, 2).flatten(2).flatten(0, 1).index_select(1, column)
-            left = _unit(chosen.view(self.parts, site.right, -1), weights[spin, parent])
-        return x[node], _log_psi(log_p, left)[node]
+            left = unit(chosen.view(self.parts, site.right, -1), weights[spin, parent])
+        return x[node], _log_psi(total, left)[node]
 
     def _conditionals(self, weights: Tensor, allowed: Tensor | None, start: int) -> Tensor:
         """Turn (steps, spin, batch) weights into probabilities, 0 where a spin is forbidden."""
-        floor = _FLOOR[weights.dtype]
+        floor = FLOOR[weights.dtype]
         weights = weights.clamp_min(floor)
         if self.first_up and start == 0:
             if allowed is None:
@@ -233,24 +245,19 @@ def _grow(node: Tensor, spin: Tensor, n_nodes: int) -> tuple[Tensor, Tensor, Ten
     return edges >> 1, edges & 1, (used.cumsum(0) - 1)[edge]
 
 
-def _unit(vector: Tensor, weight: Tensor) -> Tensor:
-    """Normalise a left vector. A vanishing one restarts as (1, 0, ...), with no gradient."""
-    dead = weight < _FLOOR[weight.dtype]
-    unit = vector * weight.masked_fill(dead, math.inf).rsqrt()
-    unit[0, 0] += dead
-    return unit
-
-
 def _log(p: Tensor) -> Tensor:
     """Return log p, with a finite gradient where it is -inf."""
     zero = p == 0
     return p.masked_fill(zero, 1).log().masked_fill(zero, -math.inf)
 
 
-def _log_psi(log_p: Tensor, left: Tensor) -> Tensor:
+def _log_psi(total: Tensor, left: Tensor) -> Tensor:
+    """Return log psi from the summed terms, (kind, batch), and the last left vector."""
     if len(left) == 1:
-        return torch.complex(log_p / 2, math.pi * (left[0, 0] < 0).to(left.dtype))
-    return torch.complex(log_p / 2, torch.atan2(left[1, 0], left[0, 0]))
+        phase = math.pi * (left[0, 0] < 0).to(left.dtype)
+    else:
+        phase = torch.atan2(left[1, 0], left[0, 0])
+    return torch.complex(total[0] / 2, phase + total[1] if len(total) > 1 else phase)
 
 
 def _filled(items: Tensor) -> Tensor:

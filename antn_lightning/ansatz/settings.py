@@ -10,13 +10,14 @@ import torch
 from torch import nn
 
 from antn_lightning.ansatz.backbone import Backbone
-from antn_lightning.ansatz.heads import CONSTRUCTIONS, Site
+from antn_lightning.ansatz.heads import CONSTRUCTIONS, SharedHead, Site
 from antn_lightning.ansatz.masks import Mask, ParityMask, SzMask
 from antn_lightning.ansatz.network import Network
 from antn_lightning.ansatz.pixelcnn import PixelCNN
 from antn_lightning.ansatz.symmetry import Symmetry
 from antn_lightning.ansatz.transformer import Transformer
 from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.ansatz.window import Window
 from antn_lightning.errors import InputError
 from antn_lightning.limits import (
     MAX_BOND_DIM,
@@ -30,6 +31,7 @@ from antn_lightning.physics.lattice import Lattice, site_order
 from antn_lightning.physics.mps import bond_dims, padded, right_canonical
 
 _PAPER_DILATIONS = (1, 2, 1, 4, 1, 2, 1)
+_SMALL = ("transformer", "window")  # by default 2 layers of 32 channels
 # A parameter in float32, its gradient, Adam's two moments, and the copies in a checkpoint.
 _BYTES_PER_PARAMETER = 32
 
@@ -41,11 +43,11 @@ class Ansatz:
     """The wavefunction. The defaults are the paper's elementwise network.
 
     Args:
-        backbone: pixelcnn, transformer, or none: a plain MPS until it is trained.
-        construction: How the network corrects the MPS: elementwise, blockwise or scaled.
+        backbone: pixelcnn, transformer, window, or none: a plain MPS until it is trained.
+        construction: How the network corrects the MPS: elementwise, blockwise, scaled or shared.
         bond_dim: The largest bond dimension. 1 gives a plain autoregressive network.
-        n_layers: Layers of the backbone. By default 7 for the PixelCNN and 2 for the transformer.
-        width: Hidden channels. By default 48 for the PixelCNN and 32 for the transformer.
+        n_layers: Layers of the backbone. By default 7 for the PixelCNN and 2 for the others.
+        width: Hidden channels. By default 48 for the PixelCNN and 32 for the others.
         dilations: One for each PixelCNN layer. By default 1, 2, 1, 4, 1, 2, 1, and 1 from there on.
         n_heads: Attention heads of the transformer.
         weight_init: variance_preserving, or torch for PyTorch's default as in the paper.
@@ -66,6 +68,7 @@ class Ansatz:
         symmetry: Site permutations and the spin flip.
         real: Keep the tensors real, which makes their part of a step four times cheaper. For
             a real Hamiltonian or target. Signs then change only by passing through zero.
+        radius: How far the window backbone sees, in rows and columns.
     """
 
     backbone: str = "pixelcnn"
@@ -88,6 +91,7 @@ class Ansatz:
     marshall: bool = False
     symmetry: Symmetry = Symmetry()
     real: bool = False
+    radius: float = 4.2
 
     def __post_init__(self) -> None:
         require_choice("backbone", self.backbone, (*BACKBONES, "none"))
@@ -100,6 +104,7 @@ class Ansatz:
         require_count("n_heads", self.n_heads)
         require_count("dmrg_tries", self.dmrg_tries, 1, 1000)
         require_number("start_noise", self.start_noise, 0, 1)
+        require_number("radius", self.radius, 1, 32)
         if self.n_layers is not None:
             require_count("n_layers", self.n_layers, 1, 1000)
         if self.width is not None:
@@ -118,10 +123,11 @@ class Ansatz:
             )
         if (self.start == "file") != (self.start_path is not None):
             raise InputError("start = file and start_path go together. Set both or neither.")
-        if self.start == "none" and (self.head_bias == "zero" or self.backbone == "none"):
+        only_scales = self.backbone == "none" or self.construction == "shared"
+        if self.start == "none" and (self.head_bias == "zero" or only_scales):
             raise InputError(
-                "start = none leaves the state zero. Use it with a backbone and "
-                "head_bias = random, or choose another start."
+                "start = none leaves the state zero. Use it with a backbone, elementwise or "
+                "blockwise and head_bias = random, or choose another start."
             )
 
     @classmethod
@@ -132,7 +138,7 @@ class Ansatz:
     @property
     def depth(self) -> int:
         """n_layers, with its default filled in."""
-        default = 2 if self.backbone == "transformer" else len(self.dilations or _PAPER_DILATIONS)
+        default = 2 if self.backbone in _SMALL else len(self.dilations or _PAPER_DILATIONS)
         return self.n_layers or default
 
     @property
@@ -140,7 +146,7 @@ class Ansatz:
         """width, with its default filled in; 0 without a backbone."""
         if self.backbone == "none":
             return 0
-        return self.width or (32 if self.backbone == "transformer" else 48)
+        return self.width or (32 if self.backbone in _SMALL else 48)
 
 
 def _pixelcnn(ansatz: Ansatz, grid: tuple[int, int]) -> Backbone:
@@ -152,9 +158,14 @@ def _transformer(ansatz: Ansatz, grid: tuple[int, int]) -> Backbone:
     return Transformer(grid[0] * grid[1], ansatz.channels, ansatz.depth, ansatz.n_heads)
 
 
+def _window(ansatz: Ansatz, grid: tuple[int, int]) -> Backbone:
+    return Window(grid, ansatz.channels, ansatz.depth, ansatz.radius, ansatz.order == "snake")
+
+
 BACKBONES: dict[str, Callable[[Ansatz, tuple[int, int]], Backbone]] = {
     "pixelcnn": _pixelcnn,
     "transformer": _transformer,
+    "window": _window,
 }
 
 
@@ -175,14 +186,16 @@ def build_wavefunction(
     kind = Site if ansatz.backbone == "none" else CONSTRUCTIONS[ansatz.construction]
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
-        backbone = None
+        backbone = shared = None
         if ansatz.backbone != "none":
             backbone = BACKBONES[ansatz.backbone](ansatz, lattice.grid)
         sites = [kind(a, b, ansatz.channels, ansatz.real) for a, b in pairwise(bonds)]
         if backbone is not None:
             _initialise(ansatz, backbone, sites)
+            if ansatz.construction == "shared":
+                shared = SharedHead(ansatz.channels, ansatz.real)
     first_up = symmetry.has_flip and not symmetry.average_flip
-    network = Network(backbone, sites, lattice.grid, order, mask, first_up)
+    network = Network(backbone, sites, lattice.grid, order, mask, first_up, shared)
     return Wavefunction(network, group, sublattice)
 
 
@@ -201,7 +214,8 @@ def mps_wavefunction(tensors: list[np.ndarray], order: np.ndarray) -> Wavefuncti
 def _initialise(ansatz: Ansatz, backbone: Backbone, sites: list[Site]) -> None:
     if ansatz.head_bias == "zero":
         for site in sites:
-            nn.init.zeros_(site.head.bias)
+            if site.has_head:
+                nn.init.zeros_(site.head.bias)
     if ansatz.weight_init == "variance_preserving":
         for name, layer in backbone.named_modules():
             if isinstance(layer, nn.Linear) and name != "position":

@@ -75,6 +75,10 @@ class Wavefunction(nn.Module):
         """Whether the phase is 0 or pi everywhere, and so has no gradient."""
         return self.network.parts == 1 and not (2 * self.character % self.n_images).any()
 
+    def use_group(self, wanted: bool) -> None:
+        """Average over the whole group, or over its first element alone, the identity."""
+        self.n_images = len(self.permutations) if wanted else 1
+
     def set_sector(self, character: np.ndarray, flip_is_odd: bool) -> None:
         """Choose chi(g) for each element of the group, and the sign under the spin flip."""
         turns = np.rint(np.angle(character) / (2 * np.pi) * len(character)).astype(np.int64)
@@ -148,9 +152,9 @@ class Wavefunction(nn.Module):
     def _images(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the network's inputs, (group x batch, sites), and the half turns of each phase."""
         x = x.to(torch.int8)
-        columns = self.permutations[:, self.order].flatten()
+        columns = self.permutations[: self.n_images, self.order].flatten()
         images = x.T.contiguous()[columns].view(self.n_images, self.n_sites, len(x))
-        images ^= self.flips[:, None, None]
+        images ^= self.flips[: self.n_images, None, None]
         turns = self.character.new_zeros(self.n_images, len(x))
         if self.network.first_up:
             turns += images[:, 0] * self.flip_is_odd

@@ -127,5 +127,16 @@ def choose_sector(
     return chosen
 
 
+def only_sector(eigenvalues: list[complex], wanted: Sequence[complex | None]) -> list[complex]:
+    """Return the sector of a state whose signs cannot change, unless another is wanted."""
+    sector = Sector(eigenvalues, 1.0)
+    if not sector.matches(wanted):
+        raise InputError(
+            f"this ansatz keeps the Marshall signs, which lie in the symmetry sector {sector}. "
+            "Set symmetry.character and spin_flip to auto, or ansatz.real to false."
+        )
+    return eigenvalues
+
+
 def _clearly_below(a: Sector, b: Sector) -> bool:
     return a.energy < b.energy - 3 * math.hypot(a.energy_error, b.energy_error)

@@ -114,6 +114,8 @@ class Objective(LightningModule, ABC):
     def draw(self, key: tuple[int, ...], rows: range) -> Tensor:
         """Return this rank's share of these samples, from the weights as they are now."""
         self._step_began = time.monotonic()  # not in an epoch hook, which a resume may skip
+        is_plain = key[0] == Stream.TRAIN and self.steps < self.optimizer_settings.plain_steps
+        self.psi.use_group(not is_plain)  # until the end of the step
         own = share(len(rows), ranks.rank(), ranks.count())
         with self.guard.phase("sampling"):
             return self.guard(lambda: self._sample((self.seed, *key), rows[own.start : own.stop]))
@@ -168,7 +170,8 @@ class Objective(LightningModule, ABC):
 
         start, eigenvalues, self.facts = ranks.on_first_rank(work)
         if start is not None:
-            self.psi.set_mps(start)
+            # A product start is uniform in the network's basis, so the sign rule gives it signs.
+            (self.psi.network if self.ansatz.start == "product" else self.psi).set_mps(start)
         symmetry = self.ansatz.symmetry
         if eigenvalues:
             self.facts["sector"] = eigenvalue_labels(eigenvalues)
@@ -209,6 +212,7 @@ class Objective(LightningModule, ABC):
         self._note_skip(skipped)
         wrapper.step()
         self.psi.zero_grad()
+        self.psi.use_group(True)
         self.steps, now = self.global_step, time.monotonic()
         self.elapsed, self._clock = self.elapsed + now - self._clock, now
         figures = residuals.figures | {

@@ -26,6 +26,8 @@ class Optimizer:
         shift: For sr, the number added to the diagonal of the metric.
         momentum: For sr, the weight of the previous direction.
         max_step: For sr, the largest Euclidean length of a step.
+        plain_steps: Leave the symmetry group out of this many first steps, which makes them that
+            much cheaper. The saved and measured state always has it.
     """
 
     name: Literal["adam", "sr"] = "adam"
@@ -37,6 +39,7 @@ class Optimizer:
     shift: float = 1e-3
     momentum: float = 0.8
     max_step: float = 0.3
+    plain_steps: int = 0
 
     def __post_init__(self) -> None:
         require_choice("optimizer.name", self.name, ("adam", "sr"))
@@ -46,6 +49,7 @@ class Optimizer:
             require_number(f"optimizer.{name}", getattr(self, name), 0)
         require_number("optimizer.momentum", self.momentum, 0, 0.9999)
         require_count("optimizer.warmup_steps", self.warmup_steps, 0)
+        require_count("optimizer.plain_steps", self.plain_steps, 0)
         if self.clip is not None:
             require_number("optimizer.clip", self.clip, 1)
 
@@ -84,4 +88,6 @@ class Optimizer:
 
 
 def _group_of(parameter_name: str) -> str:
-    return "backbone" if ".backbone." in parameter_name else parameter_name.split(".")[-2]
+    if ".backbone." in parameter_name:
+        return "backbone"
+    return "mps" if parameter_name.endswith("mps.weight") else "head"

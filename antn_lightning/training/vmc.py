@@ -114,12 +114,14 @@ class VMC(Objective):
     def find_sector(self) -> list[complex]:
         symmetry = self.ansatz.symmetry
         group = symmetry.build_group(self.lattice, with_flip=True)
+        expected = marshall_character(self.hamiltonian, self.ansatz, group)
+        if expected and self._has_only_marshall_signs():
+            return sectors.only_sector(expected, symmetry.wanted(self.lattice))
         with shown("symmetry sector"):
             of_saved = None
             if self.saved is not None:
                 of_saved = sectors.sampled_sectors(self.saved.psi, group, self.operator)
             found = self._exact_sectors() or of_saved or self._dmrg_sectors()
-        expected = marshall_character(self.hamiltonian, self.ansatz, group)
         chosen = sectors.choose_sector(found, symmetry.wanted(self.lattice), expected)
         if of_saved and not any(s.matches(chosen.eigenvalues) for s in sectors.occupied(of_saved)):
             heaviest = max(of_saved, key=lambda sector: sector.weight)
@@ -128,6 +130,15 @@ class VMC(Objective):
                 f"is in {heaviest}. Set symmetry.character and symmetry.spin_flip to that."
             )
         return chosen.eigenvalues
+
+    def _has_only_marshall_signs(self) -> bool:
+        a = self.ansatz
+        stays_positive = a.real and a.construction == "shared" and a.bond_dim == 1
+        is_fixed = self.optimizer_settings.mps_lr_scale == 0 and self.saved is None
+        own, usual = self.sublattice, self.lattice.sublattice()
+        has_rule = own is not None and usual is not None and np.array_equal(own, usual)
+        in_sector = has_rule and self.total_sz is not None
+        return stays_positive and is_fixed and in_sector and a.start == "product"
 
     def _exact_sectors(self) -> list[sectors.Sector] | None:
         n = self.lattice.n_sites

@@ -9,14 +9,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from antn_lightning import Ansatz, Lattice, Symmetry
-from antn_lightning.ansatz import products
+from antn_lightning.ansatz import products, window
 from antn_lightning.ansatz.configurations import distinct
 from antn_lightning.ansatz.settings import build_wavefunction
 from antn_lightning.estimators.sampling import draw
 from antn_lightning.physics.mps import padded, random_mps
 
-BACKBONES = ["pixelcnn", "transformer", "none"]
-CONSTRUCTIONS = ["elementwise", "blockwise", "scaled"]
+BACKBONES = ["pixelcnn", "transformer", "window", "none"]
+CONSTRUCTIONS = ["elementwise", "blockwise", "scaled", "shared"]
 
 
 @st.composite
@@ -73,6 +73,37 @@ def test_resuming_from_a_cached_prefix_equals_the_plain_pass(psi):
         np.testing.assert_allclose(amplitudes(fast), plain, rtol=1e-9, atol=0)
 
 
+@pytest.mark.parametrize("bond_dim", [1, 3])
+@pytest.mark.parametrize("real", [False, True])
+@pytest.mark.parametrize("construction", ["shared", "scaled"])
+def test_a_window_recomputed_only_near_the_flips_equals_the_plain_pass(
+    bond_dim, real, construction, monkeypatch
+):
+    monkeypatch.setattr(window, "_CPU_TILE", 1000)
+    settings = {"bond_dim": bond_dim, "real": real, "construction": construction}
+    network = random_state((7, 6), backbone="window", radius=1.5, order="snake", **settings).network
+    rng = np.random.default_rng(0)
+    x = torch.from_numpy(rng.integers(0, 2, (4, 42))).to(torch.int8)
+    parent = torch.arange(200) % 4
+    y = x[parent] ^ torch.from_numpy(rng.random((200, 42)) < 0.05)
+    fast = torch.cat(network.log_psi_near(x, parent, y))
+    np.testing.assert_allclose(
+        amplitudes(fast - network(torch.cat([x, y])).detach()), 1, atol=1e-10
+    )
+
+
+@pytest.mark.parametrize("order", ["row_major", "snake"])
+def test_an_exchange_moves_the_features_of_the_later_sites_within_the_radius(order):
+    network = random_state((6, 7), backbone="window", radius=2.3, order=order).network
+    spins = torch.tensor([1.0, -1.0]).double().repeat(21)[:, None].repeat(1, 2)
+    spins[[9, 10], 1] *= -1
+    features = network.backbone(spins)
+    moved = (features[:, 0] - features[:, 1]).abs().amax(1) > 1e-14
+    places = np.array([divmod(site, 7) for site in network.order])
+    near = [(np.hypot(*(places - places[k]).T) <= 2.3) & (np.arange(42) > k) for k in (9, 10)]
+    assert moved.tolist() == (near[0] | near[1]).tolist()
+
+
 @pytest.mark.parametrize("order", ["row_major", "snake"])
 def test_products_written_as_convolutions_equal_the_plain_pass(order, monkeypatch):
     monkeypatch.setattr(products, "_LEAST_MULTIPLICATIONS", 0)
@@ -123,11 +154,15 @@ def test_amplitudes_follow_the_equations_of_the_manual(construction, real):
     for site, h, spin in zip(psi.network.sites, features, x[0], strict=True):
         parts = site.mps.weight.detach().numpy().T.reshape(site.left, -1, 2, site.right)
         tensor = np.einsum("p,apsb->asb", units, parts)
-        output = site.head.weight.detach().numpy() @ h + site.head.bias.detach().numpy()
+        head = psi.network.shared or site.head
+        output = head.weight.detach().numpy() @ h + head.bias.detach().numpy()
         if construction == "elementwise":
             tensor = tensor + np.einsum("p,apsb->asb", units, output.reshape(parts.shape))
         elif construction == "blockwise":
             tensor = tensor + (units @ output.reshape(-1, 2))[:, None]
+        elif construction == "shared":
+            exponents = np.array([1, -1]) * output[0] / 4 + (0 if real else 1j * output[1:])
+            tensor = tensor * np.exp(exponents)[:, None]
         else:
             a, b = np.split(output, [2 * site.right])
             tensor = tensor * (1 + a.reshape(2, -1) + (0 if real else 1j * b[:, None]))
@@ -157,6 +192,7 @@ def test_untrained_antn_equals_the_mps_it_starts_from(backbone, construction, ma
         {},
         {"backbone": "transformer", "construction": "blockwise"},
         {"total_sz": 1, "order": "snake"},
+        {"backbone": "window", "construction": "shared", "total_sz": 0},
         {"symmetry": Symmetry("point", spin_flip="odd")},
         {"total_sz": 0, "symmetry": Symmetry("point", spin_flip="even", average_flip=True)},
         {"odd_parity": [[0, 1, 4], [1, 2, 4, 5]]},

@@ -39,6 +39,7 @@ def exact_energy_gradient(module):
         {"total_sz": None},
         {"construction": "scaled", "real": True, "symmetry": Symmetry("point")},
         {"construction": "blockwise", "marshall": True, "order": "snake"},
+        {"backbone": "window", "construction": "shared", "symmetry": Symmetry("point")},
         {"backbone": "transformer", "symmetry": Symmetry("point", spin_flip="even")},
     ],
 )
@@ -77,6 +78,8 @@ def test_the_gradient_does_not_depend_on_the_micro_batch(name):
         {"backbone": "none"},
         {"symmetry": Symmetry("point")},
         {"construction": "scaled", "real": True},
+        {"backbone": "window", "construction": "shared"},
+        {"backbone": "window", "construction": "shared", "real": True, "bond_dim": 1},
         {"real": True, "symmetry": Symmetry("point")},
     ],
 )
