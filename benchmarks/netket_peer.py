@@ -58,31 +58,37 @@ def main() -> None:
     )
     parser.add_argument("--alpha", type=int, default=1, help="hidden units for each site")
     parser.add_argument("--seconds", type=float, default=600, help="with compilation")
+    parser.add_argument("--samples", type=int, default=1024, help="for each step")
+    parser.add_argument("--rate", type=float, default=0.01, help="a quarter of it near the end")
+    parser.add_argument("--shift", type=float, default=0.01, help="on the diagonal of the metric")
+    parser.add_argument("--momentum", type=float, help="of SPRING")
     args = parser.parse_args()
 
     began, lattice = time.monotonic(), Lattice((args.side, args.side))
     operator = heisenberg(J1J2(lattice, args.j2), args.marshall, total_sz=0)
-    model = nk.models.RBM(alpha=args.alpha, param_dtype=complex)
+    model = nk.models.RBM(alpha=args.alpha, param_dtype=np.complex64)
     if args.symmetric:
         group = Symmetry("point").build_group(lattice, with_flip=False).permutations
         model = nk.models.RBMSymm(
-            nk.utils.HashableArray(group), alpha=args.alpha, param_dtype=complex
+            nk.utils.HashableArray(group), alpha=args.alpha, param_dtype=np.complex64
         )
     graph = nk.graph.Graph([(int(i), int(j)) for i, j in lattice.bonds(1)])
     sampler = nk.sampler.MetropolisExchange(operator.hilbert, graph=graph, d_max=2, n_chains=64)
     state = nk.vqs.MCState(
-        sampler, model, n_samples=1024, n_discard_per_chain=2, seed=0, sampler_seed=0
+        sampler, model, n_samples=args.samples, n_discard_per_chain=0, seed=0, sampler_seed=0
     )
-    sr = nk.optimizer.SR(diag_shift=0.01, holomorphic=True)
-    driver = nk.driver.VMC(
-        operator, nk.optimizer.Sgd(0.01), variational_state=state, preconditioner=sr
+    sgd, gentle = nk.optimizer.Sgd(args.rate), nk.optimizer.Sgd(args.rate / 4)
+    driver = nk.driver.VMC_SR(
+        operator, sgd, diag_shift=args.shift, momentum=args.momentum, variational_state=state
     )
-    while time.monotonic() - began < args.seconds:
+    while (elapsed := time.monotonic() - began) < args.seconds:
+        if elapsed > 0.75 * args.seconds and driver.optimizer is not gentle:
+            driver.optimizer = gentle
         driver.run(10, show_progress=False)
         energy = float(driver.energy.mean.real) / lattice.n_sites
         elapsed = time.monotonic() - began
         print(f"{elapsed:.0f} s, step {driver.step_count}: {energy:.5f} per site", flush=True)
-    state.n_samples, state.chunk_size = 2**15, 2**12
+    state.n_samples, state.chunk_size, state.n_discard_per_chain = 2**15, 2**12, 16
     result = state.expect(operator)
     per_site = with_error(
         result.mean.real / lattice.n_sites, result.error_of_mean / lattice.n_sites

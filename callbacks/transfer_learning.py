@@ -43,7 +43,8 @@ class TransferLearning(Callback):
             )
         saved, own = weights_of(checkpoint), pl_module.psi.state_dict()
         prefixes: tuple[str, ...] = ("network." if self.last_layer else "network.backbone.",)
-        if all(checkpoint["antn"]["ansatz"][key] == identity["ansatz"][key] for key in _WHOLE):
+        kind = {name: identity["ansatz"][name] for name in _WHOLE}
+        if not differences(checkpoint["antn"]["ansatz"], kind):
             prefixes += ("network.shared.",)
         wanted = [name for name in own if name.startswith(prefixes)]
         weights = {k: saved[k] for k in wanted if k in saved and saved[k].shape == own[k].shape}

@@ -12,11 +12,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
+from torch.nn.functional import embedding, embedding_bag, pad
 
 from antn_lightning.ansatz.backbone import Backbone
 from antn_lightning.ansatz.cache import Cache
 from antn_lightning.ansatz.products import add_product, affine, convolution, suits_convolution
+
+_N_PATCHES = 3**6  # six spins, each up, down or off the lattice
 
 
 class _Layer(nn.Module):
@@ -44,6 +46,17 @@ class _Weights(NamedTuple):
     output_bias: Tensor
 
 
+class _Tables(NamedTuple):
+    """The first two vertical layers, worked out for every patch of spins that the first can see.
+
+    Row 0 is a site off the lattice. The second layer has such a block for each of its six taps.
+    """
+
+    first_link: Tensor
+    second_link: Tensor
+    second_vertical: Tensor
+
+
 class PixelCNN(Backbone):
     """One gated layer for each dilation, on a grid of rows and columns."""
 
@@ -67,9 +80,7 @@ class PixelCNN(Backbone):
         v, h = self._from_above(image, 1), _from_left(image, 1)
         for depth, layer in enumerate(self._layers()):
             d = layer.dilation
-            rows = (self._from_above(v, d), v)
-            taps = [_from_left(row, shift) for row in rows for shift in (d, 0, -d)]
-            vertical = layer.vertical(torch.cat(taps, -1))
+            vertical = layer.vertical(_taps(self._from_above(v, d), v, d))
             horizontal = layer.horizontal(torch.cat([_from_left(h, d), h], -1))
             output = layer.output(_gate(horizontal + layer.link(vertical)))
             v, h = _gate(vertical), h + output if depth else output
@@ -83,6 +94,7 @@ class PixelCNN(Backbone):
     def advance(self, cache: Cache, spins: Tensor, start: int, stop: int) -> Tensor:
         if "weights" not in cache.constants:
             cache.constants["weights"] = [self._weights(i) for i in range(len(self.layers))]
+            cache.constants["tables"] = _tables(cache.constants["weights"])
         features = []
         while start < stop:
             row, col = divmod(start, self.cols)
@@ -121,15 +133,20 @@ class PixelCNN(Backbone):
         Handing the share down at once lets a branch reuse it for every unchanged row.
         """
         start, stop = row * self.cols, (row + 1) * self.cols
-        first, *others = cache.constants["weights"]
-        d = self._layers()[0].dilation
-        rows = [self._spins_above(spins, row, distance) for distance in (1 + d, 1)]
-        taps = torch.cat([_from_left(each, shift) for each in rows for shift in (d, 0, -d)], -1)
-        cache.put(("link", 0), start, affine(first.linked_bias, taps, first.linked))
-        if others:
-            v = _minus_gate(affine(first.vertical_bias, taps, first.vertical))
-        for depth, (layer, w) in enumerate(zip(self._layers()[1:], others, strict=True), 1):
-            d, is_last = layer.dilation, depth == len(others)
+        weights, tables = cache.constants["weights"], cache.constants["tables"]
+        patches = self._patches(spins, row)
+        cache.put(("link", 0), start, embedding(patches[..., 0], tables.first_link))
+        if len(weights) == 1:
+            return
+        d = self._layers()[1].dilation
+        earlier = self._patches(spins, row - d) if row >= d else torch.zeros_like(patches)
+        taps = _taps(earlier.flip(0) if self.snake and d % 2 else earlier, patches, d)
+        taps = taps + (1 + _N_PATCHES) * torch.arange(6, device=taps.device)
+        cache.put(("link", 1), start, _sum_of_rows(tables.second_link, taps))
+        if len(weights) > 2:
+            v = _minus_gate(_sum_of_rows(tables.second_vertical, taps))
+        for depth, layer in enumerate(self._layers()[2:], 2):
+            w, d, is_last = weights[depth], layer.dilation, depth == len(weights) - 1
             # Nothing needs the last vertical stack but its link, so the two are one product.
             kernels, bias = (w.linked, w.linked_bias) if is_last else (w.vertical, w.vertical_bias)
             above, level = kernels.view(2, 3, self.width, -1)
@@ -144,6 +161,13 @@ class PixelCNN(Backbone):
             else:
                 cache.put(("link", depth), start, affine(w.horizontal_bias, vertical, w.link))
                 v = _minus_gate(vertical)
+
+    def _patches(self, spins: Tensor, row: int) -> Tensor:
+        """Return the row of `_Tables` for each site of this row, (cols, batch, 1)."""
+        d = self._layers()[0].dilation
+        taps = _taps(self._spins_above(spins, row, 1 + d), self._spins_above(spins, row, 1), d)
+        places = 3 ** torch.arange(5, -1, -1, device=spins.device)
+        return (taps * places).sum(-1, keepdim=True).long() + 1 + _N_PATCHES // 2
 
     def _spins_above(self, spins: Tensor, row: int, distance: int) -> Tensor:
         """Return the spins `distance` rows above this row, in its direction, or zeros."""
@@ -173,6 +197,30 @@ class PixelCNN(Backbone):
             output = affine(w.output_bias, _minus_gate(total), w.output)
             h = output.add_(h) if depth else output
         return h
+
+
+def _tables(weights: Sequence[_Weights]) -> _Tables:
+    first = weights[0]
+    patches = torch.cartesian_prod(*[first.vertical.new_tensor([-1, 0, 1])] * 6)
+    first_link = pad(torch.addmm(first.linked_bias, patches, first.linked), (0, 0, 1, 0))
+    if len(weights) == 1:
+        return _Tables(first_link, first_link[:0], first_link[:0])
+    v = pad(_minus_gate(torch.addmm(first.vertical_bias, patches, first.vertical)), (0, 0, 1, 0))
+
+    def blocks(kernels: Tensor, bias: Tensor) -> Tensor:
+        return (v @ kernels.view(6, v.shape[1], -1) + bias / 6).flatten(0, 1)
+
+    w = weights[1]
+    return _Tables(first_link, blocks(w.linked, w.linked_bias), blocks(w.vertical, w.vertical_bias))
+
+
+def _sum_of_rows(table: Tensor, rows: Tensor) -> Tensor:
+    return embedding_bag(rows.flatten(0, 1), table, mode="sum").view(*rows.shape[:2], -1)
+
+
+def _taps(above: Tensor, level: Tensor, d: int) -> Tensor:
+    """Join the six inputs of a vertical kernel along the channels."""
+    return torch.cat([_from_left(row, shift) for row in (above, level) for shift in (d, 0, -d)], -1)
 
 
 def _from_left(image: Tensor, distance: int) -> Tensor:

@@ -44,8 +44,8 @@ common keys:
   --model.hamiltonian.lattice.boundary=open     or periodic, cylinder
   --model.hamiltonian.lattice.geometry=square   or triangular, honeycomb, kagome
   --model.hamiltonian.j2=0.5
-  --model.ansatz.backbone=pixelcnn              or transformer, none
-  --model.ansatz.construction=elementwise       or blockwise, scaled
+  --model.ansatz.backbone=pixelcnn              or transformer, window, none
+  --model.ansatz.construction=elementwise       or blockwise, scaled, shared
   --model.ansatz.bond_dim=8                     1 gives a plain autoregressive network
   --model.target.path=state.npy                 with conf/state_file.yaml
   --data.batch_size=10000                       samples for one step, over all ranks

@@ -68,6 +68,20 @@ def test_transfer_takes_the_backbone_and_starts_the_last_layer_afresh(tmp_path, 
         assert torch.equal(value, (source if name in taken else fresh.psi.state_dict())[name]), name
 
 
+@pytest.mark.parametrize("bond_dim", [1, 2])
+def test_transfer_takes_a_shared_head_only_for_the_same_kind_of_mps(tmp_path, bond_dim):
+    settings = {"backbone": "window", "construction": "shared"}
+    source = saved(path := tmp_path / "source.ckpt", bond_dim=1, **settings)
+    module = tiny(bond_dim=bond_dim, **settings)
+    train(module, TransferLearning(str(path)), steps=0)
+    assert torch.equal(
+        module.psi.network.backbone.odd.weight, source["network.backbone.odd.weight"]
+    )
+    assert source["network.shared.weight"].any()
+    expected = source["network.shared.weight"] * (bond_dim == 1)
+    assert torch.equal(module.psi.network.shared.weight, expected)
+
+
 def test_transfer_with_the_last_layer_gives_the_same_state(tmp_path):
     source, module = saved(path := tmp_path / "source.ckpt"), tiny((2, 2))
     train(module, TransferLearning(str(path), last_layer=True), steps=0)

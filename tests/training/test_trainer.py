@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import quiet_trainer
+from helpers import all_configurations, dense, kron_matrix, quiet_trainer
 from lightning.pytorch import Callback
 
 import antn_lightning as antn
@@ -40,6 +40,7 @@ def test_every_batch_comes_from_the_current_weights():
     [
         {"symmetry": antn.Symmetry("point", spin_flip="auto"), "marshall": True},
         {"optimizer": "sr", "backbone": "transformer", "construction": "blockwise"},
+        {"optimizer": "sr", "backbone": "window", "construction": "shared"},
         {"objective": "exact", "backbone": "transformer"},
         {"objective": "target"},
         {"objective": "model", "optimizer": "sr"},
@@ -96,3 +97,52 @@ def test_a_real_ansatz_is_refused_where_it_would_drop_imaginary_parts(tmp_path):
     )
     with pytest.raises(antn.InputError, match="complex tensors"):
         module.prepare()
+
+
+@pytest.mark.parametrize("order", ["row_major", "snake"])
+def test_a_product_start_gets_its_signs_from_the_marshall_rule(order):
+    ansatz = antn.Ansatz(bond_dim=2, start="product", marshall=True, total_sz=None, order=order)
+    module = antn.VMC(antn.J1J2(antn.Lattice((2, 3))), ansatz).double()
+    module.prepare()
+    x = all_configurations(6).numpy()
+    ratios = (dense(module.psi) / (-1.0) ** x[:, [0, 2, 4]].sum(1))[x.sum(1) == 3]
+    np.testing.assert_allclose(ratios * np.sign(ratios[0].real), 1 / 8, atol=1e-12)
+
+
+def marshall_network(shape, symmetry, **optimizer):
+    ansatz = antn.Ansatz(
+        "window", "shared", 1, start="product", marshall=True, real=True, symmetry=symmetry
+    )
+    settings = antn.Optimizer("sr", 0.02, mps_lr_scale=0, shift=0.1, **optimizer)
+    return antn.VMC(antn.J1J2(antn.Lattice(shape)), ansatz, settings, seed=0)
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (2, 3)])
+def test_a_marshall_network_finds_the_heisenberg_ground_state_and_its_sector(shape):
+    module = marshall_network(shape, antn.Symmetry("point", spin_flip="auto"))
+    quiet_trainer(max_steps=60).fit(module, antn.SampleDataModule(500))
+    exact = np.linalg.eigh(kron_matrix(module.lattice.n_sites, module.operator.terms))[1][:, 0]
+    assert abs(np.vdot(exact, dense(module.psi))) ** 2 > 0.999
+
+
+def test_a_sector_that_fixed_marshall_signs_cannot_have_is_refused():
+    with pytest.raises(antn.InputError, match="keeps the Marshall signs"):
+        marshall_network((2, 2), antn.Symmetry("point", "B1")).prepare()
+
+
+def test_plain_steps_train_the_bare_network_and_the_state_keeps_its_group():
+    def trained(symmetry, steps, **optimizer):
+        module = marshall_network((3, 4), symmetry, **optimizer)
+        quiet_trainer(max_steps=steps).fit(module, antn.SampleDataModule(50))
+        return module.psi
+
+    def have_equal_weights(a, b):
+        return all(map(torch.equal, a.parameters(), b.parameters()))
+
+    late = trained(antn.Symmetry("point"), 2, plain_steps=2)
+    assert have_equal_weights(late, trained(antn.Symmetry(), 2))
+    longer = trained(antn.Symmetry("point"), 3, plain_steps=2)
+    assert not have_equal_weights(longer, trained(antn.Symmetry(), 3))
+    moduli = abs(dense(late)).reshape((2,) * 12)
+    mirrored = moduli.transpose(np.arange(12).reshape(3, 4)[::-1].ravel())
+    np.testing.assert_allclose(mirrored, moduli, atol=1e-7)
