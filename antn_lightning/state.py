@@ -29,7 +29,7 @@ from antn_lightning.training.checkpoint import find_checkpoint, rebuild, saved_h
 
 
 class State:
-    """A normalised state. Get one from `load` or `from_quimb`.
+    """A quantum state. Get one from `load` or `from_quimb`.
 
     Methods that sample take a `seed`. Without one they follow `torch.manual_seed`, and each
     call draws new samples.
@@ -54,7 +54,10 @@ class State:
             return draw(self._psi, _survey(seed).key, range(n_samples)).long()
 
     def log_psi(self, x: Tensor | np.ndarray) -> Tensor:
-        """Return the complex log amplitude of each row; its real part is -inf where forbidden."""
+        """Return the complex log amplitude of each row; its real part is -inf where forbidden.
+
+        It is normalised, except under `symmetry.project`, where it is off by a constant.
+        """
         x = self._configurations(x)
         if len(x) == 0:
             return x.new_zeros(0, dtype=self._psi.network.anchor.dtype.to_complex())
@@ -113,7 +116,7 @@ class State:
             return measurements.fidelity(self._psi, other._psi, _survey(seed), n_samples)
 
     def to_numpy(self) -> np.ndarray:
-        """Return all 2^n amplitudes. Site 0 is the most significant bit."""
+        """Return all 2^n amplitudes, normalised. Site 0 is the most significant bit."""
         n = self.n_sites
         if n > MAX_DENSE_SITES:
             raise InputError(
@@ -128,6 +131,8 @@ class State:
                 log_psi = self._psi.log_psi(from_index(index, n))
                 amplitudes = amplitude_ratio(log_psi, torch.zeros_like(log_psi))
                 vector[rows.start : rows.stop] = amplitudes.cpu().numpy()
+        if not self._psi.is_normalised:
+            vector /= np.linalg.norm(vector)
         return vector
 
     def _configurations(self, x: Tensor | np.ndarray) -> Tensor:

@@ -13,7 +13,7 @@ model:
     start: product
     start_noise: 0
     marshall: true
-    symmetry: {group: point}
+    symmetry: {group: point, project: true}
   optimizer:
     name: sr
     lr: 0.04
@@ -22,12 +22,12 @@ model:
     mps_lr_scale: 0
     warmup_steps: 8
     clip: 10
-    plain_steps: 1400  # only the final measurement pays for the symmetry
+    plain_steps: 2800  # only the final measurement pays for the symmetry
   observables: {correlations: false}
 lr_halving:
-  steps: [500, 850, 1100, 1300]
+  steps: [1100, 1800, 2300, 2600]
 data:
   batch_size: 128
   test_size: 3000
 trainer:
-  max_steps: 1400
+  max_steps: 2800

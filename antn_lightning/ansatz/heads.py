@@ -9,6 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+_ODDS_RANGES = (2, 4, 8)
+_LEAST_WEIGHT = 1e-12
+
 
 class ColumnLinear(nn.Linear):
     """A linear layer on (..., channels, batch)."""
@@ -100,19 +103,32 @@ class ScaledSite(Site):
         return torch.stack([real * scale - imag * turn, imag * scale + real * turn], 1)
 
 
-class SharedHead(ColumnLinear):
-    """One layer for all sites: it tilts the odds of the next spin and gives each value a phase."""
+class SharedHead(nn.Module):
+    """One head for all sites: it tilts the odds of the next spin and gives each value a phase.
 
-    def __init__(self, width: int, real: bool) -> None:
-        super().__init__(width, 1 if real else 3)
-        nn.init.zeros_(self.weight)
-        nn.init.zeros_(self.bias)
+    With `gated`, it also decides how far to trust the MPS: it rescales the MPS's own log odds,
+    with a factor for each of three ranges of their size.
+    """
 
-    def apply_to(self, weights: Tensor, features: Tensor) -> tuple[Tensor, Tensor | None]:
+    def __init__(self, width: int, real: bool, gated: bool) -> None:
+        super().__init__()
+        self.linear = ColumnLinear(width, 1 if real else 3)
+        self.gates = ColumnLinear(width, len(_ODDS_RANGES)) if gated else None
+        for parameter in self.parameters():
+            nn.init.zeros_(parameter)
+
+    def forward(self, weights: Tensor, features: Tensor) -> tuple[Tensor, Tensor | None]:
         """Return the tilted weights and the phases, both (steps, spin, batch)."""
-        output = self(features.mT)
-        tilt = torch.sigmoid(torch.cat([output[:, :1], -output[:, :1]], 1))
-        return weights * tilt, output[:, 1:] if self.out_features > 1 else None
+        output = self.linear(features.mT)
+        tilt, phases = output[:, :1], output[:, 1:]
+        if self.gates is not None:
+            up, down = weights.clamp_min(_LEAST_WEIGHT).log().unbind(1)
+            limited = torch.stack([(up - down).clamp(-size, size) for size in _ODDS_RANGES], 1)
+            pieces = limited.diff(dim=1, prepend=torch.zeros_like(tilt))
+            # The odds change sign under the spin flip, as the window's features do. Gates must not.
+            tilt = tilt + (pieces * self.gates(features.abs().mul(0.4).mT)).sum(1, keepdim=True)
+        tilted = weights * torch.sigmoid(torch.cat([tilt, -tilt], 1))
+        return tilted, phases if phases.shape[1] else None
 
 
 CONSTRUCTIONS = {

@@ -166,7 +166,7 @@ class Network(nn.Module):
     def _share(self, weights: Tensor, features: Tensor | None) -> tuple[Tensor, Tensor | None]:
         if self.shared is None or features is None:
             return weights, None
-        return self.shared.apply_to(weights, features)
+        return self.shared(weights, features)
 
     def _walk(
         self, batch: int, choose: Callable[[int, Tensor, Tensor], Tensor]

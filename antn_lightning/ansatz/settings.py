@@ -193,10 +193,10 @@ def build_wavefunction(
         if backbone is not None:
             _initialise(ansatz, backbone, sites)
             if ansatz.construction == "shared":
-                shared = SharedHead(ansatz.channels, ansatz.real)
+                shared = SharedHead(ansatz.channels, ansatz.real, gated=ansatz.bond_dim > 1)
     first_up = symmetry.has_flip and not symmetry.average_flip
     network = Network(backbone, sites, lattice.grid, order, mask, first_up, shared)
-    return Wavefunction(network, group, sublattice)
+    return Wavefunction(network, group, sublattice, symmetry.project)
 
 
 def mps_wavefunction(tensors: list[np.ndarray], order: np.ndarray) -> Wavefunction:

@@ -24,12 +24,15 @@ class Symmetry:
         spin_flip: The sector under flipping all spins. auto takes the ground state's.
         average_flip: Average over the spin flip like the rest of the group, at twice the cost.
             Otherwise the flip is free: the network sees only configurations that start up.
+        project: Average amplitudes over the group instead of probabilities, for a lower energy.
+            Samples stay exact, by rejection, but log_psi is no longer normalised.
     """
 
     group: Literal["none", "rotation", "point", "translation", "space"] | list[list[int]] = "none"
     character: Literal["auto", "A1", "A2", "B1", "B2"] | list[float | str] = "auto"
     spin_flip: Literal["none", "auto", "even", "odd"] = "none"
     average_flip: bool = False
+    project: bool = False
 
     def __post_init__(self) -> None:
         if isinstance(self.group, str):

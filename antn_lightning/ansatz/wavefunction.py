@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from antn_lightning.ansatz.configurations import distinct
 from antn_lightning.ansatz.network import Network
+from antn_lightning.ansatz.rejection import sample_by_rejection
 from antn_lightning.physics.groups import Group
 from antn_lightning.progress import tracked
 
@@ -20,14 +21,19 @@ _TREE_ROWS = 768
 # Below this share of its largest term, a symmetrised sum counts as cancelled.
 _CANCELLED = 1e-4
 _IMAGE_BYTES = 2**26
+# A projection must keep this share of what it would keep of a random state.
+_LEAST_KEPT = 0.01
 
 
 class Wavefunction(nn.Module):
-    """A normalised state that is sampled exactly.
+    """A state that is sampled exactly, and normalised unless it is projected.
 
     With a group, |psi(x)|^2 is the mean of |network(g x)|^2 and the phase is that of
     sum_g chi(g)* network(g x). If the network keeps its first spin up, a configuration that
     starts down takes the amplitude of its mirror image, times the sign of the sector.
+
+    With `project`, psi(x) is the mean of chi(g)* network(g x). Its square is at most the mean of
+    the squares, so samples of that are kept or rejected. Its squared norm is the share kept.
     """
 
     order: Tensor
@@ -38,8 +44,11 @@ class Wavefunction(nn.Module):
     character: Tensor
     flip_is_odd: Tensor
 
-    def __init__(self, network: Network, group: Group, sublattice: np.ndarray | None) -> None:
+    def __init__(
+        self, network: Network, group: Group, sublattice: np.ndarray | None, project: bool = False
+    ) -> None:
         super().__init__()
+        self.project = project
         self.network, self.n_sites, self.n_images = network, network.n_sites, len(group)
         self.has_sign_rule = sublattice is not None
         order = np.array(network.order)
@@ -61,9 +70,13 @@ class Wavefunction(nn.Module):
         return self.order.device
 
     @property
+    def is_normalised(self) -> bool:
+        return not self.project or self.n_images == 1
+
+    @property
     def n_uniforms(self) -> int:
         """How many uniform numbers one sample takes."""
-        return self.n_sites + 2
+        return self.n_sites + (2 if self.is_normalised else 4)
 
     @property
     def micro_batch(self) -> int:
@@ -100,13 +113,19 @@ class Wavefunction(nn.Module):
         if self.n_images == 1:
             return self._tree(x)
         x, place = distinct(x)
-        parts = x.split(max(1, _IMAGE_BYTES // (8 * self.n_images * self.n_sites)))
-        return torch.cat([self._tree(part) for part in tracked(parts)])[place]
+        return torch.cat([self._tree(part) for part in tracked(x.split(self._tree_rows))])[place]
+
+    @property
+    def _tree_rows(self) -> int:
+        return max(1, _IMAGE_BYTES // (8 * self.n_images * self.n_sites))
 
     def _tree(self, x: Tensor) -> Tensor:
         images, turns = self._images(x)
+        return self._combine(self._network_tree(images), turns)
+
+    def _network_tree(self, images: Tensor) -> Tensor:
         images, place = distinct(images)
-        return self._combine(self.network.log_psi_tree(images)[place], turns)
+        return self.network.log_psi_tree(images)[place]
 
     def passes(self, n_rows: int) -> tuple[Callable[[Tensor], Tensor], int]:
         """Return the faster differentiable pass for this many distinct, sorted configurations,
@@ -141,6 +160,25 @@ class Wavefunction(nn.Module):
         """Turn (batch, n_uniforms) numbers in [0, 1) into exact samples, (batch, sites) int8."""
         if len(uniform) == 0:
             return self.flips.new_empty(0, self.n_sites)
+        if self.is_normalised:
+            return self._propose(uniform)
+        least = _LEAST_KEPT / self.n_images
+        return sample_by_rejection(self._propose, self._acceptance, uniform, least)
+
+    def _acceptance(self, x: Tensor) -> Tensor:
+        """Return the squared mean of the images' amplitudes over the mean of their squares."""
+        x, place = distinct(x)
+        is_plain = self.passes(len(x))[0] is self
+        chances = []
+        for part in tracked(x.split(self.micro_batch if is_plain else self._tree_rows)):
+            images, turns = self._images(part)
+            log_psi = self.network(images) if is_plain else self._network_tree(images)
+            log_squares = 2 * log_psi.real.view_as(turns) - self.network.first_up * math.log(2)
+            log_mean = log_squares.logsumexp(0) - math.log(self.n_images)
+            chances.append((2 * self._combine(log_psi, turns).real - log_mean).exp())
+        return torch.cat(chances)[place]
+
+    def _propose(self, uniform: Tensor) -> Tensor:
         x = self.network.sample(uniform[:, :-2])[:, self.steps]
         if self.network.first_up:
             x ^= (uniform[:, -2:-1] < 0.5).to(x.dtype)
@@ -177,9 +215,14 @@ class Wavefunction(nn.Module):
         size = (log_abs - largest).exp()
         real, imag = (size * phase.cos()).sum(0), (size * phase.sin()).sum(0)
         # Where the sum cancels its phase would be rounding noise, so the network's own is kept.
-        cancelled = real.square() + imag.square() < _CANCELLED**2
+        least = torch.finfo(real.dtype).eps if self.project else _CANCELLED
+        square = real.square() + imag.square()
+        cancelled = square < least**2
         summed = torch.atan2(imag, real.masked_fill(cancelled, 1))
-        log_abs = largest + size.square().mean(0).log() / 2
+        if self.project:
+            log_abs = largest + square.clamp_min(least**2).log() / 2 - math.log(self.n_images)
+        else:
+            log_abs = largest + size.square().mean(0).log() / 2
         return torch.complex(
             log_abs.masked_fill(forbidden, -math.inf), torch.where(cancelled, phase[0], summed)
         )

@@ -26,13 +26,15 @@ class LayerJacobian:
 
     inputs: Tensor  # (samples, positions, in)
     gradients: Tensor  # (part, samples, positions, out)
+    is_dense: bool = False
 
     def dense(self) -> "LayerJacobian":
         """Return the same Jacobian, written out as a single position with the input 1."""
-        if self.inputs.shape[1:] == (1, 1):
+        if self.is_dense:
             return self
         rows = torch.stack([torch.bmm(part.mT, self.inputs) for part in self.gradients])
-        return LayerJacobian(rows.new_ones(len(self.inputs), 1, 1), rows.flatten(2)[:, :, None])
+        ones = rows.new_ones(len(self.inputs), 1, 1)
+        return LayerJacobian(ones, rows.flatten(2)[:, :, None], is_dense=True)
 
     def compact(self) -> "LayerJacobian":
         """Return whichever form takes less memory."""
@@ -59,8 +61,8 @@ class LayerJacobian:
     def times(self, vector: Tensor) -> Tensor:
         """Return J vector, (part, samples), for a flat vector of the layer's parameters."""
         matrix = vector.view(self.gradients.shape[-1], -1)
-        if self.inputs.shape[1:] == (1, 1):
-            return (self.gradients[:, :, 0] @ matrix * self.inputs[:, 0])[..., 0]
+        if self.is_dense:
+            return self.gradients[:, :, 0] @ vector
         return (self.gradients * (self.inputs @ matrix.T)).sum((2, 3))
 
     def transposed_times(self, vector: Tensor) -> Tensor:
@@ -85,7 +87,7 @@ def jacobians(psi: Wavefunction, x: Tensor, layers: Sequence[nn.Linear]) -> list
     while chunks[0]:  # a layer at a time, so that the chunks are freed as they are copied
         parts = [chunk.pop(0) for chunk in chunks]
         inputs, gradients = [p.inputs for p in parts], [p.gradients for p in parts]
-        joined.append(LayerJacobian(torch.cat(inputs), torch.cat(gradients, 1)))
+        joined.append(LayerJacobian(torch.cat(inputs), torch.cat(gradients, 1), parts[0].is_dense))
     return joined
 
 

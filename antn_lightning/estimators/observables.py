@@ -188,12 +188,24 @@ def renyi2(psi: Wavefunction, region: Sequence[int], survey: Survey, n_samples: 
 
 
 def fidelity(psi: Wavefunction, other: Wavefunction, survey: Survey, n_samples: int) -> Estimate:
-    """Return |<psi|other>|^2 from samples of psi."""
+    """Return |<psi|other>|^2 from samples of psi, or of both if a norm is unknown."""
 
-    def ratio(x: Tensor) -> Tensor:
-        return amplitude_ratio(other.log_psi(x.to(other.device)).to(x.device), psi.log_psi(x))
+    def ratios(top: Wavefunction, bottom: Wavefunction, **stream: int) -> Moments:
+        def ratio(x: Tensor) -> Tensor:
+            return amplitude_ratio(top.log_psi(x.to(top.device)).to(x.device), bottom.log_psi(x))
 
-    return overlap_squared(survey.average(psi, n_samples, ratio))
+        return survey.average(bottom, n_samples, ratio, **stream)
+
+    if psi.is_normalised and other.is_normalised:
+        return overlap_squared(ratios(other, psi))
+    there, back = ratios(other, psi).compute(), ratios(psi, other, purpose=3).compute()
+    (a, of_a), (b, of_b) = ((complex(r["mean"]), float(r["variance"])) for r in (there, back))
+    mean = (a * b).real  # the norms cancel
+    sampled = abs(a) ** 2 * of_b + abs(b) ** 2 * of_a + of_a * of_b / n_samples
+    # Samples can miss the rare configurations that make up the variance, which follows from F.
+    f = min(max(mean, 0), 1)
+    variance = max(sampled, 2 * f * (1 - f) + (1 - f) ** 2 / n_samples)
+    return Estimate(mean, math.sqrt(variance / n_samples), variance, n_samples)
 
 
 def overlap_squared(ratios: Moments) -> Estimate:

@@ -79,6 +79,8 @@ def read_checkpoint(path: Path) -> Checkpoint:
         and _are_finite(checkpoint.get("state_dict"))
     ):
         raise DamagedCheckpoint(f"{path} is damaged: a part is missing, or a weight is not finite.")
+    if isinstance(symmetry := header["ansatz"].get("symmetry"), dict):
+        symmetry.setdefault("project", False)  # older checkpoints lack the key
     return checkpoint
 
 

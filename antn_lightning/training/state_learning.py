@@ -63,6 +63,10 @@ class StateLearning(Objective):
     ) -> None:
         require_choice("estimator", estimator, ("auto", "exact", "target", "model"))
         _refuse_what_needs_a_hamiltonian(ansatz, observables)
+        if ansatz.symmetry.project:
+            raise InputError(
+                "state learning needs a normalised state. Set symmetry.project to false."
+            )
         if optimizer.name == "sr" and estimator not in ("auto", "model"):
             raise InputError(
                 "the natural gradient needs samples from the model. Set estimator to model."

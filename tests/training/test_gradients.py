@@ -30,7 +30,9 @@ def gradient(module, residuals, optimizer=None):
 def exact_energy_gradient(module):
     vector = amplitudes(module.psi(X))
     energy = vector.conj() @ torch.from_numpy(kron_matrix(6, H.operator.terms)) @ vector
-    return flat(torch.autograd.grad(energy.real, list(module.psi.parameters())))
+    return flat(
+        torch.autograd.grad((energy / (vector.conj() @ vector)).real, list(module.psi.parameters()))
+    )
 
 
 @pytest.mark.parametrize(
@@ -41,12 +43,14 @@ def exact_energy_gradient(module):
         {"construction": "blockwise", "marshall": True, "order": "snake"},
         {"backbone": "window", "construction": "shared", "symmetry": Symmetry("point")},
         {"backbone": "transformer", "symmetry": Symmetry("point", spin_flip="even")},
+        {"symmetry": Symmetry("point", project=True)},
+        {"construction": "shared", "real": True, "symmetry": Symmetry("point", project=True)},
     ],
 )
 def test_the_estimator_summed_over_the_basis_is_the_exact_energy_gradient(settings):
     module = vmc(**settings)
     p = torch.from_numpy(abs(dense(module.psi)) ** 2)
-    x, p = X[p > 0], p[p > 0]
+    x, p = X[p > 0], p[p > 0] / p.sum()
     energies = local_values(module.psi, H.operator, x)
     found = gradient(module, Residuals(x, p, energies - (p * energies).sum(), {}))
     np.testing.assert_allclose(found, exact_energy_gradient(module), atol=1e-9)
@@ -81,6 +85,7 @@ def test_the_gradient_does_not_depend_on_the_micro_batch(name):
         {"backbone": "window", "construction": "shared"},
         {"backbone": "window", "construction": "shared", "real": True, "bond_dim": 1},
         {"real": True, "symmetry": Symmetry("point")},
+        {"construction": "shared", "real": True, "symmetry": Symmetry("point", project=True)},
     ],
 )
 def test_spring_equals_the_dense_formula_in_parameter_space(settings):
