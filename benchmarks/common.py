@@ -1,5 +1,6 @@
 """Timing that is fair on a machine whose speed drifts."""
 
+import itertools
 import statistics
 import time
 from collections.abc import Callable
@@ -33,26 +34,26 @@ def seconds(work: Callable[[], object]) -> float:
 
 
 def compare(
-    ours: Callable[[], object], others: dict[str, Callable[[], object]], rounds: int
-) -> float:
-    """Time all in turn, print the median ratio of each to ours, and return our median time.
+    ours: dict[str, Callable[[], object]], others: dict[str, Callable[[], object]], rounds: int
+) -> dict[str, float]:
+    """Time all in turn, print the median ratio of each to each of ours, and return median times.
 
     All run with the allocator settings of our training.
     """
     prepare_process()
-    times: dict[str, list[float]] = {name: [] for name in ("ours", *others)}
+    times: dict[str, list[float]] = {name: [] for name in ours | others}
     for number in range(rounds):
-        for name, work in {"ours": ours, **others}.items():
+        for name, work in (ours | others).items():
             times[name].append(seconds(work))
         print(
             f"round {number + 1}:",
             ", ".join(f"{k} {t[-1]:.2f} s" for k, t in times.items()),
             flush=True,
         )
-    for name in others:
-        ratios = [theirs / own for theirs, own in zip(times[name], times["ours"], strict=True)]
+    for own, name in itertools.product(ours, others):
+        ratios = [a / b for a, b in zip(times[name], times[own], strict=True)]
         print(
-            f"{statistics.median(ratios):.1f} times as fast as {name} "
+            f"{own}: {statistics.median(ratios):.1f} times as fast as {name} "
             f"({min(ratios):.1f} to {max(ratios):.1f}) on {torch.get_num_threads()} threads"
         )
-    return statistics.median(times["ours"])
+    return {name: statistics.median(found) for name, found in times.items()}

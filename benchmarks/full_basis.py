@@ -34,7 +34,7 @@ def main() -> None:
         adam.step()
 
     ours()
-    compare(ours, {"plain enumeration": plain}, args.rounds)
+    compare({"ours": ours}, {"plain enumeration": plain}, args.rounds)
 
 
 if __name__ == "__main__":

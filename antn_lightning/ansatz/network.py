@@ -5,7 +5,8 @@ probability |L A[s]|^2 / sum_s |L A[s]|^2. The phase is that of the last left ve
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -35,6 +36,7 @@ class Network(nn.Module):
         first_up: Force the first spin up, for the spin-flip symmetry.
         micro_batch: How many configurations a backward pass holds at once. The other passes
             scale their chunks with it. None fits it to the device.
+        coarse: Whether `log_psi_near` runs the backbone, a PixelCNN, in bfloat16.
     """
 
     def __init__(
@@ -53,6 +55,7 @@ class Network(nn.Module):
         self.order, self.mask, self.first_up = list(order), mask, first_up
         self.n_sites, self.parts = len(sites), sites[0].parts
         self.micro_batch: int | None = None
+        self.coarse = False
         # A changed configuration is resumed from a multiple of this: a row, or part of a long one.
         self._stride = grid[1] if grid[0] >= 4 else math.ceil(grid[1] / 4)
         self._site_list = list(sites)
@@ -74,6 +77,15 @@ class Network(nn.Module):
         if n_bytes is None and self.anchor.is_cuda:
             n_bytes = _GPU_SHARE * torch.cuda.get_device_properties(self.anchor.device).total_memory
         return max(1, int((n_bytes or _CPU_BYTES) / (self._floats * self.anchor.element_size())))
+
+    @contextmanager
+    def in_bfloat16(self, wanted: bool = True) -> Iterator[None]:
+        """Set `coarse` for a while."""
+        self.coarse = wanted
+        try:
+            yield
+        finally:
+            self.coarse = False
 
     def set_mps(self, tensors: Sequence[np.ndarray]) -> None:
         """Set the MPS from right-canonical tensors of this network's shapes."""
@@ -142,7 +154,8 @@ class Network(nn.Module):
     ) -> tuple[Tensor, list[Tensor]]:
         features = None
         if self.backbone:
-            features = self.backbone.advance(cache, self._spins(x), start, self.n_sites)
+            spins = self._spins(x).bfloat16() if self.coarse else self._spins(x)
+            features = self.backbone.advance(cache, spins, start, self.n_sites).to(left.dtype)
         return self._contract(x, start, left, features, every_left=cache.keep)
 
     def _contract(

@@ -93,8 +93,9 @@ class PixelCNN(Backbone):
 
     def advance(self, cache: Cache, spins: Tensor, start: int, stop: int) -> Tensor:
         if "weights" not in cache.constants:
-            cache.constants["weights"] = [self._weights(i) for i in range(len(self.layers))]
-            cache.constants["tables"] = _tables(cache.constants["weights"])
+            weights = [self._weights(i) for i in range(len(self.layers))]
+            cache.constants["weights"] = [_Weights(*(t.to(spins) for t in w)) for w in weights]
+            cache.constants["tables"] = _Tables(*(t.to(spins) for t in _tables(weights)))
         features = []
         while start < stop:
             row, col = divmod(start, self.cols)
@@ -167,7 +168,7 @@ class PixelCNN(Backbone):
         d = self._layers()[0].dilation
         taps = _taps(self._spins_above(spins, row, 1 + d), self._spins_above(spins, row, 1), d)
         places = 3 ** torch.arange(5, -1, -1, device=spins.device)
-        return (taps * places).sum(-1, keepdim=True).long() + 1 + _N_PATCHES // 2
+        return (taps.long() * places).sum(-1, keepdim=True) + 1 + _N_PATCHES // 2
 
     def _spins_above(self, spins: Tensor, row: int, distance: int) -> Tensor:
         """Return the spins `distance` rows above this row, in its direction, or zeros."""

@@ -34,7 +34,7 @@ def suits_convolution(x: Tensor, batch: int, outputs: int) -> bool:
         and x.numel() * outputs >= _LEAST_MULTIPLICATIONS
         and _PREFER_ONEDNN
         and x.is_cpu
-        and x.dtype == torch.float32
+        and x.dtype != torch.float64
         and not torch.is_grad_enabled()
     )
 

@@ -67,6 +67,7 @@ where it is result.json, or test.N.json if that folder holds a run.
 common keys:
   --data.test_size=1000000
   --model.ansatz.symmetry.group=point           symmetrise the saved state
+  --model.ansatz.symmetry.project=true          by projection, for a lower energy
   --model.observables.lanczos_samples=10000     add the energy after one Lanczos step
   --model.observables.dimer=true
   --model.observables.renyi=half

@@ -28,6 +28,8 @@ class Optimizer:
         max_step: For sr, the largest Euclidean length of a step.
         plain_steps: Leave the symmetry group out of this many first steps, which makes them that
             much cheaper. The saved and measured state always has it.
+        bfloat16: Run the PixelCNN in bfloat16 for the local energies of training, on more than 24
+            sites. Samples, derivatives and the final measurement keep their precision.
     """
 
     name: Literal["adam", "sr"] = "adam"
@@ -40,6 +42,7 @@ class Optimizer:
     momentum: float = 0.8
     max_step: float = 0.3
     plain_steps: int = 0
+    bfloat16: bool = False
 
     def __post_init__(self) -> None:
         require_choice("optimizer.name", self.name, ("adam", "sr"))

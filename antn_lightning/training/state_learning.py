@@ -62,7 +62,7 @@ class StateLearning(Objective):
         seed: int | None = None,
     ) -> None:
         require_choice("estimator", estimator, ("auto", "exact", "target", "model"))
-        _refuse_what_needs_a_hamiltonian(ansatz, observables)
+        _refuse_what_needs_a_hamiltonian(ansatz, optimizer, observables)
         if ansatz.symmetry.project:
             raise InputError(
                 "state learning needs a normalised state. Set symmetry.project to false."
@@ -210,11 +210,14 @@ class StateLearning(Objective):
             )
 
 
-def _refuse_what_needs_a_hamiltonian(ansatz: Ansatz, observables: Observables) -> None:
+def _refuse_what_needs_a_hamiltonian(
+    ansatz: Ansatz, optimizer: Optimizer, observables: Observables
+) -> None:
     for used, name, instead in (
         (ansatz.start == "dmrg", "start = dmrg", "Use target or random"),
         (ansatz.marshall, "the Marshall sign rule", "Use target.give_signs"),
         (observables.lanczos_samples, "a Lanczos step", "Set lanczos_samples to 0"),
+        (optimizer.bfloat16, "optimizer.bfloat16", "Set it to false"),
     ):
         if used:
             raise InputError(f"{name} needs a Hamiltonian. {instead} for state learning.")

@@ -70,6 +70,8 @@ class VMC(Objective):
             raise InputError("start = target is for state learning. Use dmrg, random or product.")
         if ansatz.real and not hamiltonian.operator.is_real:
             raise InputError("the Hamiltonian has complex elements. Set ansatz.real to false.")
+        if optimizer.bfloat16 and ansatz.backbone != "pixelcnn":
+            raise InputError("optimizer.bfloat16 is for the pixelcnn backbone. Set it to false.")
         total_sz = ansatz.total_sz
         if total_sz == "auto":
             other_mask = mask or ansatz.even_parity or ansatz.odd_parity
@@ -174,7 +176,8 @@ class VMC(Objective):
 
     def residuals(self, batch: Tensor) -> Residuals:
         self.energy.reset()
-        x, counts, energies = self._local_energies(batch)
+        with self.psi.network.in_bfloat16(self.optimizer_settings.bfloat16):
+            x, counts, energies = self._local_energies(batch)
         moments = self.energy.compute()
         figures = self.energy.summary(self.psi.network.anchor.dtype)
         return Residuals(x, counts / moments["count"], energies - moments["mean"], figures)

@@ -246,3 +246,12 @@ def test_distinct_rows_match_numpy_beyond_one_machine_word():
     rows, place = distinct(x)
     np.testing.assert_array_equal(rows, np.unique(x.numpy(), axis=0))
     assert torch.equal(rows[place], x)
+
+
+def test_shared_gates_of_minus_one_cancel_the_odds_of_the_mps():
+    psi = random_state((2, 3), construction="shared")
+    head = psi.network.shared
+    for parameter in head.parameters():
+        parameter.data.zero_()
+    head.gates.bias.data.fill_(-1)
+    np.testing.assert_allclose(abs(dense(psi)), 1 / 8, atol=1e-12)

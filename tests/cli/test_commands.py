@@ -83,15 +83,19 @@ def test_test_measures_another_coupling_in_the_same_state(tmp_path, unbroken):
     assert_measures(result(tmp_path), energy_of(antn.load(unbroken).to_numpy(), j2=0.1))
 
 
-def test_test_symmetrises_a_saved_state_in_the_ground_states_sector(tmp_path, unbroken):
-    assert retest(unbroken, tmp_path, "--model.ansatz.symmetry.group=point") == 0
+@pytest.mark.parametrize("project", [False, True])
+def test_test_symmetrises_a_saved_state_in_the_ground_states_sector(tmp_path, unbroken, project):
+    symmetry = f"--model.ansatz.symmetry={{group: point, project: {project}}}"
+    assert retest(unbroken, tmp_path, symmetry) == 0
     psi, ground = antn.load(unbroken).to_numpy(), np.linalg.eigh(matrix())[1][:, 0]
     group = [(0, 1, 2, 3, 4, 5), (2, 1, 0, 5, 4, 3), (3, 4, 5, 0, 1, 2), (5, 4, 3, 2, 1, 0)]
     images = np.array(
         [[v.reshape((2,) * 6).transpose(g).ravel() for g in group] for v in (psi, ground)]
     )
-    phase = np.angle((images[1] @ ground.conj()) @ images[0])
-    expected = np.sqrt((abs(images[0]) ** 2).mean(0)) * np.exp(1j * phase)
+    summed = (images[1] @ ground.conj()) @ images[0]
+    expected = np.sqrt((abs(images[0]) ** 2).mean(0)) * np.exp(1j * np.angle(summed))
+    if project:
+        expected = summed / np.linalg.norm(summed)
     assert_measures(result(tmp_path), energy_of(expected))
     assert result(tmp_path)["energy"] < energy_of(psi)
 

@@ -35,3 +35,13 @@ def test_a_saved_state_learning_checkpoint_resumes(tmp_path):
     first = metrics(tmp_path)[0]
     assert first["step"] == 4 and adam_steps(tmp_path) == {6}
     assert first["fidelity"] == pytest.approx(abs(np.vdot(target.amplitudes, saved)) ** 2, abs=1e-5)
+
+
+def test_a_run_from_before_projection_counts_as_unprojected(tmp_path):
+    status = fit(
+        tmp_path,
+        f"--ckpt_path={FORMAT1 / 'vmc'}",
+        "--model.ansatz.symmetry.project=true",
+        config=FORMAT1 / "vmc/config.yaml",
+    )
+    assert status == 2

@@ -10,7 +10,7 @@ from estimators.enumeration import (
 )
 from helpers import dense, kron_matrix, random_state
 
-from antn_lightning import J1J2, Lattice
+from antn_lightning import J1J2, Lattice, Symmetry
 from antn_lightning.estimators.lanczos import lanczos_energy
 from antn_lightning.estimators.survey import Survey
 from antn_lightning.physics.operator import Operator
@@ -55,3 +55,10 @@ def test_the_error_bar_covers_the_truth_as_often_as_it_should():
     psi, energy = exactly(vector), mean(vector, matrix)
     estimates = [lanczos_energy(psi, SMALL_RING, energy, Survey((k,)), 2000) for k in range(120)]
     assert_coverage(estimates, one_step(vector, matrix))
+
+
+def test_a_projected_state_needs_no_norm():
+    psi = random_state(6, symmetry=Symmetry("point", project=True))
+    vector, matrix = dense(psi), ring_matrix(6)
+    found = lanczos_energy(psi, RING, 0.0, Survey((0,)), 20_000)
+    assert abs(found.mean - one_step(vector, matrix)) < 4 * found.error < 1

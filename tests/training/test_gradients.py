@@ -3,7 +3,17 @@ import pytest
 import torch
 from helpers import TINY, all_configurations, amplitudes, dense, kron_matrix, scramble
 
-from antn_lightning import J1J2, VMC, Ansatz, Lattice, Optimizer, StateLearning, Symmetry, Target
+from antn_lightning import (
+    J1J2,
+    VMC,
+    Ansatz,
+    InputError,
+    Lattice,
+    Optimizer,
+    StateLearning,
+    Symmetry,
+    Target,
+)
 from antn_lightning.estimators.local_values import local_values
 from antn_lightning.estimators.sampling import Stream, draw
 from antn_lightning.training.objective import Residuals
@@ -142,3 +152,22 @@ def test_clipping_bounds_the_outliers_and_leaves_the_energy_alone():
     limited = e / e.abs() * torch.minimum(e.abs(), w @ e.abs())
     expected = gradient(plain, residuals._replace(values=limited - (w * limited).sum()))
     np.testing.assert_allclose(gradient(clipped, residuals), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("order", ["row_major", "snake"])
+def test_bfloat16_blurs_the_energies_of_training_a_little_and_no_others(order):
+    hamiltonian, ansatz = J1J2(Lattice((5, 6)), j2=0.5), Ansatz(**TINY, order=order, start="random")
+    fine, coarse = (VMC(hamiltonian, ansatz, Optimizer(bfloat16=on)) for on in (False, True))
+    batch = draw(scramble(fine.psi, size=0.02), (0,), range(32))
+    scramble(coarse.psi, size=0.02)
+    exact, blurred = fine.residuals(batch).values, coarse.residuals(batch).values
+    assert 1e-4 < (blurred - exact).norm() / exact.norm() < 0.05
+    later = [local_values(module.psi, hamiltonian.operator, batch) for module in (fine, coarse)]
+    assert torch.equal(*later)
+
+
+def test_bfloat16_is_refused_where_it_would_do_nothing():
+    with pytest.raises(InputError, match="pixelcnn"):
+        vmc(Optimizer(bfloat16=True), backbone="window")
+    with pytest.raises(InputError, match="bfloat16"):
+        StateLearning(Target("bell", 4), optimizer=Optimizer(bfloat16=True))

@@ -76,6 +76,7 @@ def test_the_seed_picks_the_random_state():
     [
         ({"total_sz": 0}, "mask forbids"),
         ({"symmetry": Symmetry(spin_flip="odd")}, "another sector"),
+        ({"symmetry": Symmetry("point", project=True)}, "normalised"),
         ({"start": "dmrg"}, "needs a Hamiltonian"),
         ({"marshall": True}, "needs a Hamiltonian"),
     ],

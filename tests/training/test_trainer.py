@@ -41,6 +41,7 @@ def test_every_batch_comes_from_the_current_weights():
         {"symmetry": antn.Symmetry("point", spin_flip="auto"), "marshall": True},
         {"optimizer": "sr", "backbone": "transformer", "construction": "blockwise"},
         {"optimizer": "sr", "backbone": "window", "construction": "shared"},
+        {"optimizer": "sr", "symmetry": antn.Symmetry("point", project=True)},
         {"objective": "exact", "backbone": "transformer"},
         {"objective": "target"},
         {"objective": "model", "optimizer": "sr"},
