@@ -1,5 +1,5 @@
-# A low 6x6 energy within half an hour on a laptop: a fixed DMRG state, a small correction that
-# all sites share, and the average over four rotations.
+# A low 6x6 energy within half an hour: a fixed DMRG state, a small correction that all sites
+# share, and the projection on the four rotations.
 model:
   hamiltonian:
     lattice: {shape: [6, 6]}
@@ -9,26 +9,24 @@ model:
     construction: shared
     real: true
     bond_dim: 70
-    n_layers: 1
-    width: 24
-    radius: 3.2
     order: snake
     start_noise: 0
-    symmetry: {group: rotation}
+    symmetry: {group: rotation, project: true}
   # At this batch size the gradient's noise would undo DMRG's work, so the MPS stays fixed.
   optimizer:
     name: sr
-    lr: 0.03
-    shift: 0.03
+    lr: 0.04
+    shift: 0.1
     momentum: 0.9
     mps_lr_scale: 0
     warmup_steps: 8
-    clip: 5
+    clip: 10
+    plain_steps: 700
   observables: {correlations: false}
 lr_halving:
-  steps: [100, 170, 220]
+  steps: [550, 900, 1080, 1200]
 data:
-  batch_size: 192
-  test_size: 20000
+  batch_size: 256
+  test_size: 30000
 trainer:
-  max_steps: 250
+  max_steps: 1260

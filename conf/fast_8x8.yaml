@@ -24,9 +24,9 @@ model:
     plain_steps: 600
   observables: {correlations: false}
 lr_halving:
-  steps: [500, 1000, 1400, 1700, 1850]
+  steps: [500, 1000, 1700, 2150, 2450]
 data:
   batch_size: 192
   test_size: 16000
 trainer:
-  max_steps: 1950
+  max_steps: 2600
