@@ -84,8 +84,9 @@ def main() -> None:
     while (elapsed := time.monotonic() - began) < args.seconds:
         if elapsed > 0.75 * args.seconds and driver.optimizer is not gentle:
             driver.optimizer = gentle
-        driver.run(10, show_progress=False)
-        energy = float(driver.energy.mean.real) / lattice.n_sites
+        history = nk.logging.RuntimeLog()
+        driver.run(10, out=history, show_progress=False)
+        energy = float(np.mean(history.data["Energy"]["Mean"]).real) / lattice.n_sites
         elapsed = time.monotonic() - began
         print(f"{elapsed:.0f} s, step {driver.step_count}: {energy:.5f} per site", flush=True)
     state.n_samples, state.chunk_size, state.n_discard_per_chain = 2**15, 2**12, 16
