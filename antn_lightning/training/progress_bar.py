@@ -38,7 +38,9 @@ class ProgressBar(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._first, self._began = trainer.global_step, time.monotonic()
         self._step_began = self._began
-        self._open("training", trainer.max_steps - self._first if trainer.max_steps > 0 else None)
+        self._plain_steps = pl_module.optimizer_settings.plain_steps
+        self._images = len(pl_module.psi.permutations)
+        self._open("training", self._work(trainer.max_steps) if trainer.max_steps > 0 else None)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:
         if "fidelity" in outputs:
@@ -46,7 +48,7 @@ class ProgressBar(Callback):
         else:
             energy = with_error(outputs["energy_per_site"], outputs["energy_per_site_error"])
             self._figure = f"E/site {energy}"
-        self._step_began, done = time.monotonic(), trainer.global_step - self._first
+        self._step_began, done = time.monotonic(), self._work(trainer.global_step)
         self._show(done, "")
         if self._step_began - self._began > _FORECAST_AFTER_SECONDS:
             self._forecast((self._step_began - self._began) / done)
@@ -87,10 +89,19 @@ class ProgressBar(Callback):
             if share > 0.5 and phase in _PHASES and now - self._began > _FORECAST_AFTER_SECONDS:
                 self._forecast_measurement(now - self._began, self._test_batch + done)
         elif now - self._step_began > _LONG_STEP_SECONDS:
-            steps = self._trainer.global_step - self._first
-            self._show(steps + start + share * done, f"{phase} {done:.0%}")
+            step = self._trainer.global_step
+            work = self._work(step) + self._cost(step) * (start + share * done)
+            self._show(work, f"{phase} {done:.0%}")
             if share > 0.5 and done > 0 and now - self._phase_began > _FORECAST_AFTER_SECONDS:
-                self._forecast((now - self._phase_began) / done / share)
+                self._forecast((now - self._phase_began) / done / share / self._cost(step))
+
+    def _work(self, stop: int) -> int:
+        """Return the passes of the network up to this step: one for each image under the group."""
+        plain = max(min(self._plain_steps, stop) - self._first, 0)
+        return plain + self._images * (stop - self._first - plain)
+
+    def _cost(self, step: int) -> int:
+        return self._work(step + 1) - self._work(step)
 
     def _show(self, position: float, detail: str) -> None:
         if self._bar is None:
@@ -101,13 +112,17 @@ class ProgressBar(Callback):
             self._bar.set_postfix_str(", ".join(filter(None, parts)), refresh=False)
         self._bar.update(max(min(position, self._bar.total or position) - self._bar.n, 0))
 
-    def _forecast(self, step_seconds: float) -> None:
+    def _forecast(self, pass_seconds: float) -> None:
         trainer = self._trainer
         if self._forecast_given or trainer.max_steps <= 0:
             return
         self._forecast_given = True
-        seconds = step_seconds * (trainer.max_steps - trainer.global_step)
-        log.info(f"a step takes about {_duration(step_seconds)}, so {_duration(seconds)} remain.")
+        seconds = pass_seconds * (self._work(trainer.max_steps) - self._work(trainer.global_step))
+        now, last = self._cost(trainer.global_step), self._cost(trainer.max_steps - 1)
+        step = _duration(pass_seconds * now)
+        if last > now:
+            step += f" now and {_duration(pass_seconds * last)} with the symmetry"
+        log.info(f"a step takes about {step}, so {_duration(seconds)} remain.")
         if seconds > _SLOW_RUN_SECONDS and trainer.strategy.root_device.type == "cpu":
             log.warning(
                 "that is long because this is a CPU. Use a GPU, or try conf/vmc_4x4.yaml or a "

@@ -1,5 +1,7 @@
 """The modules under a Trainer that a user builds by hand."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -9,6 +11,7 @@ from lightning.pytorch import Callback
 import antn_lightning as antn
 from antn_lightning.estimators.sampling import Stream, draw
 from antn_lightning.estimators.statistics import Moments
+from antn_lightning.training import progress_bar
 
 
 def tiny(objective="vmc", optimizer="adam", lr=0.01, **ansatz):
@@ -147,3 +150,13 @@ def test_plain_steps_train_the_bare_network_and_the_state_keeps_its_group():
     moduli = abs(dense(late)).reshape((2,) * 12)
     mirrored = moduli.transpose(np.arange(12).reshape(3, 4)[::-1].ravel())
     np.testing.assert_allclose(mirrored, moduli, atol=1e-7)
+
+
+def test_the_forecast_counts_the_dearer_steps_after_the_plain_ones(monkeypatch, caplog):
+    module = marshall_network((2, 2), antn.Symmetry("point"), plain_steps=4)
+    monkeypatch.setattr(progress_bar, "time", SimpleNamespace(monotonic=lambda: 20 * module.steps))
+    caplog.set_level("INFO", "antn_lightning")
+    trainer = quiet_trainer(max_steps=10, callbacks=[progress_bar.ProgressBar()])
+    trainer.fit(module, antn.SampleDataModule(8))
+    # After the first step, three more of 20 s and six of 8 x 20 s.
+    assert "20 seconds now and 3 minutes with the symmetry, so 17 minutes remain" in caplog.text
