@@ -1,4 +1,4 @@
-# A low 8x8 energy in about two hours: a fixed DMRG state, a small correction that all sites
+# A low 8x8 energy within two hours: a fixed DMRG state, a small correction that all sites
 # share, and the projection on the four rotations.
 model:
   hamiltonian:
@@ -24,9 +24,9 @@ model:
     plain_steps: 600
   observables: {correlations: false}
 lr_halving:
-  steps: [500, 1000, 1700, 2150, 2450]
+  steps: [500, 900, 1150, 1300]
 data:
   batch_size: 192
   test_size: 16000
 trainer:
-  max_steps: 2600
+  max_steps: 1400
