@@ -82,18 +82,22 @@ class ProgressBar(Callback):
         if changed:
             self._phase, self._phase_began = phase, now
         start, share = _PHASES.get(phase, (0, 1))
+        # When the main phase will end, at its pace so far. Sampling before it can be slow too.
+        is_main = share > 0.5 and phase in _PHASES and done > 0
+        end = self._phase_began + (now - self._phase_began) / done if is_main else None
         if not self._trainer.training:
             if phase not in _PHASES and changed:
                 self._open(phase, 1)
             self._show(self._test_batch * (phase in _PHASES) + start + share * done, "")
-            if share > 0.5 and phase in _PHASES and now - self._began > _FORECAST_AFTER_SECONDS:
-                self._forecast_measurement(now - self._began, self._test_batch + done)
+            if end is not None and now - self._began > _FORECAST_AFTER_SECONDS:
+                batch_seconds = (end - self._began) / (self._test_batch + 1)
+                self._forecast_measurement(now - self._began, batch_seconds)
         elif now - self._step_began > _LONG_STEP_SECONDS:
             step = self._trainer.global_step
             work = self._work(step) + self._cost(step) * (start + share * done)
             self._show(work, f"{phase} {done:.0%}")
-            if share > 0.5 and done > 0 and now - self._phase_began > _FORECAST_AFTER_SECONDS:
-                self._forecast((now - self._phase_began) / done / share / self._cost(step))
+            if end is not None and now - self._phase_began > _FORECAST_AFTER_SECONDS:
+                self._forecast((end - self._step_began) / (start + share) / self._cost(step))
 
     def _work(self, stop: int) -> int:
         """Return the passes of the network up to this step: one for each image under the group."""
@@ -129,11 +133,11 @@ class ProgressBar(Callback):
                 "smaller --data.batch_size and --trainer.max_steps. Ctrl-C saves the run."
             )
 
-    def _forecast_measurement(self, elapsed: float, batches_done: float) -> None:
-        if self._forecast_given or not batches_done:
+    def _forecast_measurement(self, elapsed: float, batch_seconds: float) -> None:
+        if self._forecast_given:
             return
         self._forecast_given = True
-        seconds = elapsed * (sum(map(int, self._trainer.num_test_batches)) / batches_done - 1)
+        seconds = batch_seconds * sum(map(int, self._trainer.num_test_batches)) - elapsed
         if seconds > _SLOW_MEASUREMENT_SECONDS:
             log.info(
                 f"measuring the energy takes about {_duration(seconds)} more. For a wider error "

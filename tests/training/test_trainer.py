@@ -160,3 +160,20 @@ def test_the_forecast_counts_the_dearer_steps_after_the_plain_ones(monkeypatch, 
     trainer.fit(module, antn.SampleDataModule(8))
     # After the first step, three more of 20 s and six of 8 x 20 s.
     assert "20 seconds now and 3 minutes with the symmetry, so 17 minutes remain" in caplog.text
+
+
+def test_slow_sampling_does_not_inflate_the_forecast_of_a_measurement(monkeypatch, caplog):
+    clock, listeners, bar = [0], [], progress_bar.ProgressBar()
+    monkeypatch.setattr(progress_bar, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+    caplog.set_level("INFO", "antn_lightning")
+    trainer = SimpleNamespace(training=False, num_test_batches=[10])
+    bar.setup(trainer, SimpleNamespace(guard=SimpleNamespace(listeners=listeners)), "test")
+    bar.on_test_epoch_start(trainer, None)
+    for clock[0], phase, done in (
+        (0, "sampling", 0),
+        (60, "local energies", 0),
+        (66, "local energies", 0.1),
+    ):
+        listeners[0](phase, done)
+    bar.on_test_end()
+    assert "about 19 minutes more" in caplog.text  # ten batches of 60 s + 60 s, less 66 s
