@@ -24,8 +24,7 @@ def sweep(
     for site, spin, own in zip(sites, down, per_site, strict=True):
         options = site(lefts[-1], own)
         weights.append(options.square().sum((0, 2)))
-        chosen = torch.lerp(*options.unbind(1), spin)
-        lefts.append(unit(chosen, torch.lerp(*weights[-1].unbind(), spin)))
+        lefts.append(unit(pick(options, 1, spin), pick(weights[-1], 0, spin)))
     return torch.stack(weights), lefts
 
 
@@ -51,6 +50,12 @@ def jump(
         angle = torch.atan2(left[1], left[0]) + of_up.sum() + (of_down - of_up) @ down.double()
         last = torch.stack([angle.cos(), angle.sin()]).to(left.dtype)
     return weights[..., None].expand(-1, -1, down.shape[1]), [last]
+
+
+def pick(pair: Tensor, dim: int, down: Tensor) -> Tensor:
+    """Return the entry along `dim` that belongs to each spin."""
+    of_up, of_down = pair.unbind(dim)
+    return torch.lerp(of_up, of_down, down)
 
 
 def unit(vector: Tensor, weight: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from antn_lightning.ansatz.backbone import Backbone
 from antn_lightning.ansatz.cache import Cache
-from antn_lightning.ansatz.chain import FLOOR, jump, sweep, unit
+from antn_lightning.ansatz.chain import FLOOR, jump, pick, sweep, unit
 from antn_lightning.ansatz.heads import SharedHead, Site
 from antn_lightning.ansatz.masks import Mask
 from antn_lightning.ansatz.products import BATCH_MULTIPLE
@@ -174,7 +174,7 @@ class Network(nn.Module):
         log_p = _log(p_up * (1 - down) + p_down * down)
         if phases is None:
             return log_p[:, None], lefts
-        return torch.stack([log_p, torch.lerp(*phases.unbind(1), down)], 1), lefts
+        return torch.stack([log_p, pick(phases, 1, down)], 1), lefts
 
     def _share(self, weights: Tensor, features: Tensor | None) -> tuple[Tensor, Tensor | None]:
         if self.shared is None or features is None:
