@@ -22,12 +22,12 @@ model:
     mps_lr_scale: 0
     warmup_steps: 8
     clip: 10
-    plain_steps: 3600  # only the final measurement pays for the symmetry
+    plain_steps: 2400  # only the final measurement pays for the symmetry
   observables: {correlations: false}
 lr_halving:
-  steps: [1100, 1800, 2600, 3100, 3400]
+  steps: [800, 1350, 1800, 2100, 2300]
 data:
   batch_size: 128
   test_size: 3000
 trainer:
-  max_steps: 3600
+  max_steps: 2400
