@@ -147,6 +147,9 @@ def test_features_depend_on_every_earlier_spin_and_on_no_other(backbone, order):
 @pytest.mark.parametrize("construction", CONSTRUCTIONS)
 @pytest.mark.parametrize("real", [False, True])
 def test_amplitudes_follow_the_equations_of_the_manual(construction, real):
+    def affine(layer, inputs):
+        return layer.weight.detach().numpy() @ inputs + layer.bias.detach().numpy()
+
     psi = random_state((2, 3), construction=construction, real=real)
     x = torch.tensor([[0, 1, 1, 0, 1, 0]], dtype=torch.int8)
     features = psi.network.backbone((1 - 2 * x).T.double())[:, 0].detach().numpy()
@@ -154,14 +157,18 @@ def test_amplitudes_follow_the_equations_of_the_manual(construction, real):
     for site, h, spin in zip(psi.network.sites, features, x[0], strict=True):
         parts = site.mps.weight.detach().numpy().T.reshape(site.left, -1, 2, site.right)
         tensor = np.einsum("p,apsb->asb", units, parts)
-        head = psi.network.shared or site.head
-        output = head.weight.detach().numpy() @ h + head.bias.detach().numpy()
+        shared = psi.network.shared
+        output = affine(shared.linear if shared else site.head, h)
         if construction == "elementwise":
             tensor = tensor + np.einsum("p,apsb->asb", units, output.reshape(parts.shape))
         elif construction == "blockwise":
             tensor = tensor + (units @ output.reshape(-1, 2))[:, None]
         elif construction == "shared":
-            exponents = np.array([1, -1]) * output[0] / 4 + (0 if real else 1j * output[1:])
+            up, down = (abs(np.einsum("a,asb->sb", left, tensor)) ** 2).sum(1)
+            odds = np.log(up / down)
+            parts = np.sign(odds) * np.clip(abs(odds) - np.array([0, 2, 4]), 0, [2, 2, 4])
+            a = output[0] + parts @ affine(shared.gates, 0.4 * abs(h))
+            exponents = np.array([1, -1]) * a / 4 + (0 if real else 1j * output[1:])
             tensor = tensor * np.exp(exponents)[:, None]
         else:
             a, b = np.split(output, [2 * site.right])

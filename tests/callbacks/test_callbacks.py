@@ -77,9 +77,9 @@ def test_transfer_takes_a_shared_head_only_for_the_same_kind_of_mps(tmp_path, bo
     assert torch.equal(
         module.psi.network.backbone.odd.weight, source["network.backbone.odd.weight"]
     )
-    assert source["network.shared.weight"].any()
-    expected = source["network.shared.weight"] * (bond_dim == 1)
-    assert torch.equal(module.psi.network.shared.weight, expected)
+    assert source["network.shared.linear.weight"].any()
+    expected = source["network.shared.linear.weight"] * (bond_dim == 1)
+    assert torch.equal(module.psi.network.shared.linear.weight, expected)
 
 
 def test_transfer_with_the_last_layer_gives_the_same_state(tmp_path):
