@@ -1,4 +1,4 @@
-"""NetKet's restricted Boltzmann machine on open J1-J2: the RBM rows of the paper's table 1.
+"""NetKet's restricted Boltzmann machine on open J1-J2, trained by stochastic reconfiguration.
 
 Needs the `netket` extra.
 """
@@ -56,6 +56,7 @@ def main() -> None:
     parser.add_argument(
         "--symmetric", action="store_true", help="share weights over the point group"
     )
+    parser.add_argument("--real", action="store_true", help="faster, but the signs are fixed")
     parser.add_argument("--alpha", type=int, default=1, help="hidden units for each site")
     parser.add_argument("--seconds", type=float, default=600, help="with compilation")
     parser.add_argument("--samples", type=int, default=1024, help="for each step")
@@ -66,12 +67,11 @@ def main() -> None:
 
     began, lattice = time.monotonic(), Lattice((args.side, args.side))
     operator = heisenberg(J1J2(lattice, args.j2), args.marshall, total_sz=0)
-    model = nk.models.RBM(alpha=args.alpha, param_dtype=np.complex64)
+    layout = {"alpha": args.alpha, "param_dtype": np.float64 if args.real else np.complex64}
+    model = nk.models.RBM(**layout)
     if args.symmetric:
         group = Symmetry("point").build_group(lattice, with_flip=False).permutations
-        model = nk.models.RBMSymm(
-            nk.utils.HashableArray(group), alpha=args.alpha, param_dtype=np.complex64
-        )
+        model = nk.models.RBMSymm(nk.utils.HashableArray(group), **layout)
     graph = nk.graph.Graph([(int(i), int(j)) for i, j in lattice.bonds(1)])
     sampler = nk.sampler.MetropolisExchange(operator.hilbert, graph=graph, d_max=2, n_chains=64)
     state = nk.vqs.MCState(
