@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from antn_lightning.report.style import COLOURS, literal, new_axes, new_figure, rendered
+from antn_lightning.report.style import COLOURS, legend_below, new_axes, new_figure, rendered
 
 _PEER_LINE = re.compile(r"^(\d+) s, \w+ \d+: (\S+) per site", re.MULTILINE)
 _POINTS = 40
@@ -37,7 +37,7 @@ def draw_peer(axes: Axes, path: Path, colour: str) -> float:
     if not len(curve):
         raise SystemExit(f"{path} holds no energies. Save a peer's output, as in `> TeNPy.log`.")
     seconds, energies = averaged(curve) if len(curve) > _POINTS else curve.T
-    axes.plot(seconds, energies, ".-", color=colour, label=literal(path.stem))
+    axes.plot(seconds, energies, ".-", color=colour, label=path.stem)
     return energies.min()
 
 
@@ -55,6 +55,7 @@ def main() -> None:
 
     figure = new_figure("Energy against time", width=3.4 * len(args.folders))
     names = sorted({path.stem for folder in args.folders for path in folder.glob("*.log")})
+    entries = {}
     for number, folder in enumerate(args.folders, 1):
         axes = new_axes(figure, "Seconds", "Energy per site", (1, len(args.folders), number))
         lowest = draw_run(axes, folder)
@@ -64,7 +65,10 @@ def main() -> None:
         rows, cols = json.loads((folder / "result.json").read_text())["lattice"]["shape"]
         axes.set(xscale="log", xlim=(8, None), ylim=(lowest - 0.004, lowest + args.span))
         axes.set_title(f"{rows}×{cols}", fontsize=10)
-        axes.legend(frameon=False, fontsize=8)
+        entries |= {
+            label: line for line, label in zip(*axes.get_legend_handles_labels(), strict=True)
+        }
+    legend_below(figure, [(line, label) for label, line in entries.items()])
     args.output.write_bytes(rendered(figure)["png"])
 
 
