@@ -1,5 +1,5 @@
 # What we would send to a GPU: the recipe of fast_8x8.yaml, with a larger network and batch.
-# It has not been run at this size.
+# It has been run only for a few steps, at bond 8.
 model:
   hamiltonian:
     lattice: {shape: [10, 10]}
