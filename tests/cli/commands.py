@@ -41,9 +41,9 @@ def result(folder, name="result.json"):
     return json.loads((folder / name).read_text())
 
 
-def metrics(folder):
+def metrics(folder, name="metrics.csv"):
     """Return the rows of metrics.csv, without the times."""
-    rows = csv.DictReader((folder / "metrics.csv").read_text().splitlines())
+    rows = csv.DictReader((folder / name).read_text().splitlines())
     return [{k: float(v) for k, v in row.items() if "seconds" not in k} for row in rows]
 
 

@@ -1,4 +1,4 @@
-"""Files that release 0.1.0 wrote after three steps of the tiny configs. Never make them again."""
+"""Files of format 1, written after three steps of the tiny configs. Never make them again."""
 
 import shutil
 
@@ -7,6 +7,7 @@ import pytest
 from cli.commands import ROOT, STATE, checkpoint, fit, metrics, result
 
 import antn_lightning as antn
+from antn_lightning.cli import main
 
 FORMAT1 = ROOT / "tests/fixtures/format1"
 
@@ -45,3 +46,16 @@ def test_a_run_from_before_projection_counts_as_unprojected(tmp_path):
         config=FORMAT1 / "vmc/config.yaml",
     )
     assert status == 2
+
+
+@pytest.mark.parametrize("name", ["projected", "state"])
+def test_a_run_folder_loads_reports_and_goes_on_as_it_did_in_its_release(tmp_path, name):
+    run = shutil.copytree(FORMAT1 / name, tmp_path / "run")
+    expected = np.load(FORMAT1 / f"{name}_run_amplitudes.npy")
+    np.testing.assert_allclose(antn.load(run).to_numpy(), expected, atol=1e-12)
+    assert main(["report", str(run), "--output", "report"]) == 0
+    assert (tmp_path / "report/convergence.png").exists()
+    assert fit(run, "--trainer.max_steps=6", config=run / "config.yaml") == 0
+    continued = metrics(FORMAT1, f"{name}_continued.csv")
+    for row, released in zip(metrics(run), continued, strict=True):
+        assert row == pytest.approx(released, rel=1e-6)
