@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install run test lint
+.PHONY: install run test lint docs
 
 install: .venv/installed
 
@@ -15,6 +15,9 @@ run: install
 
 test: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+docs: install
+	$(BIN)/python scripts/api_reference.py > docs/api.md
 
 lint: install
 	$(BIN)/ruff check .

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from antn_lightning.ansatz.masks import Mask
     from antn_lightning.ansatz.settings import Ansatz
     from antn_lightning.ansatz.symmetry import Symmetry
     from antn_lightning.errors import InputError
@@ -22,10 +21,11 @@ if TYPE_CHECKING:
         TransverseIsing,
     )
     from antn_lightning.physics.lattice import Lattice
+    from antn_lightning.physics.space import Mask
     from antn_lightning.physics.targets import Target
     from antn_lightning.state import State, from_quimb, load
     from antn_lightning.training.data import SampleDataModule
-    from antn_lightning.training.optimizer import Optimizer
+    from antn_lightning.training.optimizers.settings import Optimizer
     from antn_lightning.training.state_learning import StateLearning
     from antn_lightning.training.vmc import VMC
 

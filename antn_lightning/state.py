@@ -9,27 +9,27 @@ import torch
 from torch import Tensor
 
 from antn_lightning.ansatz.configurations import from_index
-from antn_lightning.ansatz.masks import Mask
-from antn_lightning.ansatz.settings import mps_wavefunction
+from antn_lightning.ansatz.settings import Ansatz, build_wavefunction, mps_wavefunction
 from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.errors import InputError
 from antn_lightning.estimators import observables as measurements
 from antn_lightning.estimators.lanczos import lanczos_energy
 from antn_lightning.estimators.local_values import amplitude_ratio, local_values
+from antn_lightning.estimators.monte_carlo import SAMPLES_AT_ONCE, MonteCarlo
 from antn_lightning.estimators.observables import Observables
 from antn_lightning.estimators.sampling import Stream, draw, pieces
 from antn_lightning.estimators.statistics import Estimate
-from antn_lightning.estimators.survey import SAMPLES_AT_ONCE, Survey
+from antn_lightning.formats.checkpoint import Checkpoint, find_checkpoint, precision_of, weights_of
 from antn_lightning.limits import MAX_DENSE_SITES, MAX_SAMPLES, require_count, require_memory
 from antn_lightning.physics import mps as mps_tools
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
+from antn_lightning.physics.space import Mask
 from antn_lightning.progress import shown, tracked
-from antn_lightning.training.checkpoint import find_checkpoint, rebuild, saved_hamiltonian
 
 
 class State:
-    """A quantum state. Get one from `load` or `from_quimb`.
+    """A quantum state. Get one from `load`, `from_quimb` or a module's `to_state`.
 
     Methods that sample take a `seed`. Without one they follow `torch.manual_seed`, and each
     call draws new samples.
@@ -51,7 +51,7 @@ class State:
         require_count("n_samples", n_samples, 0, MAX_SAMPLES)
         require_memory(10 * n_samples * self.n_sites, f"{n_samples:,} samples", "Draw fewer.")
         with shown("sampling"):
-            return draw(self._psi, _survey(seed).key, range(n_samples)).long()
+            return draw(self._psi, _monte_carlo(seed).key, range(n_samples)).long()
 
     def log_psi(self, x: Tensor | np.ndarray) -> Tensor:
         """Return the complex log amplitude of each row; its real part is -inf where forbidden.
@@ -60,7 +60,7 @@ class State:
         """
         x = self._configurations(x)
         if len(x) == 0:
-            return x.new_zeros(0, dtype=self._psi.network.anchor.dtype.to_complex())
+            return x.new_zeros(0, dtype=self._psi.dtype.to_complex())
         with shown("amplitudes"):
             return self._psi.log_psi(x)
 
@@ -79,7 +79,7 @@ class State:
         """Return the expectation value, with `mean`, `error` and `variance`."""
         self._require_operator(operator)
         with shown("measuring"):
-            return measurements.expect(self._psi, operator.operator, _survey(seed), n_samples)
+            return measurements.expect(self._psi, operator.operator, _monte_carlo(seed), n_samples)
 
     def measure(
         self,
@@ -89,19 +89,19 @@ class State:
     ) -> dict[str, Any]:
         """Return observables as they appear in result.json: each with a `mean` and an `error`."""
         _require_type("observables", observables, Observables, "Use Observables(dimer=True).")
-        survey = _survey(seed)
+        monte_carlo = _monte_carlo(seed)
         if observables.n_samples is None:
             observables = dataclasses.replace(observables, n_samples=n_samples)
         if observables.lanczos_samples and self.hamiltonian is None:
             raise InputError("a Lanczos step needs a Hamiltonian. Set lanczos_samples to 0.")
         with shown("measuring"):
             found = observables.measure(
-                self._psi, self.lattice, self.hamiltonian, survey, n_samples
+                self._psi, self.lattice, self.hamiltonian, monte_carlo, n_samples
             )
             if observables.lanczos_samples and self.hamiltonian is not None:
                 operator, count = self.hamiltonian.operator, observables.lanczos_samples
-                energy = measurements.expect(self._psi, operator, survey, count).mean
-                other = Survey((*survey.key, Stream.LANCZOS))
+                energy = measurements.expect(self._psi, operator, monte_carlo, count).mean
+                other = MonteCarlo((*monte_carlo.key, Stream.LANCZOS))
                 step = lanczos_energy(self._psi, operator, energy, other, count)
                 found["lanczos_energy"] = {"mean": step.mean, "error": step.error}
         return found
@@ -113,7 +113,7 @@ class State:
         _require_type("other", other, State, "Open it with load or from_quimb.")
         self._require_size(other.n_sites, "other state")
         with shown("measuring"):
-            return measurements.fidelity(self._psi, other._psi, _survey(seed), n_samples)
+            return measurements.fidelity(self._psi, other._psi, _monte_carlo(seed), n_samples)
 
     def to_numpy(self) -> np.ndarray:
         """Return all 2^n amplitudes, normalised. Site 0 is the most significant bit."""
@@ -160,8 +160,8 @@ class State:
 def load(path: str | Path, device: str | torch.device = "cpu", mask: Mask | None = None) -> State:
     """Open a run folder or a checkpoint. A state trained with a mask of your own needs it again."""
     _, checkpoint = find_checkpoint(path)
-    psi = rebuild(checkpoint, mask).to(device)
-    return State(psi, Lattice(**checkpoint["antn"]["lattice"]), saved_hamiltonian(checkpoint))
+    psi, header = rebuild(checkpoint, mask).to(device), checkpoint["antn"]
+    return State(psi, Lattice(**header["lattice"]), saved_hamiltonian(header))
 
 
 def from_quimb(
@@ -183,6 +183,49 @@ def from_quimb(
     return state
 
 
+def rebuild(checkpoint: Checkpoint, mask: Mask | None = None) -> Wavefunction:
+    """Return the saved wavefunction, in the precision in which it was saved."""
+    header = checkpoint["antn"]
+    require_same_kind_of_mask(header, mask)
+    try:
+        signs = header["sublattice"]
+        psi = build_wavefunction(
+            Ansatz.from_dict(header["ansatz"]),
+            Lattice(**header["lattice"]),
+            None if signs is None else np.array(signs),
+            mask,
+        )
+        psi.to(precision_of(checkpoint)).load_state_dict(weights_of(checkpoint))
+    except (KeyError, TypeError, AttributeError, RuntimeError) as error:
+        reason = " ".join(str(error).split())[:200]
+        raise InputError(f"the checkpoint's weights do not fit its description: {reason}") from None
+    return psi
+
+
+def require_same_kind_of_mask(header: dict[str, Any], mask: Mask | None) -> None:
+    """Ask for a user's own mask if, and only if, the state was trained with one."""
+    if bool(header.get("own_mask")) != (mask is not None):
+        raise InputError(
+            "this state was trained with a mask of its author's own, which a checkpoint cannot "
+            "hold. Pass the same one as mask=."
+            if mask is None
+            else "this state was trained without a mask of your own. Leave mask= out."
+        )
+
+
+def saved_hamiltonian(header: dict[str, Any]) -> Hamiltonian | None:
+    """Return the model that the state was trained on. It may name no file."""
+    values = header.get("hamiltonian")
+    if values is None:
+        return None
+    try:
+        if not any(isinstance(values[key], str) for key in ("edges", "terms")):
+            return Hamiltonian.from_dict(values)
+    except (KeyError, TypeError):
+        pass
+    raise InputError("the checkpoint's Hamiltonian is not in the form that antn_lightning writes.")
+
+
 def _require_type(name: str, value: object, wanted: type, way_out: str) -> None:
     if not isinstance(value, wanted):
         raise InputError(
@@ -190,8 +233,8 @@ def _require_type(name: str, value: object, wanted: type, way_out: str) -> None:
         )
 
 
-def _survey(seed: int | None) -> Survey:
+def _monte_carlo(seed: int | None) -> MonteCarlo:
     if seed is None:
         seed = int(torch.randint(2**31, (), device="cpu"))
     require_count("seed", seed, 0)
-    return Survey((seed, Stream.USER))
+    return MonteCarlo((seed, Stream.USER))

@@ -6,8 +6,9 @@ from antn_lightning.ansatz.pixelcnn import PixelCNN
 from antn_lightning.ansatz.wavefunction import TREE_SITES
 from antn_lightning.estimators.local_values import local_values
 from antn_lightning.estimators.sampling import Stream, draw
+from antn_lightning.formats.checkpoint import find_checkpoint
 from antn_lightning.progress import shown
-from antn_lightning.training.checkpoint import find_checkpoint, rebuild, saved_hamiltonian
+from antn_lightning.state import rebuild, saved_hamiltonian
 
 
 def main() -> None:
@@ -17,15 +18,14 @@ def main() -> None:
     args = parser.parse_args()
 
     _, checkpoint = find_checkpoint(args.run)
-    psi, hamiltonian = rebuild(checkpoint), saved_hamiltonian(checkpoint)
+    psi, hamiltonian = rebuild(checkpoint), saved_hamiltonian(checkpoint["antn"])
     is_pixelcnn = isinstance(psi.network.backbone, PixelCNN)
     if hamiltonian is None or not is_pixelcnn or psi.n_sites <= TREE_SITES:
         raise SystemExit(f"give a ground-state run of a PixelCNN on over {TREE_SITES} sites.")
     with shown("local energies"):
         x = draw(psi, (Stream.USER,), range(args.samples))
         fine = local_values(psi, hamiltonian.operator, x) / psi.n_sites
-        with psi.network.in_bfloat16():
-            change = local_values(psi, hamiltonian.operator, x) / psi.n_sites - fine
+        change = local_values(psi.in_bfloat16(), hamiltonian.operator, x) / psi.n_sites - fine
     error = change.real.std() / args.samples**0.5
     print(f"energy per site {fine.real.mean():.4f}, bias {change.real.mean():.1e} +- {error:.1e}")
     print(f"the added noise is {change.std() / fine.std():.1%} of the local energies' own spread")

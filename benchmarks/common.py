@@ -1,30 +1,45 @@
 """Timing that is fair on a machine whose speed drifts."""
 
 import itertools
+import logging
 import statistics
 import time
 from collections.abc import Callable
 
 import torch
+from lightning.pytorch import Callback, Trainer
 
-from antn_lightning.estimators.sampling import Stream
-from antn_lightning.training.machine import prepare_process
+from antn_lightning import SampleDataModule
 from antn_lightning.training.objective import Objective
+from antn_lightning.training.trainer.machine import prepare_process
 
 
 def stepper(module: Objective, batch: int) -> Callable[[], None]:
-    """Return one whole training step: sampling, local values, gradient and Adam."""
+    """Return one whole training step under a Trainer: sampling, local values, gradient and Adam."""
+    trainer = Trainer(
+        accelerator="cpu",
+        max_steps=1,
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        callbacks=[_TinyRate()],
+    )
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     module.prepare()
-    optimizer, steps = module.configure_optimizers(), iter(range(10**9))
-    for group in optimizer.param_groups:
-        group["lr"] = 1e-6  # the state stays as it is, and with it the work of a step
 
     def step() -> None:
-        residuals = module.residuals(module.draw((Stream.TRAIN, next(steps)), range(batch)))
-        module.compute_gradient(residuals, optimizer)
-        optimizer.step()
+        trainer.fit_loop.epoch_loop.max_steps = trainer.global_step + 1
+        trainer.fit(module, SampleDataModule(batch))
 
     return step
+
+
+class _TinyRate(Callback):
+    """The state stays as it is, and with it the work of a step."""
+
+    def rate_factor(self, step: int) -> float:
+        return 1e-4
 
 
 def seconds(work: Callable[[], object]) -> float:

@@ -7,7 +7,7 @@ import resource
 from common import seconds, stepper
 
 from antn_lightning import J1J2, VMC, Ansatz, Lattice
-from antn_lightning.training.machine import prepare_process
+from antn_lightning.training.trainer.machine import prepare_process
 
 
 def measure(side: int, batch: int) -> None:

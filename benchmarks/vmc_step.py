@@ -29,7 +29,8 @@ def main() -> None:
         coarse = VMC(hamiltonian, ansatz, Optimizer(bfloat16=True))
         ours["ours with bfloat16"] = stepper(coarse, args.batch)
         ours["ours with bfloat16"]()
-    textbook = TextbookANTN(10, [torch.from_numpy(tensor) for tensor in module.make_start()])
+    start, _ = module.start_finder().mps()
+    textbook = TextbookANTN(10, [torch.from_numpy(tensor) for tensor in start])
     adam = torch.optim.Adam(textbook.parameters(), lr=1e-6)
     others: dict[str, Callable[[], object]] = {
         "the textbook": partial(textbook.step, args.batch, hamiltonian.weighted_bonds(), adam)

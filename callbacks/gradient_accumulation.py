@@ -1,9 +1,8 @@
 """Fitting the micro-batch to memory while the effective batch stays as it is."""
 
-from typing import Any
+from lightning.pytorch import Callback
 
-from lightning.pytorch import Callback, Trainer
-
+from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.limits import require_count, require_number
 
 
@@ -25,27 +24,8 @@ class GradientAccumulation(Callback):
         if memory_gb is not None:
             require_number("accumulation.memory_gb", memory_gb, 1e-6)
         self.micro_batch_size, self.memory_gb = micro_batch_size, memory_gb
-        self._network: Any = None
-        self._fitted: int | None = None
-        self._saved: dict[str, Any] = {}
 
-    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self._network = network = pl_module.psi.network
-        network.micro_batch = None
-        self._fitted = self.micro_batch_size or network.chunk(
-            self.memory_gb and self.memory_gb * 2**30
-        )
-        resumed = self._saved.get("fitted") == self._fitted
-        network.micro_batch = self._saved["reached"] if resumed else self._fitted
-
-    def on_test_start(self, trainer: Trainer, pl_module: Any) -> None:
-        if self._network is not pl_module.psi.network:
-            self.on_fit_start(trainer, pl_module)
-
-    def state_dict(self) -> dict[str, Any]:
-        if self._network is None:
-            return {}
-        return {"fitted": self._fitted, "reached": self._network.micro_batch}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._saved = state_dict
+    def micro_batch_for(self, psi: Wavefunction) -> int:
+        """Return the first micro-batch."""
+        n_bytes = self.memory_gb and self.memory_gb * 2**30
+        return self.micro_batch_size or psi.network.rows_in(n_bytes)

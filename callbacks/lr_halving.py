@@ -1,9 +1,8 @@
 """The paper's learning-rate schedule."""
 
 from collections.abc import Sequence
-from typing import Any
 
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback
 
 from antn_lightning.limits import require_count
 
@@ -20,5 +19,6 @@ class LRHalving(Callback):
             require_count("each of lr_halving.steps", step, 0)
         self.steps = list(steps)
 
-    def on_train_batch_start(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
-        pl_module.lr_factor = 0.5 ** sum(step <= trainer.global_step for step in self.steps)
+    def rate_factor(self, step: int) -> float:
+        """Return what the rate is multiplied by, once this many steps have been taken."""
+        return 0.5 ** sum(halving <= step for halving in self.steps)

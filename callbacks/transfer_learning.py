@@ -5,8 +5,9 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 
 from antn_lightning.errors import InputError
+from antn_lightning.formats.checkpoint import differences, find_checkpoint, weights_of
 from antn_lightning.progress import log
-from antn_lightning.training.checkpoint import differences, find_checkpoint, weights_of
+from antn_lightning.training.identity import identity_of
 
 _BACKBONE = ("backbone", "n_layers", "width", "n_heads", "radius")
 _WHOLE = ("construction", "bond_dim", "order", "marshall", "dilations", "real")
@@ -28,10 +29,10 @@ class TransferLearning(Callback):
         self.source, self.last_layer = source, last_layer
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
-        if self.source is None or pl_module.has_start:
+        if self.source is None or pl_module.start.has_mps:
             return
         _, checkpoint = find_checkpoint(self.source)
-        identity = pl_module.identity()
+        identity = identity_of(pl_module)
         names = _BACKBONE + (_WHOLE if self.last_layer else ())
         needed = {"ansatz": {name: identity["ansatz"][name] for name in names}}
         if self.last_layer:
@@ -52,6 +53,7 @@ class TransferLearning(Callback):
         if missing or not weights:
             reason = f"{missing[0]} has another shape" if missing else "a plain MPS has no backbone"
             raise InputError(f"transfer.source = {self.source} does not fit: {reason}.")
-        pl_module.psi.load_state_dict(weights, strict=False)
-        pl_module.has_start = self.last_layer
+        pl_module.load_weights(weights, with_mps=self.last_layer)
         log.info(f"loaded {sum(w.numel() for w in weights.values()):,} weights from {self.source}")
+
+    on_validation_start = on_test_start = on_fit_start

@@ -1,6 +1,9 @@
 """The manual's examples run, and it names every setting and bundled config."""
 
+import json
+import math
 import re
+import runpy
 import subprocess
 from pathlib import Path
 
@@ -11,6 +14,7 @@ from antn_lightning.cli import main
 from antn_lightning.cli.ladder import Ladder
 from antn_lightning.cli.request import Request
 from antn_lightning.cli.session import Session
+from antn_lightning.training import registry
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -47,10 +51,33 @@ def test_the_tutorial_and_every_python_example_run(tutorial, monkeypatch):
     monkeypatch.setattr(
         "antn_lightning.ansatz.settings.BACKBONES", dict(antn_lightning.ansatz.settings.BACKBONES)
     )
+    monkeypatch.setattr(registry, "OBJECTIVES", list(registry.OBJECTIVES))
     for page in PAGES:
         names = {}
         for number, code in enumerate(blocks(page, "python")):
             exec(compile(code, f"{page.name}, example {number + 1}", "exec"), names)
+
+
+def test_a_new_objective_needs_only_its_class_and_its_registration(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(registry, "OBJECTIVES", list(registry.OBJECTIVES))
+    exec(blocks(ROOT / "docs/architecture.md", "python")[0], {"__name__": __name__})
+    fit = ["fit", "--model.beta=0.5", "--trainer.default_root_dir=run", "--data.batch_size=500"]
+    for steps in (30, 60):
+        assert main([*fit, f"--trainer.max_steps={steps}", "--trainer.val_check_interval=20"]) == 0
+    assert main(["test", "--ckpt_path=run", "--trainer.default_root_dir=again"]) == 0
+    exact = -2 * math.log(2 * (2 * math.cosh(0.5)) ** 5)
+    for folder in ("run", "again"):
+        found = json.loads(Path(folder, "result.json").read_text())
+        assert -4 * found["free_energy_error"] < found["free_energy"] - exact < 0.02
+    assert "free_energy  -9.5" in capsys.readouterr().out
+    assert main(["report", "run"]) == 0 and Path("run/report/convergence.png").exists()
+    assert "<dt>Free energy</dt><dd>−9.5" in Path("run/report/report.html").read_text("utf-8")
+
+
+def test_the_api_reference_is_that_of_the_docstrings():
+    page = runpy.run_path(str(ROOT / "scripts/api_reference.py"))["page"]()
+    assert (ROOT / "docs/api.md").read_text("utf-8") == page, "run `make docs`"
 
 
 def test_every_command_of_the_paper_runs_on_a_small_lattice(tmp_path, monkeypatch):
@@ -58,7 +85,8 @@ def test_every_command_of_the_paper_runs_on_a_small_lattice(tmp_path, monkeypatc
     for command in commands(ROOT / "docs/paper.md"):
         text = " ".join(command)
         if command[0] == "ladder":
-            assert Session(Request.from_args(command[1:]), {"ladder": Ladder})
+            session = Session(Request.from_args(command[1:]), {"ladder": Ladder})
+            assert len(session.config_init["ladder"].rungs()) in (4, 35)
             continue
         small = "--model.hamiltonian.lattice.shape=[2,3]"
         if "pretrain_pixelcnn" in text:

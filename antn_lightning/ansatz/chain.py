@@ -28,7 +28,7 @@ def sweep(
     return torch.stack(weights), lefts
 
 
-def jump(
+def sweep_to_end(
     sites: Sequence[Site], left: Tensor, down: Tensor, features: Tensor | None
 ) -> tuple[Tensor, list[Tensor]]:
     """Return what `sweep` does, but only the last left vector is sure to be in the list.

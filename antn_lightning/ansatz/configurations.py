@@ -16,8 +16,10 @@ def to_index(x: Tensor) -> Tensor:
 
 def from_index(index: Tensor, n_sites: int) -> Tensor:
     """Return the configuration of each dense index."""
-    shifts = torch.arange(n_sites - 1, -1, -1, device=index.device)
-    return (index[:, None] >> shifts & 1).to(torch.int8)
+    x = index.new_empty(len(index), n_sites, dtype=torch.int8)
+    for site in range(n_sites):
+        x[:, site] = index >> n_sites - 1 - site & 1
+    return x
 
 
 def distinct(x: Tensor) -> tuple[Tensor, Tensor]:

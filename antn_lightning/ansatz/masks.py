@@ -1,34 +1,18 @@
 """Mask symmetries: rules that set some conditional probabilities to zero."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from antn_lightning.errors import InputError
+from antn_lightning.physics.space import Mask, Space
 
 
-class Mask(ABC):
-    """A constraint on configurations, enforced while they are sampled.
-
-    Subclass it and write `allowed`. The state stays normalised provided that every allowed
-    prefix has an allowed continuation.
-    """
-
-    @abstractmethod
-    def allowed(self, prefix: Tensor, sites: Sequence[int]) -> Tensor:
-        """Return whether the next spin may be 0 and whether it may be 1, as (batch, 2) booleans.
-
-        `sites` lists all sites in the order of sampling. prefix is (batch, k) and holds the spins
-        of sites[:k]; the next spin is that of sites[k].
-        """
-
-    def allowed_along(self, x: Tensor, sites: Sequence[int], start: int) -> Tensor:
-        """Return `allowed` for each step from `start` on, as (steps, 2, batch)."""
-        return torch.stack(
-            [self.allowed(x[:, :k].long(), sites).T for k in range(start, len(sites))]
-        )
+def mask_of(space: Space) -> Mask | None:
+    """Return the rule that keeps the sampler inside the space."""
+    if space.n_down is not None:
+        return SzMask(space.n_down)
+    return ParityMask(space.forced) if space.checks else space.mask
 
 
 class SzMask(Mask):
@@ -53,37 +37,13 @@ class SzMask(Mask):
 class ParityMask(Mask):
     """Z2 checks: each set of sites holds an even (0) or an odd (1) number of down spins."""
 
-    def __init__(self, checks: Sequence[tuple[Sequence[int], int]], sites: Sequence[int]) -> None:
-        """Combine the checks over GF(2) until each ends at a step of its own.
-
-        That step is then forced and all others are free, so the sampler meets no dead end.
-        """
-        step_of = {site: step for step, site in enumerate(sites)}
-        self.rules: dict[int, tuple[frozenset[int], int]] = {}
-        for check, parity in checks:
-            if len(set(check)) < len(check) or not set(check) <= step_of.keys():
-                raise InputError(
-                    f"the parity check {list(check)} must list distinct sites "
-                    f"from 0 to {len(sites) - 1}."
-                )
-            steps = frozenset(step_of[site] for site in check)
-            while steps and max(steps) in self.rules:
-                other_steps, other_parity = self.rules[max(steps)]
-                steps, parity = steps ^ other_steps, parity ^ other_parity
-            if steps:
-                self.rules[max(steps)] = steps, parity
-            elif parity:
-                raise InputError(
-                    f"the parity check {list(check)} contradicts the others, so no configuration "
-                    "is left. Remove it or change its parity."
-                )
+    def __init__(self, forced: dict[int, tuple[list[int], int]]) -> None:
+        self.forced = forced
 
     def allowed(self, prefix: Tensor, sites: Sequence[int]) -> Tensor:
         step = prefix.shape[1]
-        if step not in self.rules:
+        if step not in self.forced:
             return prefix.new_ones(len(prefix), 2, dtype=torch.bool)
-        steps, parity = self.rules[step]
-        down = (
-            sum((prefix[:, k] for k in steps - {step}), prefix.new_zeros(len(prefix))) + parity
-        ) % 2
+        earlier, parity = self.forced[step]
+        down = (sum((prefix[:, k] for k in earlier), prefix.new_zeros(len(prefix))) + parity) % 2
         return torch.stack([down == 0, down == 1], 1)

@@ -5,8 +5,7 @@ probability |L A[s]|^2 / sum_s |L A[s]|^2. The phase is that of the last left ve
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -14,11 +13,11 @@ from torch import Tensor, nn
 
 from antn_lightning.ansatz.backbone import Backbone
 from antn_lightning.ansatz.cache import Cache
-from antn_lightning.ansatz.chain import FLOOR, jump, pick, sweep, unit
+from antn_lightning.ansatz.chain import FLOOR, pick, sweep, sweep_to_end, unit
 from antn_lightning.ansatz.heads import SharedHead, Site
-from antn_lightning.ansatz.masks import Mask
 from antn_lightning.ansatz.products import BATCH_MULTIPLE
 from antn_lightning.errors import InputError
+from antn_lightning.physics.space import Mask
 from antn_lightning.progress import tracked
 
 # Numbers in one row's activations that a CPU still handles inside its caches.
@@ -30,13 +29,13 @@ _GPU_SHARE = 0.3
 class Network(nn.Module):
     """A backbone, one `Site` for each spin, a mask, and perhaps a head that the sites share.
 
+    `micro_batch` is how many configurations a backward pass may hold at once. The other passes
+    size their pieces by it, and None fits it to the device.
+
     Attributes:
         order: The physical site of each step.
         parts: 1 for a real state, 2 for a complex one.
         first_up: Force the first spin up, for the spin-flip symmetry.
-        micro_batch: How many configurations a backward pass holds at once. The other passes
-            scale their chunks with it. None fits it to the device.
-        coarse: Whether `log_psi_near` runs the backbone, a PixelCNN, in bfloat16.
     """
 
     def __init__(
@@ -54,8 +53,6 @@ class Network(nn.Module):
         self.backbone, self.sites = backbone, nn.ModuleList(sites)
         self.order, self.mask, self.first_up = list(order), mask, first_up
         self.n_sites, self.parts = len(sites), sites[0].parts
-        self.micro_batch: int | None = None
-        self.coarse = False
         # A changed configuration is resumed from a multiple of this: a row, or part of a long one.
         self._stride = grid[1] if grid[0] >= 4 else math.ceil(grid[1] / 4)
         self._site_list = list(sites)
@@ -66,26 +63,18 @@ class Network(nn.Module):
         self._tile = max(256, _CPU_TILE // max(self._stride * width, 2 * bond))
 
     @property
-    def anchor(self) -> Tensor:
-        """A parameter, for its device and precision."""
-        return self._site_list[0].mps.weight
+    def dtype(self) -> torch.dtype:
+        return self._site_list[0].mps.weight.dtype
 
-    def chunk(self, n_bytes: float | None = None) -> int:
-        """Return `micro_batch`, or else as many configurations as fit into n_bytes."""
-        if self.micro_batch is not None:
-            return self.micro_batch
-        if n_bytes is None and self.anchor.is_cuda:
-            n_bytes = _GPU_SHARE * torch.cuda.get_device_properties(self.anchor.device).total_memory
-        return max(1, int((n_bytes or _CPU_BYTES) / (self._floats * self.anchor.element_size())))
+    @property
+    def device(self) -> torch.device:
+        return self._site_list[0].mps.weight.device
 
-    @contextmanager
-    def in_bfloat16(self, wanted: bool = True) -> Iterator[None]:
-        """Set `coarse` for a while."""
-        self.coarse = wanted
-        try:
-            yield
-        finally:
-            self.coarse = False
+    def rows_in(self, n_bytes: float | None = None) -> int:
+        """Return how many configurations a backward pass fits into n_bytes, or on the device."""
+        if n_bytes is None and self.device.type == "cuda":
+            n_bytes = _GPU_SHARE * torch.cuda.get_device_properties(self.device).total_memory
+        return max(1, int((n_bytes or _CPU_BYTES) / (self._floats * self.dtype.itemsize)))
 
     def set_mps(self, tensors: Sequence[np.ndarray]) -> None:
         """Set the MPS from right-canonical tensors of this network's shapes."""
@@ -100,7 +89,7 @@ class Network(nn.Module):
         terms, lefts = self._contract(x, 0, self._first_left(len(x)), features)
         return _log_psi(terms.sum(0), lefts[-1])
 
-    def sample(self, uniform: Tensor) -> Tensor:
+    def sample(self, uniform: Tensor, micro_batch: int | None = None) -> Tensor:
         """Turn (batch, sites) uniform numbers into exact samples."""
 
         def draw(part: Tensor) -> Tensor:
@@ -112,28 +101,43 @@ class Network(nn.Module):
                 )
             return x
 
-        return torch.cat([draw(part) for part in tracked(uniform.split(4 * self.chunk()))])
+        parts = uniform.split(4 * (micro_batch or self.rows_in()))
+        return torch.cat([draw(part) for part in tracked(parts)])
 
-    def log_psi_tree(self, x: Tensor) -> Tensor:
+    def log_psi_tree(self, x: Tensor, micro_batch: int | None = None) -> Tensor:
         """Return log psi, evaluating each distinct prefix once. Sorted rows share the most."""
 
         def follow(part: Tensor) -> Tensor:
             return self._walk(len(part), lambda step, p_up, node: part[:, step])[1]
 
-        return torch.cat([follow(part) for part in tracked(x.split(8 * self.chunk()))])
+        parts = x.split(8 * (micro_batch or self.rows_in()))
+        return torch.cat([follow(part) for part in tracked(parts)])
 
     @torch.no_grad()
-    def log_psi_near(self, x: Tensor, parent: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Return log psi of x and of y, reusing for y[k] the prefix shared with x[parent[k]]."""
+    def log_psi_near(
+        self,
+        x: Tensor,
+        parent: Tensor,
+        y: Tensor,
+        micro_batch: int | None = None,
+        bfloat16: bool = False,
+    ) -> tuple[Tensor, Tensor]:
+        """Return log psi of x and of y, reusing for y[k] the prefix shared with x[parent[k]].
+
+        `bfloat16` is the precision of the backbone, which must then be a PixelCNN.
+        """
+        micro_batch = micro_batch or self.rows_in()
         first = (y != x[parent]).byte().argmax(1)
         origin = first - first % self._stride
-        of_x = x.new_empty(len(x), dtype=self.anchor.dtype.to_complex())
+        of_x = x.new_empty(len(x), dtype=self.dtype.to_complex())
         of_y = of_x.new_empty(len(y))
-        tile = 16 * self.chunk() if x.is_cuda else min(self._tile, 16 * self.chunk())
-        for rows in tracked(_even_parts(torch.arange(len(x), device=x.device), self.chunk())):
+        tile = 16 * micro_batch if x.is_cuda else min(self._tile, 16 * micro_batch)
+        for rows in tracked(_even_parts(torch.arange(len(x), device=x.device), micro_batch)):
             low, high = int(rows[0]), int(rows[-1]) + 1
             trunk = Cache(self.n_sites)
-            terms, lefts = self._resume(trunk, x[low:high], 0, self._first_left(high - low))
+            terms, lefts = self._resume(
+                trunk, x[low:high], 0, self._first_left(high - low), bfloat16
+            )
             of_x[low:high] = _log_psi(terms.sum(0), lefts[-1])
             children = ((parent >= low) & (parent < high)).nonzero()[:, 0]
             origins = origin[children]
@@ -145,16 +149,18 @@ class Network(nn.Module):
             for start, part in tracked(jobs):
                 source = parent[part] - low
                 cache = trunk.branch(source, start, keep=False)
-                rest, ends = self._resume(cache, y[part], start, lefts[start][..., source])
+                rest, ends = self._resume(
+                    cache, y[part], start, lefts[start][..., source], bfloat16
+                )
                 of_y[part] = _log_psi(terms[:start].sum(0)[:, source] + rest.sum(0), ends[-1])
         return of_x, of_y
 
     def _resume(
-        self, cache: Cache, x: Tensor, start: int, left: Tensor
+        self, cache: Cache, x: Tensor, start: int, left: Tensor, bfloat16: bool
     ) -> tuple[Tensor, list[Tensor]]:
         features = None
         if self.backbone:
-            spins = self._spins(x).bfloat16() if self.coarse else self._spins(x)
+            spins = self._spins(x).bfloat16() if bfloat16 else self._spins(x)
             features = self.backbone.advance(cache, spins, start, self.n_sites).to(left.dtype)
         return self._contract(x, start, left, features, every_left=cache.keep)
 
@@ -166,7 +172,7 @@ class Network(nn.Module):
         The first kind is the log conditional. A complex shared head adds a second, its phase.
         """
         down = x[:, start:].T.contiguous().to(left.dtype)
-        through = sweep if every_left else jump
+        through = sweep if every_left else sweep_to_end
         weights, lefts = through(self._site_list[start:], left, down, features)
         weights, phases = self._share(weights, features)
         allowed = self.mask.allowed_along(x, self.order, start) if self.mask else None
@@ -235,12 +241,12 @@ class Network(nn.Module):
         return weights / total.masked_fill(total == 0, 1)
 
     def _first_left(self, batch: int) -> Tensor:
-        left = self.anchor.new_zeros(self.parts, 1, batch)
+        left = torch.zeros(self.parts, 1, batch, dtype=self.dtype, device=self.device)
         left[0] = 1
         return left
 
     def _spins(self, x: Tensor) -> Tensor:
-        return (1 - 2 * x).T.contiguous().to(self.anchor.dtype)
+        return (1 - 2 * x).T.contiguous().to(self.dtype)
 
     def allows(self, x: Tensor) -> Tensor:
         """Return whether the mask allows each configuration."""

@@ -11,7 +11,7 @@ from torch import nn
 
 from antn_lightning.ansatz.backbone import Backbone
 from antn_lightning.ansatz.heads import CONSTRUCTIONS, SharedHead, Site
-from antn_lightning.ansatz.masks import Mask, ParityMask, SzMask
+from antn_lightning.ansatz.masks import mask_of
 from antn_lightning.ansatz.network import Network
 from antn_lightning.ansatz.pixelcnn import PixelCNN
 from antn_lightning.ansatz.symmetry import Symmetry
@@ -26,9 +26,9 @@ from antn_lightning.limits import (
     require_memory,
     require_number,
 )
-from antn_lightning.physics.exact import n_down
 from antn_lightning.physics.lattice import Lattice, site_order
 from antn_lightning.physics.mps import bond_dims, padded, right_canonical
+from antn_lightning.physics.space import Mask, Space
 
 _PAPER_DILATIONS = (1, 2, 1, 4, 1, 2, 1)
 _SMALL = ("transformer", "window")  # by default 2 layers of 32 channels
@@ -169,6 +169,21 @@ BACKBONES: dict[str, Callable[[Ansatz, tuple[int, int]], Backbone]] = {
 }
 
 
+def build_space(ansatz: Ansatz, lattice: Lattice, mask: Mask | None = None) -> Space:
+    """Return the configurations that the ansatz can give weight to. total_sz = auto is any."""
+    checks = [(sites, 0) for sites in ansatz.even_parity]
+    checks += [(sites, 1) for sites in ansatz.odd_parity]
+    total_sz = None if ansatz.total_sz == "auto" else ansatz.total_sz
+    order = site_order(lattice.grid, ansatz.order).tolist()
+    space = Space(lattice.n_sites, total_sz, checks, mask, order)
+    if total_sz and ansatz.symmetry.has_flip:
+        raise InputError(
+            f"the spin flip maps total_sz = {total_sz:g} to another sector. "
+            "Set symmetry.spin_flip to none."
+        )
+    return space
+
+
 def build_wavefunction(
     ansatz: Ansatz,
     lattice: Lattice,
@@ -176,9 +191,8 @@ def build_wavefunction(
     mask: Mask | None = None,
     seed: int = 0,
 ) -> Wavefunction:
-    """Return the wavefunction with fresh weights and a zero MPS. total_sz = auto is no mask."""
-    order = site_order(lattice.grid, ansatz.order).tolist()
-    mask = _mask(ansatz, order, mask)
+    """Return the wavefunction with fresh weights and a zero MPS."""
+    space = build_space(ansatz, lattice, mask)
     symmetry = ansatz.symmetry
     group = symmetry.build_group(lattice, with_flip=symmetry.average_flip)
     bonds = bond_dims(lattice.n_sites, ansatz.bond_dim)
@@ -195,17 +209,19 @@ def build_wavefunction(
             if ansatz.construction == "shared":
                 shared = SharedHead(ansatz.channels, ansatz.real, gated=ansatz.bond_dim > 1)
     first_up = symmetry.has_flip and not symmetry.average_flip
-    network = Network(backbone, sites, lattice.grid, order, mask, first_up, shared)
+    network = Network(backbone, sites, lattice.grid, space.order, mask_of(space), first_up, shared)
     return Wavefunction(network, group, sublattice, symmetry.project)
 
 
-def mps_wavefunction(tensors: list[np.ndarray], order: np.ndarray) -> Wavefunction:
+def mps_wavefunction(
+    tensors: list[np.ndarray], order: np.ndarray, mask: Mask | None = None
+) -> Wavefunction:
     """Return a fixed MPS, whose k-th tensor is site order[k], as a float64 wavefunction."""
     bond = max(tensor.shape[2] for tensor in tensors)
     tensors = padded(right_canonical(tensors), bond)
     sites = [Site(tensor.shape[0], tensor.shape[2]) for tensor in tensors]
     chain = Lattice(len(tensors))
-    network = Network(None, sites, chain.grid, order.tolist())
+    network = Network(None, sites, chain.grid, order.tolist(), mask)
     psi = Wavefunction(network, Symmetry().build_group(chain, with_flip=False), None).double()
     psi.set_mps(tensors)
     return psi.requires_grad_(False)
@@ -220,27 +236,6 @@ def _initialise(ansatz: Ansatz, backbone: Backbone, sites: list[Site]) -> None:
         for name, layer in backbone.named_modules():
             if isinstance(layer, nn.Linear) and name != "position":
                 nn.init.normal_(layer.weight, std=layer.in_features**-0.5)
-
-
-def _mask(ansatz: Ansatz, order: list[int], own: Mask | None) -> Mask | None:
-    masks = {} if own is None else {"a mask of your own": own}
-    if ansatz.total_sz is not None and ansatz.total_sz != "auto":
-        masks["total_sz"] = SzMask(n_down(len(order), ansatz.total_sz))
-        if ansatz.total_sz != 0 and ansatz.symmetry.has_flip:
-            raise InputError(
-                f"the spin flip maps total_sz = {ansatz.total_sz:g} to another sector. "
-                "Set symmetry.spin_flip to none."
-            )
-    checks = [(sites, 0) for sites in ansatz.even_parity]
-    checks += [(sites, 1) for sites in ansatz.odd_parity]
-    if checks:
-        masks["parity checks"] = ParityMask(checks, order)
-    if len(masks) > 1:
-        raise InputError(
-            f"{' and '.join(masks)} cannot be combined, because the sampler could meet a dead end. "
-            "Keep one; total_sz = null turns the U(1) mask off."
-        )
-    return next(iter(masks.values()), None)
 
 
 def _require_room(ansatz: Ansatz, bonds: list[int]) -> None:

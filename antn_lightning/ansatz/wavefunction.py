@@ -1,7 +1,9 @@
 """The state in the physical basis: the network under its site order, sign rule and symmetries."""
 
+import copy
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -34,6 +36,9 @@ class Wavefunction(nn.Module):
 
     With `project`, psi(x) is the mean of chi(g)* network(g x). Its square is at most the mean of
     the squares, so samples of that are kept or rejected. Its squared norm is the share kept.
+
+    Only its weights ever change. `without_group`, `in_bfloat16` and `in_micro_batches` return
+    views: other wavefunctions on the same weights.
     """
 
     order: Tensor
@@ -48,7 +53,8 @@ class Wavefunction(nn.Module):
         self, network: Network, group: Group, sublattice: np.ndarray | None, project: bool = False
     ) -> None:
         super().__init__()
-        self.project = project
+        self.project, self._bfloat16 = project, False
+        self._micro_batch: int | None = None
         self.network, self.n_sites, self.n_images = network, network.n_sites, len(group)
         self.has_sign_rule = sublattice is not None
         order = np.array(network.order)
@@ -70,6 +76,10 @@ class Wavefunction(nn.Module):
         return self.order.device
 
     @property
+    def dtype(self) -> torch.dtype:
+        return self.network.dtype
+
+    @property
     def is_normalised(self) -> bool:
         return not self.project or self.n_images == 1
 
@@ -80,17 +90,35 @@ class Wavefunction(nn.Module):
 
     @property
     def micro_batch(self) -> int:
+        """How many configurations, images included, a backward pass may hold."""
+        return self._micro_batch or self.network.rows_in()
+
+    @property
+    def rows_at_once(self) -> int:
         """How many configurations to give `forward` at once."""
-        return max(1, self.network.chunk() // self.n_images)
+        return max(1, self.micro_batch // self.n_images)
 
     @property
     def is_real(self) -> bool:
         """Whether the phase is 0 or pi everywhere, and so has no gradient."""
         return self.network.parts == 1 and not (2 * self.character % self.n_images).any()
 
-    def use_group(self, wanted: bool) -> None:
-        """Average over the whole group, or over its first element alone, the identity."""
-        self.n_images = len(self.permutations) if wanted else 1
+    def without_group(self) -> "Wavefunction":
+        """Return the view that keeps only the group's first element, the identity."""
+        return self._view(n_images=1)
+
+    def in_bfloat16(self) -> "Wavefunction":
+        """Return the view whose `log_psi_near` runs the PixelCNN in bfloat16."""
+        return self._view(_bfloat16=True)
+
+    def in_micro_batches(self, size: int | None) -> "Wavefunction":
+        """Return the view with this `micro_batch`. None fits it to the device."""
+        return self._view(_micro_batch=size)
+
+    def _view(self, **changes: Any) -> "Wavefunction":
+        view = copy.copy(self)
+        vars(view).update(changes)
+        return view
 
     def set_sector(self, character: np.ndarray, flip_is_odd: bool) -> None:
         """Choose chi(g) for each element of the group, and the sign under the spin flip."""
@@ -125,20 +153,20 @@ class Wavefunction(nn.Module):
 
     def _network_tree(self, images: Tensor) -> Tensor:
         images, place = distinct(images)
-        return self.network.log_psi_tree(images)[place]
+        return self.network.log_psi_tree(images, self.micro_batch)[place]
 
-    def passes(self, n_rows: int) -> tuple[Callable[[Tensor], Tensor], int]:
+    def fastest_pass(self, n_rows: int) -> tuple[Callable[[Tensor], Tensor], int]:
         """Return the faster differentiable pass for this many distinct, sorted configurations,
         and how many of them to give it at once."""
         if self.n_sites <= TREE_SITES and n_rows * self.n_images > _TREE_ROWS:
-            whole_tree_fits = 2**self.n_sites <= self.network.chunk() * self.n_sites
-            return self.log_psi_tree, n_rows if whole_tree_fits else 4 * self.micro_batch
-        return self, self.micro_batch
+            whole_tree_fits = 2**self.n_sites <= self.micro_batch * self.n_sites
+            return self.log_psi_tree, n_rows if whole_tree_fits else 4 * self.rows_at_once
+        return self, self.rows_at_once
 
     @torch.no_grad()
     def log_psi(self, x: Tensor) -> Tensor:
         """Return log psi of any number of configurations, in bounded memory."""
-        evaluate, at_once = self.passes(len(x))
+        evaluate, at_once = self.fastest_pass(len(x))
         if evaluate is not self:
             return evaluate(x)  # without gradients, the tree bounds its own memory
         return torch.cat([self(part) for part in tracked(x.split(at_once))])
@@ -152,7 +180,9 @@ class Wavefunction(nn.Module):
         (x_images, x_turns), (y_images, y_turns) = self._images(x), self._images(y)
         offsets = len(x) * torch.arange(self.n_images, device=x.device)
         parents = (offsets[:, None] + parent).flatten()
-        of_x, of_y = self.network.log_psi_near(x_images, parents, y_images)
+        of_x, of_y = self.network.log_psi_near(
+            x_images, parents, y_images, self.micro_batch, self._bfloat16
+        )
         return self._combine(of_x, x_turns), self._combine(of_y, y_turns)
 
     @torch.no_grad()
@@ -168,9 +198,9 @@ class Wavefunction(nn.Module):
     def _acceptance(self, x: Tensor) -> Tensor:
         """Return the squared mean of the images' amplitudes over the mean of their squares."""
         x, place = distinct(x)
-        is_plain = self.passes(len(x))[0] is self
+        is_plain = self.fastest_pass(len(x))[0] is self
         chances = []
-        for part in tracked(x.split(self.micro_batch if is_plain else self._tree_rows)):
+        for part in tracked(x.split(self.rows_at_once if is_plain else self._tree_rows)):
             images, turns = self._images(part)
             log_psi = self.network(images) if is_plain else self._network_tree(images)
             log_squares = 2 * log_psi.real.view_as(turns) - self.network.first_up * math.log(2)
@@ -179,7 +209,7 @@ class Wavefunction(nn.Module):
         return torch.cat(chances)[place]
 
     def _propose(self, uniform: Tensor) -> Tensor:
-        x = self.network.sample(uniform[:, :-2])[:, self.steps]
+        x = self.network.sample(uniform[:, :-2], self.micro_batch)[:, self.steps]
         if self.network.first_up:
             x ^= (uniform[:, -2:-1] < 0.5).to(x.dtype)
         if self.n_images > 1:

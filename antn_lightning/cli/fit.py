@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from antn_lightning.cli.output import print_result
 from antn_lightning.cli.request import Request
@@ -14,53 +15,63 @@ def run(args: Sequence[str]) -> None:
     if not request.values and not request.flags:
         raise InputError("fit needs a config. Try --config conf/vmc_4x4.yaml.")
     from antn_lightning.cli.session import Session  # a bad file is reported before PyTorch loads
-    from antn_lightning.training.checkpoint import LAST, find_checkpoint
-    from antn_lightning.training.dashboard import Dashboard
-    from antn_lightning.training.recorder import Recorder
-    from antn_lightning.training.run_folder import read_json
+    from antn_lightning.formats.checkpoint import LAST, find_checkpoint
+    from antn_lightning.runs.folder import read_json
+    from antn_lightning.runs.recorder import Recorder
+    from antn_lightning.runs.wandb_logger import Dashboard
+    from antn_lightning.training.identity import identity_of, require_same_run
 
     session = Session(request)
     module, data = session.model, session.datamodule
-    module.check_batch_size(data.batch_size)
+    data.require_room(module)
     with session.run_folder(request.name or "run") as folder:
         if is_first_rank():
-            folder.claim(module.identity())
+            folder.claim(identity_of(module))
         resume: Path | None = None
         if source := folder.path if folder.has_checkpoint else session.config["ckpt_path"]:
             resume, checkpoint = find_checkpoint(source)
-            module.require_own(checkpoint)
+            require_same_run(module, checkpoint)
             if "loops" not in checkpoint:
                 raise InputError(f"{resume} holds no training to continue. Use transfer.source.")
             log.info(f"continuing from step {checkpoint['global_step']} of {resume}")
         if is_first_rank():
             config = session.config_text()
             if folder.has_result and folder.has_checkpoint and folder.has_config(config):
-                result, steps = read_json(folder.path / "result.json"), checkpoint["global_step"]
+                result = read_json(folder.path / "result.json")
+                is_current = result.get("steps") == checkpoint["antn"]["steps"]
                 wanted = session.config["trainer.max_steps"]
-                if result.get("steps") == steps >= wanted >= 0 and session.is_alone:
+                if is_current and checkpoint["global_step"] >= wanted >= 0 and session.is_alone:
                     log.info("this run is finished. Raise trainer.max_steps to extend it.")
-                    print_result(result, folder.path / "result.json")
+                    print_result(module.result_lines(result), result, folder.path / "result.json")
                     return
             folder.set_aside("result.json")  # first, so that it never stands beside new settings
             folder.write_config(config)
             if folder.has_checkpoint and resume != folder.path / LAST:
                 folder.set_aside(LAST)  # it is damaged, and must not replace the sound one
 
-        dashboard = Dashboard(session.config_init["wandb"], folder, session.resolved())
+        dashboard = Dashboard(
+            session.config_init["wandb"], folder, session.resolved(), module.metric
+        )
         recorder = Recorder(folder, session.config_init["checkpoints"].every_seconds)
         status = 1
         try:
-            with session.running(folder, recorder, dashboard) as trainer:
+            with session.running(folder, recorder, dashboard=dashboard) as trainer:
                 trainer.fit(module, datamodule=data, ckpt_path=resume)
                 result = session.measure(trainer)
             if trainer.is_global_zero:
                 folder.write_json("result.json", result)
-                print_result(result, folder.path / "result.json")
+                print_result(module.result_lines(result), result, folder.path / "result.json")
                 dashboard.summarise(result)
-                dashboard.show_figures()
+                dashboard.show_figures(_figures)
             status = 0
         except Interrupted:
             log.info(f"to continue, run it again with --trainer.default_root_dir={folder.path}")
             raise
         finally:
             dashboard.finish(status)
+
+
+def _figures(folder: Path) -> dict[str, Any]:
+    from antn_lightning.report import run_figures  # matplotlib loads only if W&B wants them
+
+    return run_figures(folder)

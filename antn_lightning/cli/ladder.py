@@ -17,11 +17,11 @@ from antn_lightning.cli.session import Session
 from antn_lightning.errors import InputError, Interrupted, RunError
 from antn_lightning.estimators.statistics import with_error
 from antn_lightning.files import write_atomically
+from antn_lightning.formats.checkpoint import differences
 from antn_lightning.limits import require_count, require_number
 from antn_lightning.physics.paper import paper_energy
 from antn_lightning.progress import is_first_rank, log
-from antn_lightning.training.checkpoint import differences
-from antn_lightning.training.run_folder import read_json
+from antn_lightning.runs.folder import read_json
 
 
 class Rung(NamedTuple):

@@ -4,35 +4,30 @@ import os
 from typing import Any
 
 import torch
-from lightning.fabric.plugins.environments import LightningEnvironment, SLURMEnvironment
+from lightning.fabric.plugins.environments import (
+    LightningEnvironment,
+    SLURMEnvironment,
+)
 
 from antn_lightning.errors import InputError
-from antn_lightning.training.recorder import SafeCheckpointIO
-
-_REPLACED = {
-    "accumulate_grad_batches": (1, "Set data.batch_size; accumulation.* fits it to memory"),
-    "gradient_clip_val": (None, "Use model.optimizer.clip"),
-    "overfit_batches": (0.0, "Every batch is sampled afresh"),
-    "limit_train_batches": (None, "An epoch is one step: use trainer.max_steps"),
-    "limit_test_batches": (None, "Use data.test_size"),
-    "fast_dev_run": (False, "Use trainer.max_steps=1"),
-}
+from antn_lightning.runs.recorder import SafeCheckpointIO
+from antn_lightning.training.trainer.options import refuse_accelerator
 
 
 def trainer_arguments(config: Any) -> dict[str, Any]:
     """Return what to give the Trainer in place of the user's values."""
-    for name, (default, instead) in _REPLACED.items():
-        if config[name] != default:
-            raise InputError(f"trainer.{name} is not supported. {instead}.")
+    if config["fast_dev_run"]:
+        raise InputError("trainer.fast_dev_run would record nothing. Use trainer.max_steps=1.")
     if isinstance(config["strategy"], str) and config["strategy"] not in ("auto", "ddp"):
         raise InputError(
             f"trainer.strategy = {config['strategy']} is not supported. Use auto or ddp."
         )
-    if config["accelerator"] == "mps":
-        raise InputError("Apple's GPU has no float64, which the statistics need. Use cpu.")
+    refuse_accelerator(config["accelerator"])
     given = config["plugins"] or []
     plugins = [SafeCheckpointIO(), *(given if isinstance(given, list) else [given])]
     arguments: dict[str, Any] = {"plugins": plugins, "enable_progress_bar": False}
+    if config["log_every_n_steps"] is None:
+        arguments["log_every_n_steps"] = 1
     if config["accelerator"] == "auto":
         arguments["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
     processes = nodes = 0

@@ -2,27 +2,19 @@
 
 import logging
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from antn_lightning.progress import is_first_rank, log, say
 
-# Warnings from libraries about choices that are deliberate here.
+# Advice on what the machine has, whose cause is not in a run: srun on a login node, a GPU that
+# was declined or is Apple's, and optimisers that a chain of tensors does not need.
 _NOT_ACTIONABLE = (
-    r".*LeafSpec.* is deprecated",
-    r"(?s).*(instantiate_classes.* was deprecated|JsonargparseDeprecationWarning)",
     r".*The `srun` command is available",
     r".*GPU available but not used",
-    r".*Using `DistributedSampler` with the dataloaders",
-    r".*resuming from a checkpoint that ended before the epoch ended",
-    r".*It is recommended to use `self.log\(",
-    r".*callbacks used to create the checkpoint need to be added",
-    r".*LightningCLI's args parameter",
-    r".*is smaller than the logging interval",
     r".*Couldn't import `kahypar`",
     r".*Couldn't find `optuna`",
 )
-_SIGMAS = 5
 
 
 class _AboveTheBar(logging.Handler):
@@ -47,41 +39,11 @@ def quieten_lightning() -> None:
         logging.getLogger(name).setLevel(logging.WARNING)
 
 
-def print_result(result: Mapping[str, Any], path: object) -> None:
-    """Print the headline figures of result.json on standard output."""
+def print_result(lines: Sequence[tuple[str, str]], result: Mapping[str, Any], path: object) -> None:
+    """Print the objective's lines and the observables of result.json on standard output."""
     from antn_lightning.estimators.statistics import with_error
 
-    def per_site(key: str) -> str:
-        total, error, n = result[key], result.get(f"{key}_error"), result["n_sites"]
-        if not error:
-            return f"{total:.6f}   per site {total / n:.6f}"
-        return f"{with_error(total, error)}   per site {with_error(total / n, error / n)}"
-
-    rows = []
-    if "fidelity" in result:
-        error = result["fidelity_error"]
-        rows.append(
-            (
-                "fidelity",
-                with_error(result["fidelity"], error) if error else f"{result['fidelity']:.6f}",
-            )
-        )
-    else:
-        rows.append(("energy", per_site("energy")))
-        if "lanczos_energy" in result:
-            rows.append(("after Lanczos", per_site("lanczos_energy")))
-        if reference := result.get("reference_energy"):
-            excess = result["energy"] - reference
-            rows.append((result["reference_kind"], per_site("reference_energy")))
-            rows.append(("relative error", f"{excess / abs(reference):.4%}"))
-            allowance = _SIGMAS * result["energy_error"] + 1e-9 * abs(reference)
-            if result["reference_kind"] == "exact" and excess < -allowance:
-                log.warning(
-                    "the energy is below the exact one by more than its error allows. Do not use "
-                    "it: measure again with a larger data.test_size, and report it if it stays."
-                )
-        if result.get("v_score") is not None:
-            rows.append(("V-score", f"{result['v_score']:.2e}"))
+    rows = list(lines)
     observables = result.get("observables", {})
     for name, entry in (observables | observables.get("operators", {})).items():
         if isinstance(entry, dict) and isinstance(entry.get("mean"), float):

@@ -12,10 +12,13 @@ from omegaconf.errors import OmegaConfBaseException
 
 from antn_lightning.cli import yaml_reader
 from antn_lightning.errors import InputError
+from antn_lightning.formats.text import read_text
 from antn_lightning.limits import MAX_CONFIG_BYTES, MAX_INTERPOLATED_BYTES, MAX_INTERPOLATIONS
-from antn_lightning.textfiles import read_text
 
 _FLAGS = ("--print_config", "--help_settings")
+# Keys whose value names a class. Its arguments may follow as keys below them.
+_CLASS_KEYS = ("lr_scheduler", "logger", "mask")
+_CLASS_PARTS = ("class_path", "init_args", "dict_kwargs")
 
 
 @dataclass
@@ -117,11 +120,23 @@ def merge(target: dict[str, Any], update: dict[str, Any]) -> None:
             earlier = earlier if isinstance(earlier, list) else [earlier]
             target[key[:-1]] = earlier + (value if isinstance(value, list) else [value])
         elif isinstance(value, dict):
+            if key in _CLASS_KEYS:
+                value = _class_settings(target, key, value)
             if not isinstance(target.get(key), dict):
                 target[key] = {}
             merge(target[key], value)
         else:
             target[key] = value
+
+
+def _class_settings(target: dict[str, Any], key: str, update: dict[str, Any]) -> dict[str, Any]:
+    """Return the update with its arguments under init_args, and keep a class that was named."""
+    earlier = target.get(key)
+    settings = {"class_path": earlier} if isinstance(earlier, str) else {}
+    for name, value in update.items():
+        is_argument = name.partition(".")[0] not in _CLASS_PARTS
+        settings[f"init_args.{name}" if is_argument else name] = value
+    return settings
 
 
 def leaves(values: dict[str, Any], known: Any, parent: str = "") -> Iterator[tuple[str, Any]]:

@@ -15,7 +15,9 @@ from typing import Any
 import yaml
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.loggers import Logger, WandbLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from antn_lightning.callbacks import GradientAccumulation, LRHalving, TransferLearning
@@ -26,14 +28,14 @@ from antn_lightning.cli.request import Request
 from antn_lightning.errors import InputError, Interrupted, RunError
 from antn_lightning.limits import require_count, require_number
 from antn_lightning.progress import is_first_rank, log
-from antn_lightning.training.dashboard import Wandb
+from antn_lightning.runs.folder import RunFolder
+from antn_lightning.runs.loggers import build_loggers, spelt_out
+from antn_lightning.runs.progress_bar import ProgressBar
+from antn_lightning.runs.signals import StopOnSignal
+from antn_lightning.runs.wandb_logger import Wandb
 from antn_lightning.training.data import SampleDataModule
-from antn_lightning.training.objective import Objective
-from antn_lightning.training.progress_bar import ProgressBar
-from antn_lightning.training.recorder import StopOnSignal
-from antn_lightning.training.run_folder import RunFolder
-from antn_lightning.training.state_learning import StateLearning
-from antn_lightning.training.vmc import VMC
+from antn_lightning.training.registry import objective_for
+from antn_lightning.training.trainer.options import refuse_what_cannot_work
 
 _TRAINER_DEFAULTS = {
     "max_steps": 1000,
@@ -42,14 +44,7 @@ _TRAINER_DEFAULTS = {
     "enable_checkpointing": False,
     "enable_model_summary": False,
 }
-_PATH_KEYS = (
-    "model.hamiltonian.edges",
-    "model.hamiltonian.terms",
-    "model.target.path",
-    "model.ansatz.start_path",
-    "transfer.source",
-    "ckpt_path",
-)
+_PATH_KEYS = ("model.ansatz.start_path", "transfer.source", "ckpt_path")
 _LOST_RANK = ("by peer", "gloo/transport", "DistBackendError", "DistNetworkError", "DistStoreError")
 
 
@@ -70,17 +65,16 @@ class Checkpoints:
 class Session(LightningCLI):
     """Parses a request and builds the module. The Trainer waits until the run folder is known."""
 
-    model: Objective
-
     def __init__(self, request: Request, sections: dict[str, type] | None = None) -> None:
         quieten_lightning()
         self.request, self.sections = request, sections or {}
         self.types: dict[str, Any] = {}
-        if request.get("model.target") is not None and request.get("model.hamiltonian") is not None:
-            raise InputError("model.target and model.hamiltonian are both set. Keep one.")
+        model = request.get("model")
+        if request.get("trainer.logger") is not None:
+            request.values["trainer"]["logger"] = spelt_out(request.get("trainer.logger"))
         try:
             super().__init__(
-                VMC if request.get("model.target") is None else StateLearning,
+                objective_for(model if isinstance(model, dict) else {}),
                 SampleDataModule,
                 save_config_callback=None,
                 trainer_defaults=_TRAINER_DEFAULTS,
@@ -110,6 +104,7 @@ class Session(LightningCLI):
         if "--help_settings" in self.request.flags:
             parser.print_help()
             raise SystemExit(0)
+        # jsonargparse has no public list of its keys and their types, which our messages need.
         self.types = {a.dest: a._typehint for a in parser._actions if hasattr(a, "_typehint")}
         check_keys(self.request, self.types)
         self.config = parser.parse_object(self.request.values)
@@ -120,35 +115,54 @@ class Session(LightningCLI):
             print(parser.dump(self.config, skip_unset=False), end="")
             raise SystemExit(0)
 
-    def instantiate_trainer(self, **kwargs: Any) -> Any:
+    def instantiate_classes(self) -> None:
+        config = self.config.clone()
+        config["trainer.logger"] = False  # loggers wait for the run folder too
+        self.config_init = self.parser.instantiate(config)
+        self.model, self.datamodule = self.config_init["model"], self.config_init["data"]
         self._arguments = trainer_arguments(self.config_init["trainer"])
 
-    def build_trainer(self, folder: RunFolder | None = None, *callbacks: Callback) -> Trainer:
+    def build_trainer(
+        self, folder: RunFolder | None = None, *callbacks: Callback, dashboard: Logger | None = None
+    ) -> Trainer:
         """Return the Trainer. Without a folder this only checks its settings."""
         given = self.config_init["trainer.callbacks"] or []
+        given = given if isinstance(given, list) else [given]
         own: list[Callback] = [StopOnSignal(), *callbacks]
         if self.config["trainer.enable_progress_bar"] is not False:
             own.append(ProgressBar())
         arguments = dict(self._arguments)
+        if any(isinstance(callback, Checkpoint) for callback in given):
+            arguments["enable_checkpointing"] = True
         if folder is None and not isinstance(self.config_init["trainer.strategy"], str):
             arguments["strategy"] = "auto"  # a strategy object serves one Trainer only
+        setting = self.resolved()["trainer"]["logger"]
+        loggers = build_loggers(setting, folder.path) if folder else []
+        has_wandb = any(isinstance(logger, WandbLogger) for logger in loggers)
+        if dashboard and not has_wandb and not self.config["trainer.barebones"]:
+            loggers.append(dashboard)
         try:
-            return super().instantiate_trainer(
+            trainer = self.instantiate_trainer(
                 **arguments,
-                callbacks=[*(given if isinstance(given, list) else [given]), *own],
+                callbacks=[*given, *own],
+                logger=loggers or False,
                 default_root_dir=folder and folder.path,
             )
         except (MisconfigurationException, TypeError, ValueError) as error:
             raise InputError(f"trainer: {' '.join(str(error).split())[:400]}") from None
+        refuse_what_cannot_work(trainer)
+        return trainer
 
     @contextmanager
-    def running(self, folder: RunFolder, *callbacks: Callback) -> Iterator[Trainer]:
+    def running(
+        self, folder: RunFolder, *callbacks: Callback, dashboard: Logger | None = None
+    ) -> Iterator[Trainer]:
         """Yield the Trainer, and see that all ranks end when this one does."""
-        trainer = self.build_trainer(folder, *callbacks)
+        trainer = self.build_trainer(folder, *callbacks, dashboard=dashboard)
         try:
             yield trainer
         except BaseException as error:
-            together = isinstance(error, Interrupted) and self.model.guard.stopped
+            together = isinstance(error, Interrupted) and self.model.runner.stopped
             cluster = getattr(trainer.strategy, "cluster_environment", None)
             if together and trainer.local_rank > 0 and isinstance(cluster, LightningEnvironment):
                 raise SystemExit(0) from None  # or Lightning kills the first rank as it tidies up
@@ -164,7 +178,7 @@ class Session(LightningCLI):
     def measure(self, trainer: Trainer) -> dict[str, Any]:
         """Return the final measurement, unless it is not a number."""
         trainer.test(self.model, datamodule=self.datamodule, verbose=False)
-        name = "energy" if "energy" in self.model.result else "fidelity"
+        name = self.model.metric
         if not math.isfinite(self.model.result[name]):
             raise RunError(
                 f"the measured {name} is not finite, so there is no result. Use "
@@ -181,7 +195,7 @@ class Session(LightningCLI):
         """Return every setting, in a form that repeats the run in a new folder from anywhere."""
         config = self.config.clone()
         config["trainer.default_root_dir"] = None
-        for key in _PATH_KEYS:
+        for key in (*_PATH_KEYS, *(f"model.{name}" for name in self.model.file_settings)):
             if isinstance(config.get(key), str):
                 config[key] = os.path.abspath(os.path.expanduser(config[key]))
         return yaml.safe_load(self.parser.dump(config, skip_unset=False))

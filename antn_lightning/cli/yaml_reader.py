@@ -7,8 +7,8 @@ from typing import Any
 import yaml
 
 from antn_lightning.errors import InputError
+from antn_lightning.formats.text import plain
 from antn_lightning.limits import MAX_CONFIG_VALUES
-from antn_lightning.textfiles import plain
 
 # Keys whose value is text even if it looks like a number.
 _TEXT_KEY = re.compile(r"(.*\.)?(default_root_dir|\w*path|source|max_time)|wandb\..*")

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.estimators.local_values import permuted_ratios
-from antn_lightning.estimators.survey import Survey
+from antn_lightning.estimators.monte_carlo import MonteCarlo
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
 
@@ -29,7 +29,7 @@ def correlations(
     psi: Wavefunction,
     lattice: Lattice,
     hamiltonian: Hamiltonian | None,
-    survey: Survey,
+    monte_carlo: MonteCarlo,
     n_samples: int,
 ) -> dict[str, dict[str, Any]]:
     """Return the `mean` and `error` of each quantity, as numbers or nested lists."""
@@ -54,7 +54,7 @@ def correlations(
     bond_pairs = moved(np.array([pair[i, j] for i, j, _ in bonds], dtype=np.int64))
     bond_weights = moved(np.array([weight for *_, weight in bonds], dtype=np.float64))
 
-    def values(x: Tensor) -> dict[str, Tensor]:
+    def values(psi: Wavefunction, x: Tensor) -> dict[str, Tensor]:
         dot = 2 * permuted_ratios(psi, x, permutations).real - 1
         z = 1 - 2 * x.double()
         zz = z[:, moved(first)] * z[:, moved(second)]
@@ -71,8 +71,11 @@ def correlations(
     sizes = {"spin_correlations": len(first) + 1, "zz_correlations": len(first) + 1}
     sizes |= {"magnetization": n, "bond_energies": len(bonds), "structure_factor": len(q)}
     sizes |= dict.fromkeys(["total_spin_squared", *orders], 1)
-    result = survey.average(
-        psi, n_samples, lambda x: torch.cat(list(values(x).values()), 1), sum(sizes.values())
+    result = monte_carlo.average(
+        psi,
+        n_samples,
+        lambda psi, x: torch.cat(list(values(psi, x).values()), 1),
+        sum(sizes.values()),
     ).compute()
 
     shapes = {

@@ -80,7 +80,7 @@ def jacobians(psi: Wavefunction, x: Tensor, layers: Sequence[nn.Linear]) -> list
     """Return the Jacobian of log psi(x) for each of these layers."""
     if not layers:
         return []
-    chunks = [_of_chunk(psi, part, layers) for part in tracked(x.split(psi.micro_batch))]
+    chunks = [_of_chunk(psi, part, layers) for part in tracked(x.split(psi.rows_at_once))]
     if len(chunks) == 1:
         return chunks[0]
     joined = []

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.estimators.local_values import local_values
+from antn_lightning.estimators.monte_carlo import MonteCarlo
 from antn_lightning.estimators.statistics import Estimate
-from antn_lightning.estimators.survey import Survey
 from antn_lightning.physics.operator import Operator
 
 
 def lanczos_energy(
-    psi: Wavefunction, hamiltonian: Operator, energy: float, survey: Survey, n_samples: int
+    psi: Wavefunction, hamiltonian: Operator, energy: float, monte_carlo: MonteCarlo, n_samples: int
 ) -> Estimate:
     """Return the energy after one step from a state of about this energy.
 
@@ -24,34 +24,34 @@ def lanczos_energy(
     """
     shifted = hamiltonian + Operator(psi.n_sites, [(-energy, "")])
 
-    def powers(x: Tensor) -> tuple[Tensor, Tensor]:
+    def powers(psi: Wavefunction, x: Tensor) -> tuple[Tensor, Tensor]:
         once = local_values(psi, shifted, x)
         return once, local_values(psi, shifted, x, lambda y: local_values(psi, shifted, y))
 
-    def matrix_elements(x: Tensor) -> Tensor:
-        once, twice = powers(x)
+    def matrix_elements(psi: Wavefunction, x: Tensor) -> Tensor:
+        once, twice = powers(psi, x)
         square = once.abs().square()
         return torch.stack(
             [once.real, square, (square + twice.real) / 2, (once.conj() * twice).real], 1
         )
 
-    fit = survey.average(psi, max(n_samples // 4, 2), matrix_elements, 4, purpose=1)
+    fit = monte_carlo.average(psi, max(n_samples // 4, 2), matrix_elements, 4, purpose=1)
     unit = float(np.abs(hamiltonian.coefficients).max())
     moments = fit.compute()["mean"].real.cpu().numpy() / unit ** np.array([1, 2, 2, 3])
     alpha = _best_alpha(*moments.tolist()) / unit
 
-    def quotient(x: Tensor) -> Tensor:
-        once, twice = powers(x)
+    def quotient(psi: Wavefunction, x: Tensor) -> Tensor:
+        once, twice = powers(psi, x)
         amplitude = 1 + alpha * once
         top, bottom = (amplitude.conj() * (once + alpha * twice)).real, amplitude.abs().square()
         return torch.stack([top, bottom, top + bottom], 1)
 
-    result = survey.average(psi, n_samples, quotient, 3).compute()
+    result = monte_carlo.average(psi, n_samples, quotient, 3).compute()
     top, bottom, _ = result["mean"].real.tolist()
     of_top, of_bottom, of_sum = result["variance"].tolist()
     gain, covariance = top / bottom, (of_sum - of_top - of_bottom) / 2
     variance = max(of_top - 2 * gain * covariance + gain**2 * of_bottom, 0) / bottom**2
-    rounding = 4 * torch.finfo(psi.network.anchor.dtype).eps * energy
+    rounding = 4 * torch.finfo(psi.dtype).eps * energy
     error = math.hypot(math.sqrt(variance / n_samples), rounding)
     return Estimate(energy + gain, error, variance, n_samples)
 

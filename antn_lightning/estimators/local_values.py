@@ -97,4 +97,4 @@ def permuted_ratios(
 
 def _rows_at_once(psi: Wavefunction, n_neighbours: int) -> int:
     most = _SPINS_AT_ONCE // (max(n_neighbours, 1) * psi.n_sites * psi.n_images)
-    return max(1, min(most, 64 * psi.network.chunk()))
+    return max(1, min(most, 64 * psi.micro_batch))

@@ -15,8 +15,8 @@ from antn_lightning.ansatz.wavefunction import TREE_SITES, Wavefunction
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.correlations import correlations, swaps
 from antn_lightning.estimators.local_values import amplitude_ratio, local_values, permuted_ratios
+from antn_lightning.estimators.monte_carlo import MonteCarlo
 from antn_lightning.estimators.statistics import Estimate, Moments
-from antn_lightning.estimators.survey import Survey
 from antn_lightning.limits import MAX_SAMPLES, require_count, require_memory
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
@@ -76,7 +76,7 @@ class Observables:
         psi: Wavefunction,
         lattice: Lattice,
         hamiltonian: Hamiltonian | None,
-        survey: Survey,
+        monte_carlo: MonteCarlo,
         test_size: int,
     ) -> dict[str, Any]:
         """Return the `observables` entry of result.json."""
@@ -94,15 +94,17 @@ class Observables:
         }
         for task in tracked([task for task, wanted in tasks.items() if wanted]):
             if task == "correlations":
-                found |= correlations(psi, lattice, hamiltonian, survey, n_samples)
+                found |= correlations(psi, lattice, hamiltonian, monte_carlo, n_samples)
             elif task == "dimer":
-                found["dimer_order"] = _entry(dimer_order(psi, lattice, survey, n_samples))
+                found["dimer_order"] = _entry(dimer_order(psi, lattice, monte_carlo, n_samples))
             elif task == "renyi":
                 region = _region(self.renyi, n)
-                found["renyi2"] = _entry(renyi2(psi, region, survey, n_samples)) | {"sites": region}
+                found["renyi2"] = _entry(renyi2(psi, region, monte_carlo, n_samples)) | {
+                    "sites": region
+                }
             else:
                 found["operators"] = {
-                    name: _entry(expect(psi, operator, survey, n_samples))
+                    name: _entry(expect(psi, operator, monte_carlo, n_samples))
                     for name, operator in self._operators(n).items()
                 }
         return found
@@ -117,13 +119,17 @@ def require_hermitian(operator: Operator, name: str) -> None:
         )
 
 
-def expect(psi: Wavefunction, operator: Operator, survey: Survey, n_samples: int) -> Estimate:
+def expect(
+    psi: Wavefunction, operator: Operator, monte_carlo: MonteCarlo, n_samples: int
+) -> Estimate:
     """Return the expectation value of a Hermitian operator."""
-    moments = survey.average(psi, n_samples, lambda x: local_values(psi, operator, x))
-    return moments.estimate(psi.network.anchor.dtype)
+    moments = monte_carlo.average(psi, n_samples, lambda psi, x: local_values(psi, operator, x))
+    return moments.estimate(psi.dtype)
 
 
-def dimer_order(psi: Wavefunction, lattice: Lattice, survey: Survey, n_samples: int) -> Estimate:
+def dimer_order(
+    psi: Wavefunction, lattice: Lattice, monte_carlo: MonteCarlo, n_samples: int
+) -> Estimate:
     """Return the mean over directions of <D^2> - <D>^2.
 
     D is the mean over the bonds of one direction of (-1)^(position along it) sigma_i . sigma_j.
@@ -138,7 +144,7 @@ def dimer_order(psi: Wavefunction, lattice: Lattice, survey: Survey, n_samples: 
         arrays = both, weights, 2 * weights[a] * weights[b]
         directions.append([torch.from_numpy(array).to(psi.device) for array in arrays])
 
-    def moments(x: Tensor) -> Tensor:
+    def moments(psi: Wavefunction, x: Tensor) -> Tensor:
         """Return the local values of D and D^2 for each direction, (batch, 2, directions)."""
         columns = []
         for permutations, weights, products in directions:
@@ -151,32 +157,36 @@ def dimer_order(psi: Wavefunction, lattice: Lattice, survey: Survey, n_samples: 
 
     # With m near <D>, <D^2> - <D>^2 = <(D - m)^2> - (<D> - m)^2, and the error is the first term's.
     size = len(directions)
-    m = survey.average(psi, max(n_samples // 4, 2), lambda x: moments(x)[:, 0], size, purpose=1)
+    m = monte_carlo.average(
+        psi, max(n_samples // 4, 2), lambda psi, x: moments(psi, x)[:, 0], size, purpose=1
+    )
     centre = m.compute()["mean"].real
 
-    def centred(x: Tensor) -> Tensor:
-        first, second = moments(x).unbind(1)
+    def centred(psi: Wavefunction, x: Tensor) -> Tensor:
+        first, second = moments(psi, x).unbind(1)
         spread = (second - 2 * centre * first + centre.square()).mean(1, keepdim=True)
         return torch.cat([spread, first - centre], 1)
 
-    result = survey.average(psi, n_samples, centred, 1 + size).compute()
+    result = monte_carlo.average(psi, n_samples, centred, 1 + size).compute()
     means, errors = result["mean"].real, result["error"]
     mean = means[0] - (means[1:].square() - errors[1:].square()).mean()
     return Estimate(float(mean), float(errors[0]), float(result["variance"][0]), n_samples)
 
 
-def renyi2(psi: Wavefunction, region: Sequence[int], survey: Survey, n_samples: int) -> Estimate:
+def renyi2(
+    psi: Wavefunction, region: Sequence[int], monte_carlo: MonteCarlo, n_samples: int
+) -> Estimate:
     """Return -log Tr rho^2 of the region, by swapping it between two independent samples."""
     inside = psi.order.new_zeros(psi.n_sites, dtype=torch.bool)
     inside[list(region)] = True
 
-    def swap(pairs: Tensor) -> Tensor:
+    def swap(psi: Wavefunction, pairs: Tensor) -> Tensor:
         a, b = pairs.chunk(2, 1)
         logs = psi.log_psi(torch.cat([a, b, torch.where(inside, b, a), torch.where(inside, a, b)]))
         of_a, of_b, new_a, new_b = logs.chunk(4)
         return amplitude_ratio(new_a, of_a) * amplitude_ratio(new_b, of_b)
 
-    purity = survey.average(_Pairs(psi), n_samples, swap, purpose=2).estimate()
+    purity = monte_carlo.average(psi, n_samples, swap, purpose=2, copies=2).estimate()
     if purity.mean <= 3 * purity.error:
         log.warning(
             f"the Renyi entropy is not resolved: the purity is {purity}. "
@@ -187,14 +197,16 @@ def renyi2(psi: Wavefunction, region: Sequence[int], survey: Survey, n_samples: 
     return Estimate(-math.log(purity.mean), purity.error / purity.mean, variance, n_samples)
 
 
-def fidelity(psi: Wavefunction, other: Wavefunction, survey: Survey, n_samples: int) -> Estimate:
+def fidelity(
+    psi: Wavefunction, other: Wavefunction, monte_carlo: MonteCarlo, n_samples: int
+) -> Estimate:
     """Return |<psi|other>|^2 from samples of psi, or of both if a norm is unknown."""
 
     def ratios(top: Wavefunction, bottom: Wavefunction, **stream: int) -> Moments:
-        def ratio(x: Tensor) -> Tensor:
+        def ratio(bottom: Wavefunction, x: Tensor) -> Tensor:
             return amplitude_ratio(top.log_psi(x.to(top.device)).to(x.device), bottom.log_psi(x))
 
-        return survey.average(bottom, n_samples, ratio, **stream)
+        return monte_carlo.average(bottom, n_samples, ratio, **stream)
 
     if psi.is_normalised and other.is_normalised:
         return overlap_squared(ratios(other, psi))
@@ -218,24 +230,6 @@ def overlap_squared(ratios: Moments) -> Estimate:
     noise_bound = max(noise, (1 - overlap**2) / n_samples)
     error = math.sqrt(4 * overlap**2 * noise_bound + 2 * noise_bound**2)
     return Estimate(overlap**2 - noise, error, error**2 * n_samples, n_samples)
-
-
-@dataclass(frozen=True)
-class _Pairs:
-    """Two independent samples, side by side in one row."""
-
-    psi: Wavefunction
-
-    @property
-    def device(self) -> torch.device:
-        return self.psi.device
-
-    @property
-    def n_uniforms(self) -> int:
-        return 2 * self.psi.n_uniforms
-
-    def sample(self, uniform: Tensor) -> Tensor:
-        return torch.cat([self.psi.sample(half) for half in uniform.chunk(2, 1)], 1)
 
 
 def _entry(estimate: Estimate) -> dict[str, Any]:

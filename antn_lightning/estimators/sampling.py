@@ -4,14 +4,17 @@ Sample k of a batch is the same whichever rank draws it and however the batch is
 resumed run needs no generator state.
 """
 
+import os
 from collections.abc import Iterator
 from enum import IntEnum
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from antn_lightning.ansatz.configurations import distinct
+from antn_lightning.limits import require_count
 from antn_lightning.progress import tracked
 
 _BLOCK = 1024
@@ -29,6 +32,21 @@ class Stream(IntEnum):
     LANCZOS = 5
     SECTOR = 6
     USER = 7
+    VALIDATION = 8
+
+
+class Batch(NamedTuple):
+    """Weighted configurations. A mean is sum(weights * values) / sum(weights), over all ranks.
+
+    Attributes:
+        x: Distinct configurations, (batch, sites) int8.
+        weights: The total weight of each, float64. For plain samples these are the counts.
+        counts: How often each was drawn, float64.
+    """
+
+    x: Tensor
+    weights: Tensor
+    counts: Tensor
 
 
 class Sampler(Protocol):
@@ -41,6 +59,13 @@ class Sampler(Protocol):
     def n_uniforms(self) -> int: ...
 
     def sample(self, uniform: Tensor) -> Tensor: ...
+
+
+def resolve_seed(seed: int | None) -> int:
+    """Return the given seed, or that of `seed_everything`, or 0. All ranks agree on it."""
+    seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if seed is None else seed
+    require_count("seed", seed, 0, 2**32 - 1)
+    return seed
 
 
 def generator(*key: int) -> np.random.Generator:
@@ -60,11 +85,18 @@ def draw(sampler: Sampler, key: tuple[int, ...], rows: range) -> Tensor:
     return torch.cat(samples)
 
 
+def draw_batch(sampler: Sampler, key: tuple[int, ...], rows: range) -> Batch:
+    """Return the same samples, with each repeated one listed once."""
+    x, place = distinct(draw(sampler, key, rows))
+    counts = place.bincount().double()
+    return Batch(x, counts, counts)
+
+
 def pieces(rows: range, most: int) -> Iterator[range]:
     """Cut a range into consecutive ranges of at most this length."""
     return (rows[start : start + most] for start in range(0, len(rows), most))
 
 
-def share(total: int, rank: int, n_ranks: int) -> range:
-    """Return a rank's rows. The shares differ by at most one and cover range(total)."""
-    return range(total * rank // n_ranks, total * (rank + 1) // n_ranks)
+def share(rows: range, rank: int, n_ranks: int) -> range:
+    """Return a rank's rows. The shares differ by at most one and cover them all."""
+    return rows[len(rows) * rank // n_ranks : len(rows) * (rank + 1) // n_ranks]

@@ -39,35 +39,50 @@ def with_error(mean: float, error: float) -> str:
 class Moments(Metric):
     """The mean, standard error and variance of complex values, over batches and ranks.
 
-    Unlike torchmetrics' own mean, it stays in float64 and lets a NaN through.
+    With weights w the mean is m = sum(w v) / sum(w), and its squared error is
+    sum(w^2 (v - m)^2) / sum(w)^2. Unlike torchmetrics' own mean, it stays in float64 and lets a
+    NaN through.
     """
 
     full_state_update = False
-    count: Tensor
-    sums: Tensor  # of the real part, the imaginary part, and the square of each
+    totals: Tensor  # of 1, w and w^2
+    sums: Tensor  # of w times the real part, the imaginary part and the square of each
+    error_sums: Tensor  # of w^2 times the real part and its square
 
     def __init__(self, size: int = 1, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.add_state("count", torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
-        self.add_state("sums", torch.zeros(4, size, dtype=torch.float64), dist_reduce_fx="sum")
+        for name, shape in {"totals": (3,), "sums": (4, size), "error_sums": (2, size)}.items():
+            self.add_state(name, torch.zeros(shape, dtype=torch.float64), dist_reduce_fx="sum")
 
-    def update(self, values: Tensor, counts: Tensor | None = None) -> None:
-        """Add (batch,) or (batch, size) values, each seen `counts` times."""
+    def update(
+        self, values: Tensor, weights: Tensor | None = None, counts: Tensor | None = None
+    ) -> None:
+        """Add (batch,) or (batch, size) values, each seen `counts` times with this total weight.
+
+        Without counts, the weights are the counts.
+        """
         values = values.to(torch.complex128).reshape(len(values), self.sums.shape[1])
-        counts = values.real.new_ones(len(values)) if counts is None else counts.double()
+        weights = values.real.new_ones(len(values)) if weights is None else weights.double()
+        counts = weights if counts is None else counts.double()
+        squares = weights * (weights / counts.clamp_min(1e-300))
         parts = torch.stack([values.real, values.imag])
-        self.count = self.count + counts.sum()
-        self.sums = self.sums + counts @ torch.cat([parts, parts.square()])
+        parts = torch.cat([parts, parts.square()])
+        self.totals = self.totals + torch.stack([counts, weights, squares]).sum(1)
+        self.sums = self.sums + weights @ parts
+        self.error_sums = self.error_sums + squares @ parts[::2]
 
     def compute(self) -> dict[str, Tensor]:
-        """Return the complex mean, the error of its real part, the variance and the count."""
-        means, squares = (self.sums / self.count).chunk(2)
-        spread = (squares - means.square()).clamp_min(0) * self.count / (self.count - 1)
+        """Return the complex mean, its real part's error, the variance, the count and weight."""
+        (count, weight, squares), (first, second) = self.totals, self.error_sums
+        means, mean_squares = (self.sums / weight).chunk(2)
+        scatter = second - 2 * means[0] * first + means[0].square() * squares
+        unbiased = count / (count - 1)
         return {
             "mean": torch.complex(*means),
-            "error": (spread[0] / self.count).sqrt(),
-            "variance": spread.sum(0),
-            "count": self.count,
+            "error": (scatter.clamp_min(0) * unbiased).sqrt() / weight,
+            "variance": (mean_squares - means.square()).clamp_min(0).sum(0) * unbiased,
+            "count": count,
+            "weight": weight,
         }
 
     def estimate(self, precision: torch.dtype = torch.float64) -> Estimate:
@@ -82,29 +97,21 @@ class Moments(Metric):
         return Estimate(mean, error, float(result["variance"]), int(result["count"]))
 
 
-class EnergyMetrics(Moments):
-    """The energy with its error, its variance, and the V-score of Wu et al. (2024)."""
-
-    def __init__(self, n_sites: int, infinite_temperature_energy: float) -> None:
-        super().__init__()
-        self.n_sites, self.offset = n_sites, infinite_temperature_energy
-
-    def summary(self, precision: torch.dtype) -> dict[str, float]:
-        """Return the figures under their names in metrics.csv and result.json."""
-        energy = self.estimate(precision)
-        return {
-            "energy": energy.mean,
-            "energy_error": energy.error,
-            "energy_per_site": energy.mean / self.n_sites,
-            "energy_per_site_error": energy.error / self.n_sites,
-            "variance": energy.variance,
-            "v_score": v_score(energy.variance, energy.mean - self.offset, self.n_sites),
-            "n_samples": energy.n_samples,
-        }
+def energy_metrics(energy: Estimate, n_sites: int, offset: float) -> dict[str, float]:
+    """Return an energy's entries in result.json, given the energy at infinite temperature."""
+    return {
+        "energy": energy.mean,
+        "energy_error": energy.error,
+        "energy_per_site": energy.mean / n_sites,
+        "energy_per_site_error": energy.error / n_sites,
+        "variance": energy.variance,
+        "v_score": v_score(energy.variance, energy.mean - offset, n_sites),
+        "n_samples": energy.n_samples,
+    }
 
 
 def v_score(variance: float, energy: float, n_sites: int) -> float:
-    """Return the V-score, given the energy relative to that at infinite temperature."""
+    """Return the V-score of Wu et al. (2024), given the energy less its mean over all states."""
     return n_sites * variance / energy / energy if energy else math.nan
 
 

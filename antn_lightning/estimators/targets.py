@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from antn_lightning.ansatz.configurations import from_index, to_index
+from antn_lightning.estimators.sampling import Batch
 from antn_lightning.physics.targets import SparseState
 
 
@@ -34,11 +35,11 @@ class SparseTarget(nn.Module):
     def device(self) -> torch.device:
         return self.index.device
 
-    def support(self, rows: range) -> tuple[Tensor, Tensor]:
-        """Return these configurations of the support, in ascending order, and their amplitudes."""
+    def support(self, rows: range) -> Batch:
+        """Return these configurations of the support, weighted by their probabilities."""
         own = slice(rows.start, rows.stop)
-        amplitudes = torch.polar(self.log_abs[own].exp(), self.phase[own])
-        return from_index(self.index[own], self.n_sites), amplitudes
+        weights = (2 * self.log_abs[own]).exp()
+        return Batch(from_index(self.index[own], self.n_sites), weights, torch.ones_like(weights))
 
     def sample(self, uniform: Tensor) -> Tensor:
         place = torch.searchsorted(self.cumulative, uniform[:, 0].contiguous(), right=True)

@@ -11,7 +11,7 @@ import numpy as np
 
 from antn_lightning.errors import InputError, RunError
 from antn_lightning.files import write_atomically
-from antn_lightning.physics.arrayfiles import read_arrays
+from antn_lightning.formats.arrays import read_arrays
 from antn_lightning.progress import log
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from antn_lightning.limits import require_count, require_memory
 from antn_lightning.physics.cache import load_cached, save_cached
-from antn_lightning.physics.exact import ground_state, n_down, require_hermitian, require_sector
+from antn_lightning.physics.exact import ground_state, require_hermitian
 from antn_lightning.physics.mpo import MPO, build_mpo, expectation, sz_mpo, with_sz_penalty
 from antn_lightning.physics.mps import (
     MPS,
@@ -19,6 +19,7 @@ from antn_lightning.physics.mps import (
     truncate,
 )
 from antn_lightning.physics.operator import Operator
+from antn_lightning.physics.space import Space
 from antn_lightning.progress import progress_bar
 
 _METHOD = 3  # Part of the cache key: raise it when the same arguments give another state.
@@ -49,27 +50,26 @@ def dmrg(
     operator: Operator,
     bond_dim: int,
     order: Order | None = None,
-    total_sz: float | None = None,
+    space: Space | None = None,
     seed: int = 0,
     tries: int = 1,
     max_sweeps: int = 40,
 ) -> DMRGResult:
     """Return the best MPS of `tries` runs of DMRG, from the cache if it is there.
 
-    Tensor k belongs to site order[k]. A sweep goes right and back. total_sz steers the state into
-    a sector with a penalty, which the reported energy leaves out.
+    Tensor k belongs to site order[k]. A sweep goes right and back. A penalty steers the state to
+    the space's Sz or parities, and the reported energy leaves it out. A user's mask has no penalty.
     """
-    n = operator.n_sites
+    n, space = operator.n_sites, space or Space(operator.n_sites)
     bond_dim = max(bond_dims(n, bond_dim))
     require_count("seed", seed, 0)
     require_count("tries", tries, 1, 1000)
     require_count("max_sweeps", max_sweeps, 1, 100_000)
     require_hermitian(operator)
-    require_sector(operator, total_sz)
+    space.require_conserved(operator)
     order = checked_order(order, n)
-    sector = None if total_sz is None else n_down(n, total_sz)
     numbers = [int(value) for value in (_METHOD, bond_dim, seed, tries, max_sweeps, *order)]
-    key = operator.fingerprint, sector, numbers
+    key = operator.fingerprint, space.key, numbers
     if stored := load_cached("dmrg", key):
         energy, variance, sz, sz_variance = stored["numbers"].tolist()
         mps = [stored[f"tensor_{i}"] for i in range(n)]
@@ -85,11 +85,11 @@ def dmrg(
         "Use a smaller bond_dim.",
     )
     if n == 1:
-        vector = ground_state(operator)[1] if sector is None else np.eye(2)[sector]
+        vector = np.eye(2)[:, space.indices()] @ ground_state(operator, space)[1]
         mps = [vector.reshape(1, 2, 1)]
     else:
         with progress_bar(f"DMRG at bond {bond_dim}", None, "step") as bar:
-            search = _Search(operator, order, total_sz, bar.update)
+            search = _Search(operator, order, space, bar.update)
             found = (
                 search.run(bond_dim, max_sweeps, np.random.default_rng([seed, attempt]))
                 for attempt in range(tries)
@@ -113,16 +113,16 @@ class _Search:
         self,
         operator: Operator,
         order: np.ndarray,
-        total_sz: float | None,
+        space: Space,
         on_step: Callable[[], object],
     ) -> None:
-        self.n_sites, self.total_sz, self.on_step = operator.n_sites, total_sz, on_step
+        self.n_sites, self.order, self.space, self.on_step = operator.n_sites, order, space, on_step
         # Without its constant and in units of the couplings of one site, every model suits the
         # same tolerances and penalties.
         operator = operator - Operator(self.n_sites, [(operator.trace_mean, "")])
         acts = operator.flips[operator.group] | operator.signs
         strengths = np.abs(operator.coefficients) @ acts
-        self.mpo = build_mpo(operator * (1 / (strengths.max() or 1.0)), order)
+        self.operator = operator * (1 / (strengths.max() or 1.0))
         self.objective = self._penalised(_PENALTY)
 
     def run(self, bond_dim: int, max_sweeps: int, rng: np.random.Generator) -> MPS:
@@ -144,9 +144,15 @@ class _Search:
         return mps
 
     def _penalised(self, strength: float) -> MPO:
-        if self.total_sz is None:
-            return self.mpo
-        return with_sz_penalty(self.mpo, strength, self.total_sz)
+        # Checks hold from the first sweep on: a state that has broken one cannot find back.
+        checks = [
+            (_PENALTY * (2 * parity - 1), " ".join(f"Z{site}" for site in sites))
+            for sites, parity in self.space.checks
+        ]
+        mpo = build_mpo(self.operator + Operator(self.n_sites, checks), self.order)
+        if self.space.total_sz is None:
+            return mpo
+        return with_sz_penalty(mpo, strength, self.space.total_sz)
 
 
 def _search_bond(n_sites: int, bond_dim: int) -> int:
@@ -154,7 +160,7 @@ def _search_bond(n_sites: int, bond_dim: int) -> int:
 
 
 def _stages(bond_dim: int, top: int, max_sweeps: int) -> list[tuple[int, int, float]]:
-    """Return the bond, the sites optimised at once and the Sz penalty of each sweep.
+    """Return the bond, the sites optimised at once and the penalty of each sweep.
 
     A small bond and a strong penalty both trap DMRG, so the search grows the bond to `top` under a
     weak penalty and imposes both last. One-site sweeps finish it: they truncate nothing, so each

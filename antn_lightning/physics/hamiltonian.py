@@ -9,11 +9,11 @@ from typing import Any, Literal
 import numpy as np
 
 from antn_lightning.errors import InputError
+from antn_lightning.formats.edges import MAX_MODEL_BYTES, Edge, checked_edges, read_edges
+from antn_lightning.formats.text import read_text
 from antn_lightning.limits import require_choice, require_number
-from antn_lightning.physics.edges import MAX_MODEL_BYTES, Edge, checked_edges, read_edges
 from antn_lightning.physics.lattice import Lattice, two_colouring
 from antn_lightning.physics.operator import Operator, Term
-from antn_lightning.textfiles import read_text
 
 _COUPLINGS = ("j1", "j2", "delta", "hx", "hz")
 _USED = {

@@ -15,6 +15,7 @@ import scipy.linalg
 
 from antn_lightning.errors import InputError
 from antn_lightning.files import write_atomically
+from antn_lightning.formats.arrays import read_arrays, rescaled
 from antn_lightning.limits import (
     MAX_BOND_DIM,
     MAX_DENSE_SITES,
@@ -22,7 +23,6 @@ from antn_lightning.limits import (
     require_count,
     require_memory,
 )
-from antn_lightning.physics.arrayfiles import read_arrays, rescaled
 from antn_lightning.physics.lattice import checked_permutation
 
 MPS = list[np.ndarray]

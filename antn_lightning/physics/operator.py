@@ -13,9 +13,9 @@ from functools import cached_property
 import numpy as np
 
 from antn_lightning.errors import InputError
+from antn_lightning.formats.text import plain
 from antn_lightning.limits import MAX_SITES, require_count
 from antn_lightning.physics.lattice import checked_permutation
-from antn_lightning.textfiles import plain
 
 Term = tuple[complex, str]
 _Masks = tuple[int, int]

@@ -4,9 +4,10 @@ import csv
 from dataclasses import dataclass
 from importlib.resources import files
 
-from antn_lightning.physics.exact import MAX_INDEX_SITES, basis_size, ground_state
+from antn_lightning.physics.exact import ground_state
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
+from antn_lightning.physics.space import Space
 
 MAX_EXACT_STATES = 200_000
 _MAX_EXACT_ELEMENTS = 10**8
@@ -26,10 +27,10 @@ def tabulated() -> list[tuple[Hamiltonian, float | None, Reference]]:
     return [(_hamiltonian(row), _sector(row), _reference(row)) for row in _rows()]
 
 
-def reference_energy(hamiltonian: Hamiltonian, total_sz: float | None) -> Reference | None:
-    """Return the lowest energy from the table, else by a quick diagonalisation, or None."""
-    operator = hamiltonian.operator
-    for row in _rows():
+def reference_energy(hamiltonian: Hamiltonian, space: Space) -> Reference | None:
+    """Return the space's lowest energy from the table or a quick diagonalisation, or None."""
+    operator, total_sz = hamiltonian.operator, space.total_sz
+    for row in _rows() if space.fixes_only_sz else ():
         # The Sz = 0 or 1/2 sector of the table's Heisenberg models holds a member of every
         # multiplet, and so the global ground state; Sz and -Sz have the same levels.
         wanted = (None, 0.0, 0.5) if total_sz is None else (abs(total_sz),)
@@ -39,14 +40,9 @@ def reference_energy(hamiltonian: Hamiltonian, total_sz: float | None) -> Refere
             and _hamiltonian(row).operator.fingerprint == operator.fingerprint
         ):
             return _reference(row)
-    size = basis_size(operator.n_sites, total_sz)
-    if (
-        size > MAX_EXACT_STATES
-        or operator.n_sites > MAX_INDEX_SITES
-        or size * len(operator.flips) > _MAX_EXACT_ELEMENTS
-    ):
+    if not space.is_enumerable(min(MAX_EXACT_STATES, _MAX_EXACT_ELEMENTS // len(operator.flips))):
         return None
-    return Reference(ground_state(operator, total_sz)[0], "exact", "exact diagonalisation")
+    return Reference(ground_state(operator, space)[0], "exact", "exact diagonalisation")
 
 
 def _rows() -> list[dict[str, str]]:

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 
 from antn_lightning.errors import InputError
+from antn_lightning.formats.arrays import read_arrays, rescaled
 from antn_lightning.limits import MAX_SITES, require_choice, require_count, require_memory
-from antn_lightning.physics.arrayfiles import read_arrays, rescaled
 from antn_lightning.physics.mps import (
     dense_sites,
     from_arrays,

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from antn_lightning.report.labels import problem_label
+from antn_lightning.report.labels import in_words, problem_label
 from antn_lightning.report.runs import Run
 from antn_lightning.report.style import COLOURS, REFERENCE, legend_below, new_axes, new_figure
 
@@ -19,13 +19,13 @@ _ENERGY = "Energy per site $E/N$"
 
 
 def convergence(run: Run) -> Figure | None:
-    """Draw the energy or the fidelity at each step, and the final measurement."""
-    key = "fidelity" if run.hamiltonian is None else "energy_per_site"
+    """Draw the headline number at each step, and the final measurement."""
+    key = run.curve
     steps, values, errors = _history(run, key)
     if not np.isfinite(values).any():
         return None
     figure = new_figure(problem_label(run) + ("" if run.is_finished else " (unfinished)"))
-    axes = new_axes(figure, "Step", "Fidelity $F$" if key == "fidelity" else _ENERGY)
+    axes = new_axes(figure, "Step", _axis_label(key))
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     entries = [(_draw_history(axes, steps, values, errors, COLOURS[0]), "training")]
     marks = []
@@ -76,12 +76,12 @@ def energy_variance(run: Run) -> Figure | None:
 
 
 def overlaid(runs: Sequence[Run], key: str) -> Figure | None:
-    """Draw energy_per_site or fidelity against the step, for each run that logged it."""
+    """Draw one column against the step, for each run that logged it."""
     runs = [run for run in runs if np.isfinite(_history(run, key)[1]).any()]
     if not runs:
         return None
     figure = new_figure("Convergence")
-    axes = new_axes(figure, "Step", "Fidelity $F$" if key == "fidelity" else _ENERGY)
+    axes = new_axes(figure, "Step", _axis_label(key))
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     many = colormaps["turbo"](np.linspace(0.05, 0.95, len(runs)))
     entries, curves, marks = [], [], []
@@ -100,6 +100,10 @@ def overlaid(runs: Sequence[Run], key: str) -> Figure | None:
         _zoom(axes, curves, marks, headroom=0)
     legend_below(figure, entries)
     return figure
+
+
+def _axis_label(key: str) -> str:
+    return {"energy_per_site": _ENERGY, "fidelity": "Fidelity $F$"}.get(key) or in_words(key)
 
 
 def _history(run: Run, key: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

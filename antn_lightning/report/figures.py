@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from antn_lightning.errors import InputError
 from antn_lightning.report.convergence import convergence, energy_variance, overlaid
+from antn_lightning.report.labels import slug
 from antn_lightning.report.maps import bond_energies, structure_factor
 from antn_lightning.report.runs import Run, read_run
 from antn_lightning.report.scans import scan_figures
@@ -41,7 +42,8 @@ def figures_of(run: Run) -> dict[str, Figure]:
 
 
 def comparison_figures(runs: Sequence[Run]) -> dict[str, Figure]:
-    curves = {"convergence": "energy_per_site", "convergence_fidelity": "fidelity"}
+    keys = dict.fromkeys(run.curve for run in runs)
+    curves = {f"convergence_{slug(key)}".removesuffix("_energy_per_site"): key for key in keys}
     found = {name: figure for name, key in curves.items() if (figure := overlaid(runs, key))}
     return scan_figures(runs) | found
 

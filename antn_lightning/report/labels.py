@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import re
 
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.report.runs import Run
@@ -19,6 +20,16 @@ _KINDS = {"j1j2": "Heisenberg", "xxz": "XXZ", "ising": "Ising", "pauli": "Pauli 
 _BACKBONES = {"pixelcnn": "PixelCNN"}
 
 
+def in_words(key: str) -> str:
+    """Turn a key such as free_energy into a label."""
+    return slug(key).replace("_", " ").capitalize()
+
+
+def slug(text: str) -> str:
+    """Return text that is safe in the name of a file."""
+    return re.sub(r"[^A-Za-z0-9.]+", "_", text)[:60].strip("_.")
+
+
 def lattice_label(lattice: Lattice) -> str:
     if lattice.geometry == "chain":
         return f"{lattice.n_sites}-site {'open' if lattice.boundary == 'open' else 'closed'} chain"
@@ -28,6 +39,8 @@ def lattice_label(lattice: Lattice) -> str:
 def problem_label(run: Run, without: str = "") -> str:
     """Name the model and its lattice, or the target. `without` leaves one coupling out."""
     model = run.hamiltonian
+    if model is None and "target" not in run.record:
+        return f"{in_words(run.metric)}, {lattice_label(run.lattice)}"
     if model is None:
         kind = (run.record.get("target") or {}).get("kind", "file")
         return f"Target: {kind}, {run.lattice.n_sites} qubits"

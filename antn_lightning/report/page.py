@@ -1,7 +1,6 @@
 """The files of a report: the page, its figures and its tables."""
 
 import base64
-import re
 from collections.abc import Sequence
 from importlib import resources
 
@@ -39,26 +38,32 @@ def report_files(runs: Sequence[Run]) -> dict[str, bytes]:
     with shown("drawing"):
         sections = []
         for number, run in enumerate(tracked(runs), 1):
-            slug = re.sub(r"[^A-Za-z0-9.]+", "_", run.name)[:60].strip("_.")
-            prefix = f"{number:02d}_{slug}_" if is_several else ""
+            prefix = f"{number:02d}_{labels.slug(run.name)}_" if is_several else ""
             sections.append(
                 {
                     "name": run.name,
                     "problem": labels.problem_label(run),
                     "method": labels.method_label(run),
                     "notice": labels.notice(run),
-                    "facts": {key: text for key, text in _facts(run).items() if text != MISSING},
+                    "entries": {
+                        key: text for key, text in _entries(run).items() if text != MISSING
+                    },
                     "pictures": pictures(figures_of(run), prefix),
                 }
             )
         compared = pictures(comparison_figures(runs), "") if is_several else []
     source = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    headline = ("Energy per site", "Relative error", "V-score", "Fidelity")
+    others = dict.fromkeys(labels.in_words(run.metric) for run in runs if run.metric != "energy")
+    headline = ("Energy per site", "Relative error", "V-score", *others)
     page = environment.from_string(source).render(
         sections=sections,
         finished=[run.is_finished for run in runs],
-        columns=[key for key in headline if any(_facts(run)[key] != MISSING for run in runs)],
+        columns=[
+            key
+            for key in headline
+            if any(_entries(run).get(key, MISSING) != MISSING for run in runs)
+        ],
         compared=compared,
         varbench=varbench,
         version=__version__,
@@ -67,14 +72,14 @@ def report_files(runs: Sequence[Run]) -> dict[str, bytes]:
     return files | {"report.html": page.encode(errors="replace")}
 
 
-def _facts(run: Run) -> dict[str, str]:
+def _entries(run: Run) -> dict[str, str]:
     """Return the result as text. An unfinished run has none."""
 
     def with_error(key: str) -> str:
         return measured(run.value(key), run.value(f"{key}_error"))
 
     reference, kind = measured(run.per_site("reference_energy")), run.record.get("reference_kind")
-    facts = {
+    entries = {
         "Energy": with_error("energy"),
         "Energy per site": with_error("energy_per_site"),
         "Reference per site": f"{reference} ({kind})" if kind else reference,
@@ -83,12 +88,12 @@ def _facts(run: Run) -> dict[str, str]:
         "Energy after a Lanczos step": with_error("lanczos_energy"),
         "Variance": formatted(run.value("variance"), ".4g"),
         "V-score": formatted(run.value("v_score"), ".2e"),
-        "Fidelity": with_error("fidelity"),
+        labels.in_words(run.metric): with_error(run.metric),
     }
     for name, (mean, error) in run.scalars.items():
         text = "not resolved" if mean is None else measured(mean, error)
-        facts[labels.SCALARS.get(name, name)] = text
-    return facts | {
+        entries[labels.SCALARS.get(name, name)] = text
+    return entries | {
         "Parameters": formatted(run.value("n_parameters"), ",.0f"),
         "Steps": formatted(run.value("steps") or None, ",.0f"),
         "Samples": formatted(run.value("n_samples") or None, ",.0f"),

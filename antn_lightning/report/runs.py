@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from antn_lightning.errors import InputError
+from antn_lightning.formats import require_known_format
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
 
-NEWEST_FORMAT = 1
 _RECORDS = ("result.json", "run.json")
 _DEEPEST = 4
 
@@ -43,6 +43,16 @@ class Run:
     def per_site(self, key: str) -> float | None:
         total = self.value(key)
         return None if total is None else total / self.lattice.n_sites
+
+    @property
+    def metric(self) -> str:
+        """The name of the objective's headline number."""
+        return str(self.record.get("metric") or ("energy" if self.hamiltonian else "fidelity"))
+
+    @property
+    def curve(self) -> str:
+        """The column of metrics.csv that shows the convergence."""
+        return "energy_per_site" if self.metric == "energy" else self.metric
 
     @property
     def observables(self) -> dict[str, Any]:
@@ -110,8 +120,7 @@ def read_run(path: Path, name: str) -> Run:
         raise InputError(f"there is no run in {path}: no result.json or run.json.")
     try:
         record = json.loads(source.read_bytes())
-        if record["format_version"] > NEWEST_FORMAT:
-            raise InputError(f"{source} is from a newer release. Upgrade antn_lightning.")
+        require_known_format(record["format_version"], source)
         lattice, model = Lattice(**record["lattice"]), record.get("hamiltonian")
         hamiltonian = Hamiltonian.from_dict(model) if model else None
         if not isinstance(record["ansatz"], dict):

@@ -86,7 +86,7 @@ def _row(run: Run) -> dict[str, object]:
         **{name: getattr(model, name, None) for name in COUPLINGS},
         **{key: run.record["ansatz"].get(key) for key in ("total_sz", "bond_dim")},
         **{key: run.record.get(key) for key in _COUNTS},
-        **{key: run.value(key) for key in _NUMBERS},
+        **{key: run.value(key) for key in (*_NUMBERS, run.metric, f"{run.metric}_error")},
         "reference_kind": run.record.get("reference_kind"),
         "relative_error": run.relative_error,
     }

@@ -1,1 +1,4 @@
-"""The only package that knows Lightning: objectives, data, optimisers and run folders."""
+"""The LightningModules, one file for each objective, and the DataModule that samples for them.
+
+Start with `Objective.training_step`, in objective.py.
+"""

@@ -1,54 +1,100 @@
 """Batches of fresh, exact samples."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 from lightning.pytorch import LightningDataModule
-from torch import Tensor
+from lightning.pytorch.utilities import CombinedLoader
 
-from antn_lightning.estimators.sampling import Stream, pieces
-from antn_lightning.estimators.survey import SAMPLES_AT_ONCE
-from antn_lightning.limits import MAX_SAMPLES, require_count
-from antn_lightning.training import ranks
+from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.estimators.monte_carlo import SAMPLES_AT_ONCE, MonteCarlo
+from antn_lightning.estimators.sampling import Batch, Stream, draw_batch, pieces, share
+from antn_lightning.limits import MAX_SAMPLES, require_count, require_memory
 from antn_lightning.training.objective import Objective
+from antn_lightning.training.trainer import ranks
 
 
 class SampleDataModule(LightningDataModule):
     """Draw every batch from the current weights. An epoch is one optimiser step.
 
+    A sample depends on the seed, the step, its purpose and its place in the batch, and on nothing
+    else. So ranks share out the same samples, and validating changes none of training's.
+
     Args:
         batch_size: Samples for one optimiser step, over all ranks and micro-batches.
         test_size: Fresh samples for the final measurement.
+        val_size: Fresh samples for each validation. By default batch_size.
     """
 
-    def __init__(self, batch_size: int = 10_000, test_size: int = 100_000) -> None:
+    def __init__(
+        self, batch_size: int = 10_000, test_size: int = 100_000, val_size: int | None = None
+    ) -> None:
         super().__init__()
-        require_count("data.batch_size", batch_size, 2, MAX_SAMPLES)
-        require_count("data.test_size", test_size, 2, MAX_SAMPLES)
         self.batch_size, self.test_size = batch_size, test_size
+        self.val_size = batch_size if val_size is None else val_size
+        for name in ("batch_size", "test_size", "val_size"):
+            require_count(f"data.{name}", getattr(self, name), 2, MAX_SAMPLES)
+
+    def setup(self, stage: str) -> None:
+        if stage == "fit":
+            self.require_room(self._module)
+
+    def require_room(self, module: Objective) -> None:
+        """Refuse a batch that cannot fit, before any work."""
+        size, n, way_out = self.batch_size, module.lattice.n_sites, "Lower data.batch_size."
+        require_memory(size * (4 * n + 128) / ranks.count(), f"a batch of {size:,}", way_out)
+        if module.optimizer_settings.name == "sr":
+            rows = module.psi.network.parts * min(size, 2**n)
+            require_memory(20 * rows**2, f"the natural gradient of {size:,} samples", way_out)
+
+    def train_dataloader(self) -> CombinedLoader:
+        return self._loader(Stream.TRAIN, self.batch_size)
+
+    def val_dataloader(self) -> CombinedLoader:
+        return self._loader(Stream.VALIDATION, self.val_size)
+
+    def test_dataloader(self) -> CombinedLoader:
+        return self._loader(self._test_stream, self.test_size)
+
+    def monte_carlo(self, purpose: Stream) -> MonteCarlo:
+        """Return further samples for the final measurement."""
+        key = self._module.seed, self._test_stream, purpose
+        return MonteCarlo(key, ranks.rank(), ranks.count(), self._module.runner.run)
 
     @property
     def _module(self) -> Objective:
         assert self.trainer is not None and isinstance(self.trainer.lightning_module, Objective)
         return self.trainer.lightning_module
 
-    def setup(self, stage: str) -> None:
-        self._module.test_size = self.test_size
-        if stage == "fit":
-            self._module.check_batch_size(self.batch_size)
+    @property
+    def _test_stream(self) -> Stream:
+        return Stream.RETEST if self._module.start.is_adopted else Stream.TEST
 
-    def train_dataloader(self) -> "_Batches":
-        module = self._module
-        return _Batches(
-            [range(self.batch_size)],
-            lambda rows: module.draw((Stream.TRAIN, module.global_step), rows),
-        )
+    def _loader(self, stream: Stream, size: int) -> CombinedLoader:
+        training = stream == Stream.TRAIN
+        listed = self._module.exact_sum(training)
+        rows = range(size if listed is None else len(listed))
+        parts = [rows] if training else list(pieces(rows, SAMPLES_AT_ONCE * ranks.count()))
+        batches = _Batches(parts, partial(self._draw, stream))
+        # Lightning 2.6 wraps any loader in this, with a class that torch 2.13 has deprecated.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*LeafSpec", FutureWarning)
+            return CombinedLoader(batches, "max_size_cycle" if training else "sequential")
 
-    def test_dataloader(self) -> "_Batches":
-        module = self._module
-        return _Batches(
-            list(pieces(range(self.test_size), SAMPLES_AT_ONCE * ranks.count())),
-            lambda rows: module.draw((module.test_stream, module.steps), rows),
-        )
+    def _draw(self, stream: Stream, rows: range) -> Batch:
+        """Return this rank's share of these rows, from the weights as they are now."""
+        module, training = self._module, stream == Stream.TRAIN
+        rows, listed = share(rows, ranks.rank(), ranks.count()), module.exact_sum(training)
+
+        def draw(psi: Wavefunction) -> Batch:
+            if listed is not None:
+                return listed.support(rows)
+            key = module.seed, stream, module.steps
+            return draw_batch(module.source(psi, training), key, rows)
+
+        with module.runner.phase("sampling"):
+            return module.runner.run(module.state_in_training() if training else module.psi, draw)
 
 
 class _Batches:
@@ -58,11 +104,11 @@ class _Batches:
     would then come from the weights of the step before.
     """
 
-    def __init__(self, rows: Sequence[range], draw: Callable[[range], Tensor]) -> None:
+    def __init__(self, rows: Sequence[range], draw: Callable[[range], Batch]) -> None:
         self.rows, self.draw = rows, draw
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __iter__(self) -> Iterator[Tensor]:
+    def __iter__(self) -> Iterator[Batch]:
         return map(self.draw, self.rows)

@@ -1,34 +1,37 @@
 """State learning: minimise -log F, where F = |<target|psi>|^2."""
 
 import dataclasses
+import math
 import os
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from antn_lightning.ansatz.configurations import distinct
-from antn_lightning.ansatz.masks import Mask
 from antn_lightning.ansatz.settings import Ansatz, mps_wavefunction
 from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.errors import InputError
 from antn_lightning.estimators import sectors
 from antn_lightning.estimators.local_values import amplitude_ratio
+from antn_lightning.estimators.monte_carlo import SAMPLES_AT_ONCE
 from antn_lightning.estimators.observables import Observables, overlap_squared
-from antn_lightning.estimators.sampling import Stream, draw, pieces, share
-from antn_lightning.estimators.statistics import Moments
-from antn_lightning.estimators.survey import SAMPLES_AT_ONCE
+from antn_lightning.estimators.sampling import Batch, Sampler, Stream, draw, resolve_seed
 from antn_lightning.estimators.targets import SparseTarget
+from antn_lightning.formats.checkpoint import Checkpoint
 from antn_lightning.limits import require_choice
 from antn_lightning.physics.lattice import Lattice
-from antn_lightning.physics.mps import padded
-from antn_lightning.physics.targets import MPSState, Target
+from antn_lightning.physics.mps import MPS, padded
+from antn_lightning.physics.space import Mask
+from antn_lightning.physics.targets import MPSState, SparseState, Target
 from antn_lightning.progress import tracked
-from antn_lightning.training import ranks
-from antn_lightning.training.conservation import require_mask_fits
-from antn_lightning.training.objective import Objective, Residuals, resolve_seed
-from antn_lightning.training.optimizer import Optimizer
+from antn_lightning.training.objective import Objective, Scheduler
+from antn_lightning.training.optimizers.settings import Optimizer
+from antn_lightning.training.optimizers.update import Residuals
+from antn_lightning.training.starts.conservation import require_mask_fits
+from antn_lightning.training.starts.start import StartFinder, Summary
+from antn_lightning.training.trainer import ranks
 
 # Up to this size an MPS target is written out, so that the final fidelity is exact.
 _DENSE_SITES = 20
@@ -47,8 +50,11 @@ class StateLearning(Objective):
         mask: A constraint of your own, in place of total_sz and the parity checks.
         seed: Fixes a random target, the weights and all samples. By default that of
             seed_everything.
+        lr_scheduler: Makes a torch scheduler from the optimiser. It is stepped after each step.
     """
 
+    name, selected_by, metric = "state", "target", "fidelity"
+    file_settings = ("target.path",)
     columns = ("fidelity", "infidelity", "n_samples")
 
     def __init__(
@@ -60,6 +66,7 @@ class StateLearning(Objective):
         observables: Observables = Observables(correlations=False),
         mask: Mask | None = None,
         seed: int | None = None,
+        lr_scheduler: Scheduler | None = None,
     ) -> None:
         require_choice("estimator", estimator, ("auto", "exact", "target", "model"))
         _refuse_what_needs_a_hamiltonian(ansatz, optimizer, observables)
@@ -74,12 +81,11 @@ class StateLearning(Objective):
         seed = resolve_seed(seed)
         state = target.build(seed)
         lattice = Lattice(target.shape or state.n_sites)
-        observables.check(lattice)
         total_sz = None if ansatz.total_sz == "auto" else ansatz.total_sz
         ansatz = dataclasses.replace(ansatz, total_sz=total_sz, start=ansatz.start or "target")
-        super().__init__(lattice, ansatz, optimizer, None, mask, seed)
-        require_mask_fits(self.psi, ansatz, lattice, None)
-        self.target, self.state, self.observables = target, state, observables
+        super().__init__(lattice, ansatz, optimizer, observables, mask, seed, lr_scheduler)
+        require_mask_fits(self.space, ansatz.symmetry, lattice, None)
+        self.target, self.state, self._asked_estimator = target, state, estimator
         phi: SparseTarget | Wavefunction
         if isinstance(state, MPSState) and state.n_sites > _DENSE_SITES and estimator != "exact":
             phi = mps_wavefunction(state.mps, state.order)
@@ -88,9 +94,8 @@ class StateLearning(Objective):
         if estimator == "auto":
             estimator = "exact" if isinstance(phi, SparseTarget) else "target"
             estimator = "model" if optimizer.name == "sr" else estimator
-        self.estimator, self.fingerprint = estimator, state.fingerprint
+        self.estimator = estimator
         self._phi = (phi,)  # in a tuple, to stay in float64 and out of the checkpoint
-        self.overlap = Moments()
 
     @property
     def phi(self) -> SparseTarget | Wavefunction:
@@ -101,28 +106,100 @@ class StateLearning(Objective):
     def problem(self) -> dict[str, Any]:
         target = dataclasses.asdict(self.target)
         del target["path"]  # the content decides, so the file may move
-        content = self.fingerprint if self.target.kind == "file" else f"seed {self.seed}"
-        return {"objective": "state", "target": target, "target_content": content}
+        content = self.state.fingerprint if self.target.kind == "file" else f"seed {self.seed}"
+        return {"target": target, "target_content": content}
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
         super().on_save_checkpoint(checkpoint)
-        path = self.target.path
-        checkpoint["antn"]["target_path"] = path and os.path.abspath(path)
+        path = self.target.path and os.path.abspath(os.path.expanduser(self.target.path))
+        checkpoint["antn"] |= {"target_path": path, "estimator": self._asked_estimator}
 
-    def make_start(self) -> list[np.ndarray]:
-        order, bond_dim = np.array(self.psi.network.order), self.ansatz.bond_dim
-        return padded(self.state.to_mps(bond_dim, order), bond_dim)
+    @classmethod
+    def saved_problem(cls, header: dict[str, Any]) -> dict[str, Any]:
+        target = Target(**header["target"], path=header["target_path"])
+        return {"target": target, "estimator": header.get("estimator", "auto")}
 
-    def find_facts(self) -> None:
-        if self.psi.network.mask is not None:
+    def adopt(self, checkpoint: Checkpoint) -> None:
+        super().adopt(checkpoint)
+        header = checkpoint["antn"]
+        is_changed = header["target_content"] != self.problem()["target_content"]
+        if is_changed and self.target.path == header["target_path"]:
+            raise InputError(
+                "the target is no longer the one that this state learnt: its file or its seed has "
+                "changed. Set model.target.path, or model.seed, to the original."
+            )
+
+    def start_finder(self) -> StartFinder:
+        return _TargetFinder(self.ansatz, self.lattice, self.state, self.phi, self.psi)
+
+    def source(self, psi: Wavefunction, training: bool) -> Sampler:
+        return self.phi if training and self.estimator == "target" else psi
+
+    def exact_sum(self, training: bool) -> SparseTarget | None:
+        is_wanted = self.estimator == "exact" or not training
+        return self.phi if is_wanted and isinstance(self.phi, SparseTarget) else None
+
+    def local_values(self, psi: Wavefunction, x: Tensor) -> Tensor:
+        return self._ratios(psi, x, of_model=self.exact_sum(training=False) is None)
+
+    def metrics(self) -> dict[str, float]:
+        if self.exact_sum(training=False) is None:
+            found = overlap_squared(self.moments)
+            return {"fidelity": found.mean, "fidelity_error": found.error}
+        overlap = self.moments.compute()["mean"]
+        return {"fidelity": min(float(overlap.abs().square()), 1.0), "fidelity_error": 0.0}
+
+    def residuals(self, psi: Wavefunction, batch: Batch) -> Residuals:
+        (x, weights, counts), of_model = batch, self.estimator == "model"
+        with self.runner.phase("overlap"):
+            terms = weights / counts * self.runner.run(psi, lambda p: self._ratios(p, x, of_model))
+        count, weight = ranks.total(torch.stack([counts.sum(), weights.sum()]))
+        mean = ranks.total((counts * terms).sum()) / count
+        fidelity = float((mean * count / weight).abs().square())
+        values = 1 - terms / mean if of_model else -(terms / mean).conj()
+        metrics = {"fidelity": fidelity, "infidelity": 1 - fidelity, "n_samples": int(count)}
+        loss = -math.log(fidelity) if fidelity else math.inf
+        return Residuals(x, counts / count, values, loss, metrics)
+
+    def progress_text(self, metrics: Mapping[str, float]) -> str:
+        return f"fidelity {metrics['fidelity']:.5f}"
+
+    def _ratios(self, psi: Wavefunction, x: Tensor, of_model: bool) -> Tensor:
+        """Return target / psi for samples of the model, and psi / target for the target's."""
+        if len(x) == 0:
+            return x.new_zeros(0, dtype=torch.complex128)
+        top, bottom = (self.phi, psi) if of_model else (psi, self.phi)
+        parts = tracked(x.split(SAMPLES_AT_ONCE))
+        return torch.cat([amplitude_ratio(top.log_psi(p), bottom.log_psi(p)) for p in parts])
+
+
+class _TargetFinder(StartFinder):
+    def __init__(
+        self,
+        ansatz: Ansatz,
+        lattice: Lattice,
+        state: SparseState | MPSState,
+        phi: SparseTarget | Wavefunction,
+        psi: Wavefunction,
+    ) -> None:
+        super().__init__(ansatz, lattice)
+        self.state, self.phi, self.network = state, phi, psi.network
+
+    def references(self) -> Summary:
+        if self.network.mask is not None:
             x = draw(self.phi, (Stream.SECTOR,), range(1024))
-            if not self.psi.network.allows(x[:, self.psi.network.order]).all():
+            if not self.network.allows(x[:, self.network.order]).all():
                 raise InputError(
                     "the target has configurations that the mask forbids. Set total_sz to null "
                     "and remove any parity checks."
                 )
+        return {}
 
-    def find_sector(self) -> list[complex]:
+    def mps(self) -> tuple[MPS, Summary]:
+        order, bond_dim = np.array(self.network.order), self.ansatz.bond_dim
+        return padded(self.state.to_mps(bond_dim, order), bond_dim), {}
+
+    def sector(self, saved: Wavefunction | None) -> list[complex]:
         symmetry, phi = self.ansatz.symmetry, self.phi
         group = symmetry.build_group(self.lattice, with_flip=True)
         if isinstance(phi, SparseTarget):
@@ -138,76 +215,6 @@ class StateLearning(Objective):
                 "Use auto for the character and the spin flip, or drop the symmetry."
             )
         return best.eigenvalues
-
-    def _sample(self, key: tuple[int, ...], rows: range) -> Tensor:
-        if key[1] != Stream.TRAIN:
-            return draw(self.psi, key, range(0) if isinstance(self.phi, SparseTarget) else rows)
-        sampler = self.psi if self.estimator == "model" else self.phi
-        return draw(sampler, key, range(0) if self.estimator == "exact" else rows)
-
-    def _ratios(self, x: Tensor, of_model: bool) -> Tensor:
-        """Return target / psi for samples of the model, and psi / target for the target's."""
-        if len(x) == 0:
-            return x.new_zeros(0, dtype=torch.complex128)
-        logs = self.psi.log_psi(x), self.phi.log_psi(x)
-        return amplitude_ratio(*(logs[::-1] if of_model else logs))
-
-    @torch.no_grad()
-    def _exact_terms(self) -> tuple[Tensor, Tensor]:
-        """Return this rank's share of the support, and conj(target) psi on it."""
-        phi = self.phi
-        assert isinstance(phi, SparseTarget)
-        own = share(len(phi), ranks.rank(), ranks.count())
-        x, amplitudes = phi.support(range(0))
-        configurations, terms = [x], [amplitudes]
-        for rows in tracked(list(pieces(own, SAMPLES_AT_ONCE))):
-            x, amplitudes = phi.support(rows)
-            log_psi = self.psi.log_psi(x)
-            configurations.append(x)
-            terms.append(amplitudes.conj() * amplitude_ratio(log_psi, torch.zeros_like(log_psi)))
-        return torch.cat(configurations), torch.cat(terms)
-
-    def residuals(self, batch: Tensor) -> Residuals:
-        of_model = self.estimator == "model"
-        with self.guard.phase("overlap"):
-            if self.estimator == "exact":
-                x, terms = self.guard(self._exact_terms)
-                counts = terms.real.new_ones(len(x))
-            else:
-                x, place = distinct(batch)
-                counts, terms = (
-                    place.bincount().double(),
-                    self.guard(lambda: self._ratios(x, of_model)),
-                )
-        total = ranks.total(counts.sum())
-        mean = ranks.total((counts * terms).sum()) / total
-        fidelity = float((mean * total if self.estimator == "exact" else mean).abs().square())
-        values = 1 - terms / mean if of_model else -(terms / mean).conj()
-        figures = {"fidelity": fidelity, "infidelity": 1 - fidelity, "n_samples": int(total)}
-        return Residuals(x, counts / total, values, figures)
-
-    def on_test_epoch_start(self) -> None:
-        self.overlap.reset()
-
-    def test_step(self, batch: Tensor) -> None:
-        with self.guard.phase("overlap"):
-            self.overlap.update(self.guard(lambda: self._ratios(batch, of_model=True)))
-
-    def on_test_epoch_end(self) -> None:
-        if isinstance(self.phi, SparseTarget):
-            with self.guard.phase("overlap"):
-                overlap = ranks.total(self.guard(self._exact_terms)[1].sum())
-            figures = {"fidelity": min(float(overlap.abs().square()), 1.0), "fidelity_error": 0.0}
-        else:
-            found = overlap_squared(self.overlap)
-            figures = {"fidelity": found.mean, "fidelity_error": found.error}
-        self.result = self.describe() | figures
-        self.log_dict(figures, batch_size=1)
-        with self.guard.phase("observables"):
-            survey = self.survey(self.test_stream, Stream.OBSERVABLES)
-            self.result["observables"] = self.observables.measure(
-                self.psi, self.lattice, None, survey, self.test_size
-            )
 
 
 def _refuse_what_needs_a_hamiltonian(

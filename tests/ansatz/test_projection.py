@@ -6,9 +6,9 @@ from helpers import all_configurations, amplitudes, dense, index_of, random_stat
 
 from antn_lightning import InputError, Lattice, Symmetry
 from antn_lightning.ansatz import rejection
+from antn_lightning.estimators.monte_carlo import MonteCarlo
 from antn_lightning.estimators.observables import fidelity
 from antn_lightning.estimators.sampling import draw
-from antn_lightning.estimators.survey import Survey
 from antn_lightning.state import State
 
 CASES = [
@@ -26,9 +26,7 @@ def projected_and_expected(shape, settings, eigenvalues, **options):
     group = symmetry.build_group(Lattice(shape), symmetry.average_flip)
     character = group.character(eigenvalues)
     psi.set_sector(character, False)
-    psi.use_group(False)
-    bare, x = dense(psi), all_configurations(psi.n_sites)
-    psi.use_group(True)
+    bare, x = dense(psi.without_group()), all_configurations(psi.n_sites)
     images = [
         bare[index_of(x[:, p] ^ int(f))]
         for p, f in zip(group.permutations, group.flips, strict=True)
@@ -61,7 +59,7 @@ def test_samples_pass_a_chi_squared_test_at_one_in_a_thousand(case):
 def test_a_sample_does_not_depend_on_chunks_or_on_which_rows_are_drawn(monkeypatch):
     psi, _ = projected_and_expected(*CASES[3])
     whole = draw(psi, (1,), range(1500))
-    psi.network.micro_batch = 25
+    psi = psi.in_micro_batches(25)
     monkeypatch.setattr(rejection, "_LEAST_CANDIDATES", 5)
     assert torch.equal(draw(psi, (1,), range(1000, 1060)), whole[1000:1060])
 
@@ -81,6 +79,6 @@ def test_the_fidelity_does_not_depend_on_the_norms(other_projects):
     other = random_state((2, 3), symmetry=Symmetry("rotation", project=other_projects))
     a, b = (vector / np.linalg.norm(vector) for vector in (dense(psi), dense(other)))
     for pair in ((psi, other), (other, psi)):
-        found = fidelity(*pair, Survey((0,)), 10_000)
+        found = fidelity(*pair, MonteCarlo((0,)), 10_000)
         assert found.error < 0.01
         assert abs(found.mean - abs(np.vdot(a, b)) ** 2) < 4 * found.error

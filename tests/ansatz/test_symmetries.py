@@ -13,6 +13,7 @@ from helpers import (
 import antn_lightning as antn
 from antn_lightning import J1J2, VMC, Ansatz, InputError, Lattice, PauliSum, Symmetry
 from antn_lightning.estimators.sampling import draw
+from antn_lightning.training.starts import ground_state
 
 SMALL = {"n_layers": 2, "width": 8, "bond_dim": 4}
 
@@ -77,10 +78,10 @@ def test_a_group_state_has_its_character_wherever_that_is_possible(shape, genera
 def test_the_default_sector_is_that_of_the_ground_state(shape, j2, exactly, monkeypatch):
     h, symmetry = J1J2(Lattice(shape), j2), Symmetry("point", spin_flip="auto")
     if not exactly:
-        monkeypatch.setattr(VMC, "_exact_sectors", lambda self: None)
+        monkeypatch.setattr(ground_state, "MAX_EXACT_STATES", 0)
     ground = np.linalg.eigh(kron_matrix(h.n_sites, h.operator.terms))[1][:, 0]
     images = [moved(ground, p) for p in symmetry.permutations(h.lattice)] + [ground[::-1]]
-    found = VMC(h, Ansatz(**SMALL, symmetry=symmetry)).find_sector()
+    found = VMC(h, Ansatz(**SMALL, symmetry=symmetry)).start_finder().sector(None)
     np.testing.assert_allclose(found, [np.vdot(ground, image) for image in images], atol=1e-8)
 
 
@@ -119,7 +120,7 @@ def test_a_symmetry_that_does_not_hold_is_refused(hamiltonian, settings, message
     ],
 )
 def test_the_automatic_mask_never_excludes_the_ground_state(hamiltonian, total_sz):
-    assert VMC(hamiltonian, Ansatz(**SMALL)).total_sz == total_sz
+    assert VMC(hamiltonian, Ansatz(**SMALL)).space.total_sz == total_sz
 
 
 def toric_code():

@@ -45,8 +45,7 @@ def states(draw, most_sites):
             average_flip=draw(st.booleans()),
         ),
     )
-    psi.network.micro_batch = draw(st.sampled_from([None, 3, 16]))
-    return psi
+    return psi.in_micro_batches(draw(st.sampled_from([None, 3, 16])))
 
 
 @settings(max_examples=40, derandomize=True, deadline=None)
@@ -68,7 +67,8 @@ def test_resuming_from_a_cached_prefix_equals_the_plain_pass(psi):
     y = x[parent]
     for row, (i, j) in zip(y, rng.integers(0, psi.n_sites, (40, 2)), strict=True):
         row[i], row[j] = (row[j].item(), row[i].item()) if network.mask else (1 - row[i], 1)
-    for fast, configurations in zip(network.log_psi_near(x, parent, y), (x, y), strict=True):
+    near = network.log_psi_near(x, parent, y, psi.micro_batch)
+    for fast, configurations in zip(near, (x, y), strict=True):
         plain = amplitudes(network(configurations).detach())
         np.testing.assert_allclose(amplitudes(fast), plain, rtol=1e-9, atol=0)
 
@@ -218,7 +218,7 @@ def test_samples_pass_a_chi_squared_test_at_one_in_a_thousand(options):
 def test_a_sample_does_not_depend_on_chunks_or_on_which_rows_are_drawn():
     psi = random_state((3, 3))
     whole = draw(psi, (1,), range(1500))
-    psi.network.micro_batch = 25
+    psi = psi.in_micro_batches(25)
     assert torch.equal(draw(psi, (1,), range(1000, 1300)), whole[1000:1300])
     assert not torch.equal(draw(psi, (2,), range(1500)), whole)
 

@@ -61,12 +61,12 @@ class Signal(Callback):
         self.number, self.moment = number, (step, phase)
 
     def setup(self, trainer, pl_module, stage):
-        def listen(phase, _):
-            if (trainer.global_step, phase) == self.moment:
-                self.moment = None
-                os.kill(os.getpid(), self.number)
+        self.trainer = trainer
 
-        pl_module.guard.listeners.append(listen)
+    def on_progress(self, phase, done):
+        if (self.trainer.global_step, phase) == self.moment:
+            self.moment = None
+            os.kill(os.getpid(), self.number)
 
 
 def signal_at(number, step, phase):

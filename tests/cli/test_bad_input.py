@@ -135,7 +135,7 @@ CLASS = {"class_path": "marker.Marker"}
     [
         (lambda c: c.update(extra=MakesAFolder()), "could run code"),
         (lambda c: c["antn"]["ansatz"].update(symmetry=CLASS), "class"),
-        (lambda c: c["antn"].update(format_version=2), "Upgrade antn_lightning"),
+        (lambda c: c["antn"].update(format_version=99), "Upgrade antn_lightning"),
         (lambda c: c.pop("antn"), "not written by antn_lightning"),
         (lambda c: c.pop("state_dict"), "a part is missing"),
         (lambda c: c["state_dict"]["psi.network.sites.0.mps.weight"].fill_(math.nan), "not finite"),

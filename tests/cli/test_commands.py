@@ -14,7 +14,8 @@ import antn_lightning as antn
 from antn_lightning import progress
 from antn_lightning.cli import main
 from antn_lightning.progress import tracked
-from antn_lightning.training import progress_bar, vmc
+from antn_lightning.runs import progress_bar
+from antn_lightning.training import vmc
 
 NEAREST = [(0, 1), (1, 2), (3, 4), (4, 5), (0, 3), (1, 4), (2, 5)]
 DIAGONAL = [(0, 4), (1, 3), (1, 5), (2, 4)]
@@ -141,7 +142,7 @@ def test_the_bar_moves_inside_a_long_step_and_a_slow_run_says_so(tmp_path, monke
     monkeypatch.setattr(progress_bar, "_SLOW_MEASUREMENT_SECONDS", 0)
     assert fit(tmp_path, "--trainer.max_steps=2") == 0
     shown = capsys.readouterr().err
-    percents = [int(p) for p in re.findall(r"training +(\d+)%.*step 0/2, local energies", shown)]
+    percents = [int(p) for p in re.findall(r"training +(\d+)%.*step 0/2, local values", shown)]
     assert len(set(percents)) >= 3 and all(a <= b for a, b in pairwise(percents))
     assert re.search(r"left, step 2/2, E/site -1\.\d+ \+- 0\.\d+", shown)
     assert shown.index("Use a GPU") < shown.index("step 1/2") and "\r" not in shown

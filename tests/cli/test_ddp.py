@@ -23,7 +23,9 @@ from cli.commands import (
 )
 
 from antn_lightning.cli import main
-from antn_lightning.training import ranks, vmc
+from antn_lightning.training import vmc
+from antn_lightning.training.starts import ground_state
+from antn_lightning.training.trainer import ranks
 
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 SHORT = ("--trainer.precision=64", "--trainer.max_steps=3")
@@ -92,14 +94,14 @@ def test_a_requeued_slurm_job_finds_its_folder_and_is_bit_identical(tmp_path):
 
 
 def fit_after_slow_dmrg(folder):
-    real = vmc.dmrg
+    real = ground_state.dmrg
 
     def slow(*args):
         print("running DMRG", flush=True)
         time.sleep(6)
         return real(*args)
 
-    vmc.dmrg = slow
+    ground_state.dmrg = slow
     return fit(
         folder, "--trainer.strategy={class_path: DDPStrategy, init_args: {timeout: '0:00:04'}}"
     )
@@ -114,10 +116,10 @@ def test_dmrg_runs_once_and_may_outlast_the_timeout_of_the_process_group(tmp_pat
 def fit_with_a_failing_rank(folder, rank):
     real = vmc.VMC.residuals
 
-    def residuals(self, batch):
+    def residuals(self, psi, batch):
         if self.global_step == 2 and ranks.rank() == rank:
             raise ZeroDivisionError
-        return real(self, batch)
+        return real(self, psi, batch)
 
     vmc.VMC.residuals = residuals
     return fit(folder, "--checkpoints.every_seconds=0")

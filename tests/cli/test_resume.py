@@ -3,7 +3,6 @@ import shutil
 import signal
 
 import pytest
-import torch
 from cli.commands import (
     STATE,
     VMC,
@@ -48,7 +47,7 @@ def test_an_interrupted_and_then_extended_run_is_bit_identical(tmp_path, run, co
 
 
 def test_a_signal_in_any_phase_loses_nothing(run, unbroken):
-    moments = [(0, "gradient"), (2, "local energies"), (4, "gradient"), (6, "local energies")]
+    moments = [(0, "gradient"), (2, "local values"), (4, "gradient"), (6, "local values")]
     for step, phase in moments:  # the last is in the final measurement
         assert fit(run, signal_at(signal.SIGINT, step, phase)) == 130
         assert step <= checkpoint(run)["global_step"] <= step + 1
@@ -114,4 +113,4 @@ def test_the_optimiser_may_change_on_a_resume(run, unbroken):
     assert fit(run, "--model.optimizer.name=sr", "--trainer.max_steps=8") == 0
     assert [row["step"] for row in metrics(run)] == list(range(1, 9))
     state = checkpoint(run)["optimizer_states"][0]["state"]
-    assert all(torch.is_tensor(entry["direction"]) for entry in state.values())
+    assert {tuple(entry) for entry in state.values()} == {("direction",)}

@@ -46,6 +46,7 @@ def test_an_offline_run_holds_every_step_across_a_resume_and_no_key(tmp_path, ca
     wandb.teardown()
     os.environ["WANDB_API_KEY"] = KEY
     assert fit(run, "--wandb.mode=offline", "--wandb.group=scan") == 0
+    wandb.teardown()  # its process closes the file
     messages = capsys.readouterr().err
     assert messages.count("W&B is offline") == 1 and "warning" not in messages
 

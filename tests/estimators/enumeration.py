@@ -1,4 +1,4 @@
-"""A survey without noise, and the matrices that the estimators are checked against."""
+"""Monte Carlo without noise, and the matrices that the estimators are checked against."""
 
 import numpy as np
 import torch
@@ -10,20 +10,20 @@ from antn_lightning.physics.mps import from_dense
 
 
 class Enumeration:
-    """Stands in for a Survey: every configuration, or pair of them, with its exact weight."""
+    """Stands in for a MonteCarlo: every configuration, or pair of them, with its exact weight."""
 
     def __init__(self, psi):
         weights = torch.from_numpy(np.abs(dense(psi)) ** 2)
-        self.psi, self.weights = psi, weights[weights > 0]
+        self.weights = weights[weights > 0]
         self.x = all_configurations(psi.n_sites)[weights > 0]
 
-    def average(self, sampler, n_samples, values, size=1, purpose=0):
+    def average(self, psi, n_samples, values, size=1, purpose=0, copies=1):
         x, weights = self.x, self.weights
-        if sampler is not self.psi:
+        if copies == 2:
             a, b = torch.cartesian_prod(*[torch.arange(len(x))] * 2).T
             x, weights = torch.cat([x[a], x[b]], 1), weights[a] * weights[b]
         moments = Moments(size)
-        moments.update(values(x), 1e15 * weights)
+        moments.update(values(psi, x), 1e15 * weights)
         return moments
 
 

@@ -12,7 +12,7 @@ from helpers import dense, kron_matrix, random_state
 
 from antn_lightning import J1J2, Lattice, Symmetry
 from antn_lightning.estimators.lanczos import lanczos_energy
-from antn_lightning.estimators.survey import Survey
+from antn_lightning.estimators.monte_carlo import MonteCarlo
 from antn_lightning.physics.operator import Operator
 
 RING = J1J2(Lattice(6, "periodic")).operator
@@ -44,7 +44,7 @@ def test_the_step_stays_where_psi_is_not_zero():
 
 def test_an_eigenstate_keeps_its_energy():
     energies, vectors = np.linalg.eigh(ring_matrix(6))
-    found = lanczos_energy(exactly(vectors[:, 0]), RING, energies[0], Survey((0,)), 200)
+    found = lanczos_energy(exactly(vectors[:, 0]), RING, energies[0], MonteCarlo((0,)), 200)
     assert found.mean == pytest.approx(energies[0], abs=1e-10)
     assert found.error < 1e-10
 
@@ -53,12 +53,14 @@ def test_the_error_bar_covers_the_truth_as_often_as_it_should():
     matrix = ring_matrix(4)
     vector = near_ground_state(matrix, 0.3)
     psi, energy = exactly(vector), mean(vector, matrix)
-    estimates = [lanczos_energy(psi, SMALL_RING, energy, Survey((k,)), 2000) for k in range(120)]
+    estimates = [
+        lanczos_energy(psi, SMALL_RING, energy, MonteCarlo((k,)), 2000) for k in range(120)
+    ]
     assert_coverage(estimates, one_step(vector, matrix))
 
 
 def test_a_projected_state_needs_no_norm():
     psi = random_state(6, symmetry=Symmetry("point", project=True))
     vector, matrix = dense(psi), ring_matrix(6)
-    found = lanczos_energy(psi, RING, 0.0, Survey((0,)), 20_000)
+    found = lanczos_energy(psi, RING, 0.0, MonteCarlo((0,)), 20_000)
     assert abs(found.mean - one_step(vector, matrix)) < 4 * found.error < 1

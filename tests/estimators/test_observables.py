@@ -15,8 +15,8 @@ from estimators.enumeration import (
 from helpers import dense, dot, kron_matrix, random_state
 
 from antn_lightning import J1J2, XXZ, Hamiltonian, InputError, Lattice, Observables
+from antn_lightning.estimators.monte_carlo import MonteCarlo
 from antn_lightning.estimators.observables import dimer_order, fidelity, renyi2
-from antn_lightning.estimators.survey import Survey
 
 LATTICE = Lattice((2, 3))
 ROW, COL = np.divmod(np.arange(6), 3)
@@ -79,7 +79,7 @@ def expected_values(vector):
 def test_every_observable_equals_enumeration_under_marshall_signs_and_snake_order(total_sz):
     psi = state(total_sz)
     exact = EVERYTHING.measure(psi, LATTICE, None, Enumeration(psi), 100)
-    sampled = EVERYTHING.measure(psi, LATTICE, None, Survey((0,)), 40_000)
+    sampled = EVERYTHING.measure(psi, LATTICE, None, MonteCarlo((0,)), 40_000)
     assert exact.keys() - expected_values(dense(psi)).keys() == {"n_samples", "operators"}
     exact, sampled = exact | exact["operators"], sampled | sampled["operators"]
     json.dumps(sampled, allow_nan=False)
@@ -126,10 +126,10 @@ def test_the_structure_factor_of_kagome_uses_the_true_positions():
 
 def test_dimer_and_renyi_error_bars_cover_the_truth():
     vector, ring = near_ground_state(ring_matrix(4), 0.3), Lattice(4, "periodic")
-    psi, surveys = exactly(vector), [Survey((seed,)) for seed in range(150)]
+    psi, samplings = exactly(vector), [MonteCarlo((seed,)) for seed in range(150)]
     bonds = [(i, (i + 1) % 4, (-1) ** i) for i in range(4)]
-    assert_coverage([dimer_order(psi, ring, s, 500) for s in surveys], dimer(vector, [bonds]))
-    assert_coverage([renyi2(psi, [0, 1], s, 500) for s in surveys], entropy(vector, [0, 1]))
+    assert_coverage([dimer_order(psi, ring, s, 500) for s in samplings], dimer(vector, [bonds]))
+    assert_coverage([renyi2(psi, [0, 1], s, 500) for s in samplings], entropy(vector, [0, 1]))
 
 
 def test_fidelity_equals_the_squared_overlap_whichever_state_is_masked():
@@ -137,13 +137,13 @@ def test_fidelity_equals_the_squared_overlap_whichever_state_is_masked():
     expected = abs(np.vdot(dense(free), dense(masked))) ** 2
     for psi, other in ((free, masked), (masked, free)):
         assert fidelity(psi, other, Enumeration(psi), 2).mean == pytest.approx(expected, abs=1e-12)
-        found = fidelity(psi, other, Survey((0,)), 20_000)
+        found = fidelity(psi, other, MonteCarlo((0,)), 20_000)
         assert abs(found.mean - expected) < 4 * found.error < 0.02
 
 
 def test_an_entropy_lost_in_the_noise_is_not_a_number(caplog):
     psi = exactly(np.random.default_rng(0).normal(size=2**10))
-    assert math.isnan(renyi2(psi, range(5), Survey((0,)), 20).mean)
+    assert math.isnan(renyi2(psi, range(5), MonteCarlo((0,)), 20).mean)
     assert "not resolved" in caplog.text
 
 

@@ -7,10 +7,10 @@ from estimators.enumeration import assert_coverage, exactly, mean, near_ground_s
 from helpers import random_state
 
 from antn_lightning import J1J2, InputError, Lattice
-from antn_lightning.estimators import survey
+from antn_lightning.estimators import monte_carlo
+from antn_lightning.estimators.monte_carlo import MonteCarlo
 from antn_lightning.estimators.observables import expect
-from antn_lightning.estimators.statistics import EnergyMetrics, Moments, ratio_of_means, with_error
-from antn_lightning.estimators.survey import Survey
+from antn_lightning.estimators.statistics import Moments, energy_metrics, ratio_of_means, with_error
 
 
 def test_moments_of_weighted_batches_equal_numpy_on_the_repeated_values():
@@ -24,6 +24,19 @@ def test_moments_of_weighted_batches_equal_numpy_on_the_repeated_values():
     np.testing.assert_allclose(result["variance"], repeated.var(0, ddof=1), rtol=1e-12)
     error = repeated.real.std(0, ddof=1) / math.sqrt(counts.sum())
     np.testing.assert_allclose(result["error"], error, rtol=1e-12)
+
+
+def test_the_error_of_a_weighted_mean_covers_the_truth_as_often_as_it_should():
+    """Draw from a wide Gaussian, and weight it down to a unit one with mean 1."""
+    rng, estimates = np.random.default_rng(0), []
+    for _ in range(400):
+        values = 2 * rng.standard_normal(1000)
+        moments = Moments()
+        weights = np.exp(values**2 / 8 - (values - 1) ** 2 / 2)
+        moments.update(*map(torch.from_numpy, (values, weights, np.ones(1000))))
+        estimates.append(moments.estimate())
+    assert_coverage(estimates, 1)
+    assert np.mean([e.variance for e in estimates]) == pytest.approx(1, rel=0.01)
 
 
 @pytest.mark.parametrize("cast", [lambda m: m, lambda m: m.float(), lambda m: m.to(torch.float32)])
@@ -44,9 +57,9 @@ def test_a_value_that_is_not_finite_is_not_hidden(bad):
 
 
 def test_the_v_score_is_measured_from_the_energy_at_infinite_temperature():
-    metrics = EnergyMetrics(4, infinite_temperature_energy=1.0)
-    metrics.update(torch.tensor([-3.0, -5.0]))
-    summary = metrics.summary(torch.float64)
+    moments = Moments()
+    moments.update(torch.tensor([-3.0, -5.0]))
+    summary = energy_metrics(moments.estimate(), 4, offset=1.0)
     assert summary["v_score"] == pytest.approx(4 * 2 / 5**2)
     assert (summary["energy_per_site"], summary["energy_error"]) == pytest.approx((-1, 1))
 
@@ -65,7 +78,7 @@ def test_energy_error_bars_cover_the_truth_as_often_as_they_should():
     matrix, operator = ring_matrix(4), J1J2(Lattice(4, "periodic")).operator
     vector = near_ground_state(matrix, 0.3)
     psi, energy = exactly(vector), mean(vector, matrix)
-    estimates = [expect(psi, operator, Survey((seed,)), 500) for seed in range(300)]
+    estimates = [expect(psi, operator, MonteCarlo((seed,)), 500) for seed in range(300)]
     assert_coverage(estimates, energy)
     variance = mean(vector, matrix @ matrix) - energy**2
     assert np.mean([e.variance for e in estimates]) == pytest.approx(variance, rel=0.02)
@@ -75,11 +88,11 @@ def test_pieces_and_ranks_share_out_the_same_samples(monkeypatch):
     psi = random_state(4)
 
     def sums(n_samples, **ranks):
-        return Survey((3,), **ranks).average(psi, n_samples, lambda x: x, 4).sums
+        return MonteCarlo((3,), **ranks).average(psi, n_samples, lambda psi, x: x, 4).sums
 
     whole, few = sums(101), sums(2)
-    monkeypatch.setattr(survey, "SAMPLES_AT_ONCE", 16)
-    monkeypatch.setattr(survey, "_VALUES_AT_ONCE", 8)
+    monkeypatch.setattr(monte_carlo, "SAMPLES_AT_ONCE", 16)
+    monkeypatch.setattr(monte_carlo, "_VALUES_AT_ONCE", 8)
     assert torch.equal(sums(101), whole)
     assert torch.equal(sum(sums(101, rank=k, n_ranks=3) for k in range(3)), whole)
     assert torch.equal(sum(sums(2, rank=k, n_ranks=3) for k in range(3)), few)
@@ -87,4 +100,4 @@ def test_pieces_and_ranks_share_out_the_same_samples(monkeypatch):
 
 def test_one_sample_has_no_error_bar_and_is_refused():
     with pytest.raises(InputError, match="n_samples = 1"):
-        Survey((0,)).average(random_state(2), 1, lambda x: x, 2)
+        MonteCarlo((0,)).average(random_state(2), 1, lambda psi, x: x, 2)

@@ -7,6 +7,7 @@ from antn_lightning.physics.dmrg import dmrg
 from antn_lightning.physics.hamiltonian import J1J2, XXZ, Hamiltonian
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.operator import Operator
+from antn_lightning.physics.space import Space
 
 TWISTED = Hamiltonian(
     Lattice(5, "periodic"), j2=0.3, terms=["0.7 X0 Y2 Z4", "0.3 Y1", "2"]
@@ -37,20 +38,22 @@ def test_the_penalty_reaches_a_sector_that_a_strong_field_disfavours():
     operator = XXZ(Lattice(6), hz=6).operator
     kept = sz_matrix(6).diagonal() == -1
     exact = np.linalg.eigvalsh(kron_matrix(6, operator.terms)[kept][:, kept])[0]
-    result = dmrg(operator, 8, total_sz=-1)
+    result = dmrg(operator, 8, space=Space(6, -1))
     assert (result.energy, result.sz) == pytest.approx((exact, -1), abs=1e-4)
 
 
 def test_a_small_bond_in_a_sector_is_not_trapped():
     operator = J1J2(Lattice((3, 4)), 0.5).operator
-    assert dmrg(operator, 1, total_sz=0).energy == pytest.approx(-17 + 0.5 * 12)  # The Néel state.
-    assert dmrg(operator, 2, total_sz=0).energy < -3 * 6 + 1e-4  # Six singlets.
+    assert dmrg(operator, 1, space=Space(12, 0)).energy == pytest.approx(
+        -17 + 0.5 * 12
+    )  # The Néel state.
+    assert dmrg(operator, 2, space=Space(12, 0)).energy < -3 * 6 + 1e-4  # Six singlets.
 
 
 def test_one_and_two_sites_work():
     assert dmrg(Operator(1, [(3, "Y0"), (4, "Z0")]), 4).energy == pytest.approx(-5)
-    assert dmrg(Operator(1, [(1, "Z0")]), 4, total_sz=0.5).energy == pytest.approx(1)
-    assert dmrg(PAIR, 4, total_sz=0).energy == pytest.approx(-3)
+    assert dmrg(Operator(1, [(1, "Z0")]), 4, space=Space(1, 0.5)).energy == pytest.approx(1)
+    assert dmrg(PAIR, 4, space=Space(2, 0)).energy == pytest.approx(-3)
 
 
 def test_a_seed_fixes_the_state_and_a_damaged_cache_is_rebuilt(tmp_path, monkeypatch):

@@ -6,6 +6,7 @@ import pytest
 from antn_lightning.physics.exact import sparse_matrix
 from antn_lightning.physics.hamiltonian import J1J2, XXZ, PauliSum, TransverseIsing
 from antn_lightning.physics.lattice import Lattice
+from antn_lightning.physics.space import Space
 
 nk = pytest.importorskip("netket")
 
@@ -33,7 +34,8 @@ def test_hexagonal_tori_have_netkets_spectrum(geometry, shape):
     total_sz = graph.n_nodes / 2 - 3
     spins = nk.hilbert.Spin(0.5, graph.n_nodes, total_sz=total_sz)
     theirs = nk.operator.Heisenberg(spins, graph, sign_rule=False).to_dense()
-    ours = sparse_matrix(J1J2(Lattice(shape, "periodic", geometry)).operator, total_sz).toarray()
+    space = Space(graph.n_nodes, total_sz)
+    ours = sparse_matrix(J1J2(Lattice(shape, "periodic", geometry)).operator, space).toarray()
     assert np.allclose(np.linalg.eigvalsh(ours), np.linalg.eigvalsh(theirs))
 
 

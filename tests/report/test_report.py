@@ -10,12 +10,12 @@ import pytest
 
 from antn_lightning import J1J2, Hamiltonian, Lattice
 from antn_lightning.cli import main
+from antn_lightning.formats import FORMAT_VERSION
 from antn_lightning.report import run_figures
 from antn_lightning.report.figures import comparison_figures
 from antn_lightning.report.maps import bond_paths
-from antn_lightning.report.runs import NEWEST_FORMAT, find_runs
+from antn_lightning.report.runs import find_runs
 from antn_lightning.report.tables import results_csv, varbench_tables
-from antn_lightning.training.checkpoint import FORMAT_VERSION
 
 SQUARE = J1J2(Lattice((2, 2)), 0.5)
 
@@ -69,11 +69,10 @@ def test_one_run_gets_a_self_contained_page_with_every_figure(tmp_path):
         assert (run / f"report/{name}.pdf").read_bytes().startswith(b"%PDF")
 
 
-def test_report_needs_neither_torch_nor_pyplot_and_reads_the_current_format():
+def test_report_needs_neither_torch_nor_pyplot():
     code = "import sys, antn_lightning.cli.report; "
     code += "sys.exit(bool({'torch', 'matplotlib.pyplot'} & set(sys.modules)))"
     subprocess.run([sys.executable, "-c", code], check=True, timeout=60)
-    assert NEWEST_FORMAT == FORMAT_VERSION
 
 
 @pytest.mark.parametrize("steps", [100, 5000])
@@ -206,7 +205,7 @@ def test_only_the_reports_own_files_are_replaced_or_removed(tmp_path, capsys):
         (["empty"], "no run in empty"),
         (["run/metrics.csv"], "is a file"),
         (["damaged"], "is damaged"),
-        (["newer"], "newer release"),
+        (["newer"], "Upgrade antn_lightning"),
         (["run", "--outptu", "x"], "unrecognized"),
         (["run", "--output", "run/metrics.csv"], "Give --output a folder"),
     ],
@@ -215,7 +214,7 @@ def test_bad_input_is_refused_with_its_cause(tmp_path, monkeypatch, capsys, args
     monkeypatch.chdir(tmp_path)
     (write_run(tmp_path / "run") / "metrics.csv").write_text("")
     (write_run(tmp_path / "damaged") / "result.json").write_text('{"format_version": 1')
-    write_run(tmp_path / "newer", format_version=NEWEST_FORMAT + 1)
+    write_run(tmp_path / "newer", format_version=FORMAT_VERSION + 1)
     (tmp_path / "empty").mkdir()
     assert report(*args) == 2
     assert message in capsys.readouterr().err

@@ -15,8 +15,8 @@ from antn_lightning import (
     Target,
 )
 from antn_lightning.estimators.local_values import local_values
-from antn_lightning.estimators.sampling import Stream, draw
-from antn_lightning.training.objective import Residuals
+from antn_lightning.estimators.sampling import draw_batch
+from antn_lightning.training.optimizers.update import Residuals
 
 H = J1J2(Lattice((2, 3)), j2=0.5)
 X = all_configurations(6)
@@ -32,8 +32,17 @@ def flat(tensors):
     return torch.cat([tensor.flatten() for tensor in tensors]).numpy()
 
 
-def gradient(module, residuals, optimizer=None):
-    module.compute_gradient(residuals, optimizer or module.configure_optimizers())
+def residuals_of(module, key, size):
+    """Return the residuals of a batch like the DataModule's."""
+    listed, source = module.exact_sum(training=True), module.source(module.psi, training=True)
+    batch = listed.support(range(len(listed))) if listed else draw_batch(source, key, range(size))
+    return module.residuals(module.psi, batch)
+
+
+def gradient(module, residuals, optimizer=None, micro_batch=None):
+    module.runner.load_state_dict({"reached": micro_batch})
+    optimizer = optimizer or module.configure_optimizers()
+    module.update.find_gradient(module.psi, residuals, optimizer, module.runner)
     return flat(p.grad for p in module.psi.parameters() if p.requires_grad)
 
 
@@ -62,13 +71,13 @@ def test_the_estimator_summed_over_the_basis_is_the_exact_energy_gradient(settin
     p = torch.from_numpy(abs(dense(module.psi)) ** 2)
     x, p = X[p > 0], p[p > 0] / p.sum()
     energies = local_values(module.psi, H.operator, x)
-    found = gradient(module, Residuals(x, p, energies - (p * energies).sum(), {}))
+    found = gradient(module, Residuals(x, p, energies - (p * energies).sum(), 0, {}))
     np.testing.assert_allclose(found, exact_energy_gradient(module), atol=1e-9)
 
 
 def test_the_gradient_of_400000_samples_is_within_two_percent_of_the_exact_one():
     module = vmc()
-    found = gradient(module, module.residuals(draw(module.psi, (0,), range(400_000))))
+    found = gradient(module, residuals_of(module, (0,), 400_000))
     exact = exact_energy_gradient(module)
     assert np.linalg.norm(found - exact) < 0.02 * np.linalg.norm(exact)
 
@@ -76,11 +85,10 @@ def test_the_gradient_of_400000_samples_is_within_two_percent_of_the_exact_one()
 @pytest.mark.parametrize("name", ["adam", "sr"])
 def test_the_gradient_does_not_depend_on_the_micro_batch(name):
     module = vmc(Optimizer(name), total_sz=None)
-    batch = draw(module.psi, (0,), range(101))
-    whole = gradient(module, module.residuals(batch))
+    residuals = residuals_of(module, (0,), 101)
+    whole = gradient(module, residuals)
     for size in (1, 7):
-        module.psi.network.micro_batch = size
-        np.testing.assert_allclose(gradient(module, module.residuals(batch)), whole, atol=1e-9)
+        np.testing.assert_allclose(gradient(module, residuals, micro_batch=size), whole, atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -104,8 +112,7 @@ def test_spring_equals_the_dense_formula_in_parameter_space(settings):
     optimizer, parameters = module.configure_optimizers(), list(module.psi.parameters())
     previous = 0
     for step in range(2):
-        options.schedule(optimizer, step, 1.0)
-        residuals = module.residuals(draw(module.psi, (step,), range(30)))
+        residuals = residuals_of(module, (step,), 30)
         x, w, e = residuals.x, residuals.weights.numpy(), residuals.values.numpy()
         parts = torch.view_as_real(module.psi(x)).T.flatten()
         o = np.array([flat(torch.autograd.grad(v, parameters, retain_graph=True)) for v in parts])
@@ -136,18 +143,16 @@ def test_each_fidelity_estimator_gives_the_exact_gradient(estimator, tolerance, 
     scramble(module.double().psi)
     overlap = torch.from_numpy(target / np.linalg.norm(target)).conj() @ amplitudes(module.psi(X))
     exact = flat(torch.autograd.grad(-2 * overlap.abs().log(), list(module.psi.parameters())))
-    batch = module.draw((Stream.TRAIN, 0), range(400_000))
-    module.psi.network.micro_batch = 3
-    residuals = module.residuals(batch)
-    assert residuals.figures["fidelity"] == pytest.approx(abs(overlap.item()) ** 2, rel=tolerance)
-    assert np.linalg.norm(gradient(module, residuals) - exact) < tolerance * np.linalg.norm(exact)
+    residuals = residuals_of(module, (0, 1, 0), 400_000)
+    assert residuals.metrics["fidelity"] == pytest.approx(abs(overlap.item()) ** 2, rel=tolerance)
+    found = gradient(module, residuals, micro_batch=3)
+    assert np.linalg.norm(found - exact) < tolerance * np.linalg.norm(exact)
 
 
 def test_clipping_bounds_the_outliers_and_leaves_the_energy_alone():
     plain, clipped = vmc(), vmc(Optimizer(clip=1))
-    batch = draw(plain.psi, (0,), range(200))
-    residuals = plain.residuals(batch)
-    assert clipped.residuals(batch).figures == residuals.figures
+    residuals = residuals_of(plain, (0,), 200)
+    assert residuals_of(clipped, (0,), 200).metrics == residuals.metrics
     e, w = residuals.values, residuals.weights
     limited = e / e.abs() * torch.minimum(e.abs(), w @ e.abs())
     expected = gradient(plain, residuals._replace(values=limited - (w * limited).sum()))
@@ -158,11 +163,11 @@ def test_clipping_bounds_the_outliers_and_leaves_the_energy_alone():
 def test_bfloat16_blurs_the_energies_of_training_a_little_and_no_others(order):
     hamiltonian, ansatz = J1J2(Lattice((5, 6)), j2=0.5), Ansatz(**TINY, order=order, start="random")
     fine, coarse = (VMC(hamiltonian, ansatz, Optimizer(bfloat16=on)) for on in (False, True))
-    batch = draw(scramble(fine.psi, size=0.02), (0,), range(32))
+    batch = draw_batch(scramble(fine.psi, size=0.02), (0,), range(32))
     scramble(coarse.psi, size=0.02)
-    exact, blurred = fine.residuals(batch).values, coarse.residuals(batch).values
+    exact, blurred = (module.residuals(module.psi, batch).values for module in (fine, coarse))
     assert 1e-4 < (blurred - exact).norm() / exact.norm() < 0.05
-    later = [local_values(module.psi, hamiltonian.operator, batch) for module in (fine, coarse)]
+    later = [local_values(module.psi, hamiltonian.operator, batch.x) for module in (fine, coarse)]
     assert torch.equal(*later)
 
 

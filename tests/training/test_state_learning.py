@@ -59,7 +59,7 @@ def test_the_sampled_fidelity_on_40_sites_agrees_with_the_contraction_of_the_two
     save_mps(tmp_path / "state.npz", tensors)
     module = StateLearning(Target(path=str(tmp_path / "state.npz")), Ansatz("none", bond_dim=1))
     environment = np.ones((1, 1))
-    for a, b in zip(module.state.mps, module.make_start(), strict=True):
+    for a, b in zip(module.state.mps, module.start_finder().mps()[0], strict=True):
         environment = np.einsum("ab,asc,bsd->cd", environment, a.conj(), b)
     result = train(module, 0)
     assert module.estimator == "target" and 0 < result["fidelity_error"] < 0.03

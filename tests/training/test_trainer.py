@@ -9,9 +9,9 @@ from helpers import all_configurations, dense, kron_matrix, quiet_trainer
 from lightning.pytorch import Callback
 
 import antn_lightning as antn
-from antn_lightning.estimators.sampling import Stream, draw
+from antn_lightning.estimators.sampling import Stream, draw_batch
 from antn_lightning.estimators.statistics import Moments
-from antn_lightning.training import progress_bar
+from antn_lightning.runs import progress_bar
 
 
 def tiny(objective="vmc", optimizer="adam", lr=0.01, **ansatz):
@@ -26,13 +26,16 @@ def tiny(objective="vmc", optimizer="adam", lr=0.01, **ansatz):
 def test_every_batch_comes_from_the_current_weights():
     matches, stale = [], {}
 
+    def are_equal(a, b):
+        return all(map(torch.equal, a, b))
+
     class Redraw(Callback):
         def on_train_batch_start(self, trainer, module, batch, _):
             step = trainer.global_step
             now, stale[step + 1] = (
-                draw(module.psi, (0, Stream.TRAIN, k), range(500)) for k in (step, step + 1)
+                draw_batch(module.psi, (0, Stream.TRAIN, k), range(500)) for k in (step, step + 1)
             )
-            matches.append((torch.equal(batch, now), step > 0 and torch.equal(batch, stale[step])))
+            matches.append((are_equal(batch, now), step > 0 and are_equal(batch, stale[step])))
 
     quiet_trainer(max_steps=5, callbacks=[Redraw()]).fit(tiny(lr=0.1), antn.SampleDataModule(500))
     assert matches == [(True, False)] * 5
@@ -86,6 +89,7 @@ def test_no_tensor_is_made_on_the_default_device_and_inference_mode_works(monkey
 
 def test_tf32_is_off_while_training():
     torch.backends.cudnn.allow_tf32 = True
+    torch.set_float32_matmul_precision("medium")
     quiet_trainer(max_steps=1).fit(tiny(), antn.SampleDataModule(4))
     assert not torch.backends.cudnn.allow_tf32
     assert torch.get_float32_matmul_precision() == "highest"
@@ -163,17 +167,19 @@ def test_the_forecast_counts_the_dearer_steps_after_the_plain_ones(monkeypatch, 
 
 
 def test_slow_sampling_does_not_inflate_the_forecast_of_a_measurement(monkeypatch, caplog):
-    clock, listeners, bar = [0], [], progress_bar.ProgressBar()
+    clock, bar = [0], progress_bar.ProgressBar()
     monkeypatch.setattr(progress_bar, "time", SimpleNamespace(monotonic=lambda: clock[0]))
     caplog.set_level("INFO", "antn_lightning")
-    trainer = SimpleNamespace(training=False, num_test_batches=[10])
-    bar.setup(trainer, SimpleNamespace(guard=SimpleNamespace(listeners=listeners)), "test")
+    trainer = SimpleNamespace(
+        validating=False, sanity_checking=False, training=False, testing=True, num_test_batches=[10]
+    )
+    bar.setup(trainer, None, "test")
     bar.on_test_epoch_start(trainer, None)
     for clock[0], phase, done in (
         (0, "sampling", 0),
-        (60, "local energies", 0),
-        (66, "local energies", 0.1),
+        (60, "local values", 0),
+        (66, "local values", 0.1),
     ):
-        listeners[0](phase, done)
+        bar.on_progress(phase, done)
     bar.on_test_end()
     assert "about 19 minutes more" in caplog.text  # ten batches of 60 s + 60 s, less 66 s

@@ -14,15 +14,9 @@ import yaml
 
 from antn_lightning.errors import InputError
 from antn_lightning.files import cannot_write, write_atomically
+from antn_lightning.formats import FORMAT_VERSION, require_known_format
+from antn_lightning.formats.checkpoint import LAST, PREVIOUS, differences, find_checkpoint
 from antn_lightning.progress import log
-from antn_lightning.training.checkpoint import (
-    FORMAT_VERSION,
-    LAST,
-    PREVIOUS,
-    differences,
-    find_checkpoint,
-    require_known_format,
-)
 
 
 class RunFolder:

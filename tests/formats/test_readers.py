@@ -1,8 +1,8 @@
 import pytest
 
 from antn_lightning.errors import InputError
-from antn_lightning.physics.edges import read_edges
-from antn_lightning.textfiles import read_text
+from antn_lightning.formats.edges import read_edges
+from antn_lightning.formats.text import read_text
 
 
 def edges_of(tmp_path, text):

@@ -17,7 +17,8 @@ from torch import Tensor, nn
 from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.jacobian import LayerJacobian, jacobians, split_parts
-from antn_lightning.training import ranks
+from antn_lightning.training.trainer import ranks
+from antn_lightning.training.trainer.runner import SafeRunner
 
 
 class Spring(torch.optim.Optimizer):
@@ -26,9 +27,16 @@ class Spring(torch.optim.Optimizer):
     A group's `scale` multiplies its part of the metric's inverse.
     """
 
-    def __init__(self, groups: list[dict[str, Any]], lr: float) -> None:
-        super().__init__(groups, {"lr": lr, "scale": 1.0})
-        self.shift, self.momentum, self.max_step = 1e-3, 0.0, float("inf")
+    def __init__(
+        self,
+        groups: list[dict[str, Any]],
+        lr: float,
+        shift: float,
+        momentum: float,
+        max_step: float,
+    ) -> None:
+        super().__init__(groups, {"lr": lr, "scale": 1.0, "momentum": momentum})
+        self.shift, self.max_step = shift, max_step
 
     def find_direction(
         self,
@@ -36,24 +44,25 @@ class Spring(torch.optim.Optimizer):
         x: Tensor,
         weights: Tensor,
         residuals: Tensor,
-        guard: Callable[[Callable[[], Any]], Any] = lambda work: work(),
+        runner: SafeRunner,
     ) -> None:
         """Store this rank's layers of the direction as their gradients. The samples are global."""
         scales = {p: group["scale"] for group in self.param_groups for p in group["params"]}
         layers = trainable_layers(psi)[ranks.rank() :: ranks.count()]
-        previous = [self.momentum * self._previous(layer) for layer in layers]
+        momentum = self.param_groups[0]["momentum"]
+        previous = [momentum * self._previous(layer) for layer in layers]
         wanted = split_parts(psi, residuals)
 
-        def contract() -> tuple[list[LayerJacobian], Tensor, Tensor]:
+        def contract(psi: Wavefunction) -> tuple[list[LayerJacobian], Tensor, Tensor]:
             blocks = jacobians(psi, x, layers)
-            gram = psi.network.anchor.new_zeros(wanted.numel(), wanted.numel())
+            gram = wanted.new_zeros(wanted.numel(), wanted.numel(), dtype=psi.dtype)
             moved = gram.new_zeros(wanted.shape)
             for layer, block, vector in zip(layers, blocks, previous, strict=True):
                 block.add_gram(gram, scales[layer.weight])
                 moved += block.times(vector)
             return blocks, gram, moved
 
-        blocks, gram, moved = guard(contract)
+        blocks, gram, moved = runner.run(psi, contract)
         target = wanted - ranks.total(moved)
         solution = _solve(ranks.total(gram), target, weights, self.shift).to(gram.dtype)
         for layer, block, vector in zip(layers, blocks, previous, strict=True):

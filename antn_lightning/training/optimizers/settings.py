@@ -8,7 +8,7 @@ import torch
 from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.errors import InputError
 from antn_lightning.limits import require_choice, require_count, require_number
-from antn_lightning.training.spring import Spring, trainable_layers
+from antn_lightning.training.optimizers.spring import Spring, trainable_layers
 
 
 @dataclass(frozen=True)
@@ -73,21 +73,13 @@ class Optimizer:
         members: dict[str, list[torch.Tensor]] = {}
         for name, parameter in psi.named_parameters():
             members.setdefault(_group_of(name), []).append(parameter)
-        groups: list[dict[str, Any]] = [{"part": k, "params": v} for k, v in members.items()]
+        groups: list[dict[str, Any]] = [
+            {"name": name, "params": parameters, "scale": self._scale(name)}
+            for name, parameters in members.items()
+        ]
         if self.name == "sr":
-            return Spring(groups, self.lr)
+            return Spring(groups, self.lr, self.shift, self.momentum, self.max_step)
         return torch.optim.Adam(groups, self.lr, fused=True)
-
-    def schedule(self, optimizer: torch.optim.Optimizer, step: int, factor: float) -> float:
-        """Set and return the rate of this step. Nothing but the settings and the step enters."""
-        rate = self.lr * factor * min(1, (step + 1) / (self.warmup_steps + 1))
-        for group in optimizer.param_groups:
-            group["scale"] = self._scale(group["part"])
-            group["lr"] = rate if self.name == "sr" else rate * group["scale"]
-        if isinstance(optimizer, Spring):
-            optimizer.shift, optimizer.momentum = self.shift, self.momentum
-            optimizer.max_step = self.max_step
-        return rate
 
 
 def _group_of(parameter_name: str) -> str:

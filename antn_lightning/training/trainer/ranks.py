@@ -38,18 +38,19 @@ def largest(value: int, device: torch.device) -> int:
     return int(tensor)
 
 
-def sum_gradients(parameters: Sequence[Tensor]) -> None:
-    """Give every parameter the sum of all ranks' gradients, where a missing one is zero."""
+def sum_gradients(parameters: Sequence[Tensor]) -> float:
+    """Give every parameter the sum of all ranks' gradients, and return the norm of the whole."""
     for parameter in parameters:
         if parameter.grad is None:
             parameter.grad = torch.zeros_like(parameter)
+    gradients = [p.grad for p in parameters if p.grad is not None]
     if count() > 1:
-        gradients = [p.grad for p in parameters if p.grad is not None]
         flat = total(torch.cat([gradient.flatten() for gradient in gradients]))
         for gradient, part in zip(
             gradients, flat.split([g.numel() for g in gradients]), strict=True
         ):
             gradient.copy_(part.view_as(gradient))
+    return float(torch.nn.utils.get_total_norm(gradients))
 
 
 def gather_rows(tensor: Tensor) -> Tensor:

@@ -2,31 +2,23 @@
 
 import netrc
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 from urllib.parse import urlparse
 
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import WandbLogger
+from lightning.pytorch.loggers.logger import DummyLogger
 
-from antn_lightning.progress import log
-from antn_lightning.training.run_folder import RunFolder
+from antn_lightning.progress import is_first_rank, log
+from antn_lightning.runs.folder import RunFolder
 
-_SECTIONS = {
-    "energy": (
-        "energy",
-        "energy_error",
-        "energy_per_site",
-        "energy_per_site_error",
-        "variance",
-        "v_score",
-    ),
-    "fidelity": ("fidelity", "infidelity"),
-    "optimisation": ("gradient_norm", "learning_rate", "skipped", "n_samples"),
-    "speed": ("step_seconds", "elapsed_seconds"),
-}
+# The metrics of every objective. Its own go into a section named after its headline number.
+_SECTION_OF = dict.fromkeys(
+    ("loss", "gradient_norm", "learning_rate", "skipped", "n_samples"), "optimisation"
+) | dict.fromkeys(("step_seconds", "elapsed_seconds", "samples_per_second"), "speed")
 # So that a lost connection holds no job. Older releases of wandb lack the second.
 _TIMEOUTS = {"init_timeout": 30, "finish_timeout": 120}
 
@@ -50,18 +42,57 @@ class Wandb:
     name: str | None = None
 
 
-class Dashboard(Callback):
-    """Send each step's figures, the config and the result."""
+class Dashboard(WandbLogger):
+    """Lightning's logger, with the dashboard's sections and a fallback for every failure.
 
-    def __init__(self, settings: Wandb, folder: RunFolder, config: dict[str, Any]) -> None:
-        self.settings, self.folder, self.config = settings, folder, config
+    The run starts when the Trainer first asks for it, and only on the first rank.
+    """
+
+    def __init__(
+        self, settings: Wandb, folder: RunFolder, config: dict[str, Any], section: str
+    ) -> None:
+        super().__init__(save_dir=folder.path)
+        self.settings, self.folder, self.config, self.section = settings, folder, config, section
+        self._has_started = False
         self._run: Any = None  # None once W&B has failed
         self._unfinished: Any = None
 
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+    @property
+    def name(self) -> str:
+        """With `version`, the subfolder for a ModelCheckpoint: the run folder itself."""
+        return ""
+
+    version = name  # type: ignore[assignment]
+
+    @property
+    def experiment(self) -> Any:
+        if not self._has_started:
+            self._has_started = True
+            self._connect()
+        return DummyLogger().experiment if self._run is None else self._run
+
+    def log_hyperparams(self, params: Any) -> None:
+        with self._harmless():
+            super().log_hyperparams(params)
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        row = dict(metrics)
+        if "step_seconds" in row:  # a step of training
+            if "n_samples" in row:
+                row["samples_per_second"] = row["n_samples"] / row["step_seconds"]
+            row = {
+                key if "/" in key else f"{_SECTION_OF.get(key, self.section)}/{key}": value
+                for key, value in row.items()
+            }
+        elif self.section in row:  # the final measurement, which `summarise` sends
+            return
+        with self._harmless():
+            super().log_metrics(row if step is None else row | {"step": step})
+
+    def _connect(self) -> None:
         mode: str = self.settings.mode
         mode = os.environ.get("WANDB_MODE", "online") if mode == "auto" else mode
-        if mode == "disabled" or not trainer.is_global_zero:
+        if mode == "disabled" or not is_first_rank():
             return
         if mode == "online" and not _has_key():
             log.info("W&B is offline. For live dashboards run `wandb login` or set WANDB_API_KEY.")
@@ -94,22 +125,6 @@ class Dashboard(Callback):
         self._run.define_metric("step", hidden=True)
         self._run.define_metric("*", step_metric="step")
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:
-        if self._run is None:
-            return
-        row = {
-            f"{part}/{k}": outputs[k]
-            for part, keys in _SECTIONS.items()
-            for k in keys
-            if k in outputs
-        }
-        row["speed/samples_per_second"] = outputs["n_samples"] / outputs["step_seconds"]
-        if reference := pl_module.facts.get("reference_energy"):
-            row["energy/reference_per_site"] = reference / pl_module.lattice.n_sites
-            row["energy/relative_error"] = (outputs["energy"] - reference) / abs(reference)
-        with self._harmless():
-            self._run.log(row | {"step": outputs["step"]})
-
     def summarise(self, result: Mapping[str, Any]) -> None:
         """Put the final numbers into the summary, under result/."""
         values = dict(result)
@@ -121,15 +136,13 @@ class Dashboard(Callback):
             with self._harmless():
                 self._run.summary.update(numbers)
 
-    def show_figures(self) -> None:
-        """Send the figures of `report`."""
+    def show_figures(self, draw: Callable[[Path], Mapping[str, Any]]) -> None:
+        """Send the figures that `draw` makes of the run folder."""
         if self._run is not None:
             with self._harmless():
                 import wandb
 
-                from antn_lightning.report import run_figures
-
-                figures = run_figures(self.folder.path)
+                figures = draw(self.folder.path)
                 self._run.log({f"figures/{name}": wandb.Image(f) for name, f in figures.items()})
 
     def finish(self, exit_code: int) -> None:

@@ -6,13 +6,12 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 from tqdm import tqdm
 
-from antn_lightning.estimators.statistics import with_error
 from antn_lightning.progress import log, progress_bar
 
 # Where each phase begins within a step, and its usual share of the step.
 _PHASES = {
     "sampling": (0.0, 0.03),
-    "local energies": (0.03, 0.92),
+    "local values": (0.03, 0.92),
     "overlap": (0.03, 0.3),
     "gradient": (0.95, 0.05),
 }
@@ -24,16 +23,14 @@ _SLOW_MEASUREMENT_SECONDS = 600
 
 
 class ProgressBar(Callback):
-    """Show the energy per site or the fidelity, and the time left."""
+    """Show the objective's headline number, and the time left."""
 
     def __init__(self) -> None:
         self._bar: tqdm | None = None
-        self._figure, self._phase, self._forecast_given = "", "", False
+        self._latest, self._phase, self._forecast_given = "", "", False
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         self._trainer = trainer
-        if self._tick not in pl_module.guard.listeners:
-            pl_module.guard.listeners.append(self._tick)
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._first, self._began = trainer.global_step, time.monotonic()
@@ -43,11 +40,7 @@ class ProgressBar(Callback):
         self._open("training", self._work(trainer.max_steps) if trainer.max_steps > 0 else None)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:
-        if "fidelity" in outputs:
-            self._figure = f"fidelity {outputs['fidelity']:.5f}"
-        else:
-            energy = with_error(outputs["energy_per_site"], outputs["energy_per_site_error"])
-            self._figure = f"E/site {energy}"
+        self._latest = pl_module.progress_text(outputs)
         self._step_began, done = time.monotonic(), self._work(trainer.global_step)
         self._show(done, "")
         if self._step_began - self._began > _FORECAST_AFTER_SECONDS:
@@ -77,7 +70,10 @@ class ProgressBar(Callback):
         known = "{percentage:3.0f}%|{bar}| {elapsed}, {remaining} left" if total else "{elapsed}"
         self._bar.bar_format = "{desc} " + known + "{postfix}"
 
-    def _tick(self, phase: str, done: float) -> None:
+    def on_progress(self, phase: str, done: float) -> None:
+        if self._trainer.validating or self._trainer.sanity_checking:
+            self._show(0, f"validating {done:.0%}")
+            return
         now, changed = time.monotonic(), phase != self._phase
         if changed:
             self._phase, self._phase_began = phase, now
@@ -110,9 +106,9 @@ class ProgressBar(Callback):
     def _show(self, position: float, detail: str) -> None:
         if self._bar is None:
             return
-        if self._trainer.training:
+        if not self._trainer.testing:
             last = f"/{self._trainer.max_steps}" if self._trainer.max_steps > 0 else ""
-            parts = (f"step {self._trainer.global_step}{last}", self._figure, detail)
+            parts = (f"step {self._trainer.global_step}{last}", self._latest, detail)
             self._bar.set_postfix_str(", ".join(filter(None, parts)), refresh=False)
         self._bar.update(max(min(position, self._bar.total or position) - self._bar.n, 0))
 

@@ -12,7 +12,7 @@ from numbers import Real
 from pathlib import Path
 
 from antn_lightning.errors import InputError
-from antn_lightning.textfiles import plain, read_text
+from antn_lightning.formats.text import plain, read_text
 
 Edge = tuple[int, int, float]
 _Row = tuple[int, list[str]]  # The line number and the cells.

@@ -3,9 +3,9 @@
 import numpy as np
 from torch import Tensor
 
-from antn_lightning.ansatz.masks import SzMask
+from antn_lightning.ansatz.masks import mask_of
 from antn_lightning.ansatz.settings import Ansatz, mps_wavefunction
-from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.ansatz.symmetry import Symmetry
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.local_values import connections
 from antn_lightning.estimators.sampling import Stream, draw
@@ -14,6 +14,7 @@ from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.mps import product_mps
 from antn_lightning.physics.operator import Operator
+from antn_lightning.physics.space import Space
 
 _MASK_SAMPLES = 128
 
@@ -33,19 +34,9 @@ def ground_state_sz(hamiltonian: Hamiltonian) -> float | None:
     return h.n_sites % 2 / 2 if h.delta == 1 or plain else None
 
 
-def require_symmetries(ansatz: Ansatz, hamiltonian: Hamiltonian) -> None:
-    """Refuse a mask or a symmetry that the Hamiltonian lacks."""
-    operator, symmetry = hamiltonian.operator, ansatz.symmetry
-    if ansatz.total_sz is not None and not operator.conserves_sz:
-        raise InputError(
-            f"total_sz = {ansatz.total_sz:g} needs a Hamiltonian that conserves Sz, and this one "
-            "does not. Use null."
-        )
-    for sites in ansatz.even_parity + ansatz.odd_parity:
-        if not operator.conserves_parity(sites):
-            raise InputError(
-                f"the Hamiltonian does not conserve the parity of sites {sites}. Remove that check."
-            )
+def require_symmetries(symmetry: Symmetry, hamiltonian: Hamiltonian) -> None:
+    """Refuse a symmetry that the Hamiltonian lacks."""
+    operator = hamiltonian.operator
     if symmetry.has_flip and not operator.commutes_with(range(hamiltonian.n_sites), flip=True):
         raise InputError(
             "the Hamiltonian changes when all spins flip. Set symmetry.spin_flip to none."
@@ -76,21 +67,20 @@ def marshall_character(
 
 
 def require_mask_fits(
-    psi: Wavefunction, ansatz: Ansatz, lattice: Lattice, operator: Operator | None
+    space: Space, symmetry: Symmetry, lattice: Lattice, operator: Operator | None
 ) -> None:
     """Refuse a mask that the symmetry or the Hamiltonian leads out of, by trying random samples."""
-    mask, order = psi.network.mask, psi.network.order
-    if mask is None or isinstance(mask, SzMask):
+    if space.fixes_only_sz:
         return
+    mask = mask_of(space)
+    plain = mps_wavefunction(product_mps(space.n_sites), np.array(space.order), mask)
 
     def holds(x: Tensor) -> bool:
-        return bool(psi.network.allows(x[:, order]).all())
+        return bool(plain.network.allows(x[:, space.order]).all())
 
-    plain = mps_wavefunction(product_mps(psi.n_sites), np.array(order))
-    plain.network.mask = mask
     x = draw(plain, (Stream.SECTOR,), range(_MASK_SAMPLES))
-    images = [x[:, permutation] for permutation in ansatz.symmetry.permutations(lattice)]
-    if not all(map(holds, images + ([1 - x] if ansatz.symmetry.has_flip else []))):
+    images = [x[:, permutation] for permutation in symmetry.permutations(lattice)]
+    if not all(map(holds, images + ([1 - x] if symmetry.has_flip else []))):
         raise InputError(
             "the symmetry maps configurations that the mask allows to ones that it forbids. "
             "Drop the symmetry or the mask."

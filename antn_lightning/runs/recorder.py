@@ -1,7 +1,6 @@
-"""Writing metrics and checkpoints while a run trains, and stopping it cleanly on a signal."""
+"""Writing metrics and checkpoints while a run trains."""
 
 import os
-import signal
 import time
 from pathlib import Path
 from typing import Any
@@ -9,15 +8,13 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from antn_lightning.errors import Interrupted
 from antn_lightning.files import cannot_write
+from antn_lightning.formats.checkpoint import LAST, Checkpoint, read_checkpoint, write_checkpoint
 from antn_lightning.progress import log
-from antn_lightning.signals import handle_stop_signals, interrupt
-from antn_lightning.training import ranks
-from antn_lightning.training.checkpoint import LAST, Checkpoint, read_checkpoint, write_checkpoint
-from antn_lightning.training.run_folder import RunFolder
+from antn_lightning.runs.folder import RunFolder
+from antn_lightning.training.trainer import ranks
 
-_COMMON_COLUMNS = ("gradient_norm", "learning_rate", "skipped", "step_seconds", "elapsed_seconds")
+COMMON_COLUMNS = ("gradient_norm", "learning_rate", "skipped", "step_seconds", "elapsed_seconds")
 
 
 class SafeCheckpointIO(TorchCheckpointIO):
@@ -32,23 +29,6 @@ class SafeCheckpointIO(TorchCheckpointIO):
         return read_checkpoint(Path(path))
 
 
-class StopOnSignal(Callback):
-    """Turn a signal into a stop at the next safe point. A second Ctrl-C stops at once."""
-
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        def note(number: int, _: object) -> None:
-            if number == pl_module.guard.stop_signal == signal.SIGINT:
-                raise Interrupted(number)
-            pl_module.guard.stop_signal = number
-
-        handle_stop_signals(note)  # Lightning puts the earlier handlers back when it is done
-
-    def on_test_start(self, trainer: Trainer, pl_module: Any) -> None:
-        handle_stop_signals(interrupt)  # finding a symmetry sector has no safe points
-
-    on_test_epoch_start = on_train_start
-
-
 class Recorder(Callback):
     """Keep metrics.csv and the checkpoints of a run folder in step with each other."""
 
@@ -60,7 +40,7 @@ class Recorder(Callback):
         self._saved_at = time.monotonic()
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self._columns = ("step", *pl_module.columns, *_COMMON_COLUMNS)
+        self._columns = ("step", *pl_module.columns, *COMMON_COLUMNS)
         if trainer.is_global_zero:
             self.folder.start_metrics(self._columns, pl_module.steps)
         is_saved = trainer.is_global_zero and (self.folder.path / LAST).exists()
@@ -73,9 +53,11 @@ class Recorder(Callback):
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:
         if trainer.is_global_zero:
             self._append(",".join(str(outputs[name]) for name in self._columns) + "\n")
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         due = time.monotonic() - self._saved_at >= self.every_seconds
         # After a skipped step the weights may be the cause, so they replace no checkpoint.
-        if ranks.largest(due, pl_module.device) and not outputs["skipped"]:
+        if ranks.largest(due, pl_module.device) and not pl_module.update.skipped:
             self._save(trainer)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
@@ -84,16 +66,17 @@ class Recorder(Callback):
     on_fit_end = on_train_end  # a run of zero steps never reaches on_train_end
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
-        if pl_module.guard.stopped and trainer.training:
+        if pl_module.runner.stopped and trainer.state.fn == "fit":
             self._save(trainer)
-            log.info(f"saved step {trainer.global_step} to {self.folder.path / LAST}")
+            log.info(f"saved step {pl_module.steps} to {self.folder.path / LAST}")
 
-    def _save(self, trainer: Trainer) -> None:
-        if self._saved_step != trainer.global_step:
+    def _save(self, trainer: Any) -> None:
+        steps = trainer.lightning_module.steps
+        if self._saved_step != steps:
             if trainer.is_global_zero:
                 self._append("", sync=True)  # the rows must reach the disk before their checkpoint
             trainer.save_checkpoint(self.folder.path / LAST, weights_only=False)
-        self._saved_step, self._saved_at = trainer.global_step, time.monotonic()
+        self._saved_step, self._saved_at = steps, time.monotonic()
 
     def _append(self, text: str, sync: bool = False) -> None:
         try:

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from antn_lightning.errors import InputError
+from antn_lightning.formats.text import cannot_read
 from antn_lightning.limits import require_memory
-from antn_lightning.textfiles import cannot_read
 
 # What NumPy and zipfile raise on a file that is cut short or is something else.
 _DAMAGE = (

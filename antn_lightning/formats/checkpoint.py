@@ -1,6 +1,7 @@
 """The checkpoint format: Lightning's, plus an `antn` entry that describes the state.
 
 A file holds tensors and primitives only. Reading one runs no code and imports nothing.
+Earlier formats are brought up to date as they are read.
 """
 
 import io
@@ -8,23 +9,19 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
-from antn_lightning.ansatz.masks import Mask
-from antn_lightning.ansatz.settings import Ansatz, build_wavefunction
-from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.errors import InputError, RunError
 from antn_lightning.files import write_atomically
+from antn_lightning.formats import require_known_format
 from antn_lightning.limits import require_memory
-from antn_lightning.physics.hamiltonian import Hamiltonian
-from antn_lightning.physics.lattice import Lattice
 from antn_lightning.progress import log
 
-FORMAT_VERSION = 1
 LAST, PREVIOUS = Path("checkpoints/last.ckpt"), Path("checkpoints/previous.ckpt")
 
-_HEADER = {"ansatz": dict, "lattice": dict, "optimizer": dict, "facts": dict, "elapsed": float}
+_HEADER = {"elapsed": float, "steps": int} | dict.fromkeys(
+    ("ansatz", "lattice", "optimizer", "start", "schedule", "micro_batch"), dict
+)
 
 Checkpoint = dict[str, Any]
 
@@ -67,10 +64,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
             f"{path} is damaged, or holds more than tensors and plain values. It was not opened, "
             "because that could run code."
         ) from None
-    header = checkpoint.get("antn") if isinstance(checkpoint, dict) else None
-    if not isinstance(header, dict) or not isinstance(header.get("format_version"), int):
-        raise InputError(f"{path} was not written by antn_lightning.")
-    require_known_format(header["format_version"], path)
+    header = header_of(checkpoint, path)
     if _names_a_class(header):
         raise InputError(f"{path} names a class to import, which ours never do. It was not used.")
     if not (
@@ -79,9 +73,41 @@ def read_checkpoint(path: Path) -> Checkpoint:
         and _are_finite(checkpoint.get("state_dict"))
     ):
         raise DamagedCheckpoint(f"{path} is damaged: a part is missing, or a weight is not finite.")
-    if isinstance(symmetry := header["ansatz"].get("symmetry"), dict):
-        symmetry.setdefault("project", False)  # older checkpoints lack the key
     return checkpoint
+
+
+def header_of(checkpoint: Checkpoint, source: str | Path = "the checkpoint") -> dict[str, Any]:
+    """Return the `antn` entry, after migrating the checkpoint to today's format in place."""
+    header = checkpoint.get("antn") if isinstance(checkpoint, dict) else None
+    if not isinstance(header, dict) or not isinstance(header.get("format_version"), int):
+        raise InputError(f"{source} was not written by antn_lightning.")
+    require_known_format(header["format_version"], source)
+    if header["format_version"] == 1:
+        try:
+            _from_format_1(checkpoint)
+        except (KeyError, TypeError, AttributeError):
+            raise DamagedCheckpoint(f"{source} is damaged: a part is missing.") from None
+    return header
+
+
+def _from_format_1(checkpoint: Checkpoint) -> None:
+    header, steps = checkpoint["antn"], checkpoint["global_step"]
+    header["ansatz"]["symmetry"].setdefault("project", False)
+    summary = header.pop("facts")
+    header |= {
+        "format_version": 2,
+        "steps": steps,
+        "start": {"needs_noise": summary.pop("needs_noise", False), "summary": summary},
+        "schedule": {
+            "optimizer": "Spring" if header["optimizer"]["name"] == "sr" else "Adam",
+            "schedulers": [],
+        },
+        "micro_batch": checkpoint.get("callbacks", {}).pop("GradientAccumulation", {}),
+    }
+    if "loops" in checkpoint:  # Its steps were counted as manual ones, and Lightning reads these.
+        loop = checkpoint["loops"]["fit_loop"]
+        counter = loop["epoch_loop.automatic_optimization.optim_progress"]["optimizer"]["step"]
+        counter["total"] = {"ready": steps, "completed": steps}
 
 
 def _names_a_class(value: Any) -> bool:
@@ -94,15 +120,6 @@ def _are_finite(weights: Any) -> bool:
     return isinstance(weights, dict) and all(
         isinstance(value, torch.Tensor) and value.isfinite().all() for value in weights.values()
     )
-
-
-def require_known_format(version: int, path: str | Path) -> None:
-    """Refuse a file from a newer release."""
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format {version}, and this release reads formats up to "
-            f"{FORMAT_VERSION}. Upgrade antn_lightning."
-        )
 
 
 def find_checkpoint(source: str | Path) -> tuple[Path, Checkpoint]:
@@ -128,43 +145,10 @@ def weights_of(checkpoint: Checkpoint) -> dict[str, torch.Tensor]:
     return {key.removeprefix("psi."): value for key, value in checkpoint["state_dict"].items()}
 
 
-def rebuild(checkpoint: Checkpoint, mask: Mask | None = None) -> Wavefunction:
-    """Return the saved wavefunction, in the precision in which it was saved."""
-    header = checkpoint["antn"]
-    if bool(header.get("own_mask")) != (mask is not None):
-        raise InputError(
-            "this state was trained with a mask of its author's own, which a checkpoint cannot "
-            "hold. Pass the same one as mask=."
-            if mask is None
-            else "this state was trained without a mask of your own. Leave mask= out."
-        )
-    try:
-        signs = header["sublattice"]
-        psi = build_wavefunction(
-            Ansatz.from_dict(header["ansatz"]),
-            Lattice(**header["lattice"]),
-            None if signs is None else np.array(signs),
-            mask,
-        )
-        weights = weights_of(checkpoint)
-        psi.to(weights["network.sites.0.mps.weight"].dtype).load_state_dict(weights)
-    except (KeyError, TypeError, AttributeError, RuntimeError) as error:
-        reason = " ".join(str(error).split())[:200]
-        raise InputError(f"the checkpoint's weights do not fit its description: {reason}") from None
-    return psi
-
-
-def saved_hamiltonian(checkpoint: Checkpoint) -> Hamiltonian | None:
-    """Return the model that the state was trained on. It may name no file."""
-    values = checkpoint["antn"].get("hamiltonian")
-    if values is None:
-        return None
-    try:
-        if not any(isinstance(values[key], str) for key in ("edges", "terms")):
-            return Hamiltonian.from_dict(values)
-    except (KeyError, TypeError):
-        pass
-    raise InputError("the checkpoint's Hamiltonian is not in the form that antn_lightning writes.")
+def precision_of(checkpoint: Checkpoint) -> torch.dtype:
+    """Return the type of the saved weights."""
+    is_double = any(w.dtype == torch.float64 for w in checkpoint["state_dict"].values())
+    return torch.float64 if is_double else torch.float32
 
 
 def differences(saved: Any, wanted: Any, name: str = "") -> list[str]:

@@ -1,0 +1,86 @@
+"""Averages over fresh samples, in bounded memory, shared among ranks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.estimators.sampling import draw_batch, pieces, share
+from antn_lightning.estimators.statistics import Moments
+from antn_lightning.limits import MAX_SAMPLES, require_count
+from antn_lightning.progress import tracked
+
+SAMPLES_AT_ONCE = 2**16
+_VALUES_AT_ONCE = 2**22
+
+Work = Callable[[Wavefunction], Moments]
+
+
+@dataclass(frozen=True)
+class MonteCarlo:
+    """A stream of samples, and this rank's place in it.
+
+    Attributes:
+        key: Integers that fix the random numbers.
+        run: Runs each piece of work on a state. Every rank calls it equally often.
+    """
+
+    key: tuple[int, ...]
+    rank: int = 0
+    n_ranks: int = 1
+    run: Callable[[Wavefunction, Work], Moments] = lambda psi, work: work(psi)
+
+    @torch.no_grad()
+    def average(
+        self,
+        psi: Wavefunction,
+        n_samples: int,
+        values: Callable[[Wavefunction, Tensor], Tensor],
+        size: int = 1,
+        purpose: int = 0,
+        copies: int = 1,
+    ) -> Moments:
+        """Return the moments of values(psi, x), (batch, size).
+
+        Each purpose has samples of its own. A row of x holds `copies` independent samples.
+        """
+        require_count("n_samples", n_samples, 2, MAX_SAMPLES)
+
+        def measure(rows: range, psi: Wavefunction) -> Moments:
+            moments = Moments(size).to(psi.device)
+            batch = draw_batch(psi if copies == 1 else _Copies(psi, copies), key, rows)
+            step = max(1, _VALUES_AT_ONCE // size)
+            for start in tracked(range(0, len(batch.x), step)):
+                x, weights, counts = (column[start : start + step] for column in batch)
+                moments.update(values(psi, x), weights, counts)
+            return moments
+
+        key = *self.key, purpose
+        total = Moments(size, sync_on_compute=self.n_ranks > 1).to(psi.device)
+        total.update(total.sums[:0])  # a rank may get no samples at all
+        for rows in tracked(list(pieces(range(n_samples), SAMPLES_AT_ONCE * self.n_ranks))):
+            own = share(rows, self.rank, self.n_ranks)
+            total.merge_state(self.run(psi, partial(measure, own)))
+        return total
+
+
+@dataclass(frozen=True)
+class _Copies:
+    """Independent samples, side by side in one row."""
+
+    psi: Wavefunction
+    count: int
+
+    @property
+    def device(self) -> torch.device:
+        return self.psi.device
+
+    @property
+    def n_uniforms(self) -> int:
+        return self.count * self.psi.n_uniforms
+
+    def sample(self, uniform: Tensor) -> Tensor:
+        return torch.cat([self.psi.sample(part) for part in uniform.chunk(self.count, 1)], 1)

@@ -1,0 +1,103 @@
+"""Turning residuals into the gradients that the optimiser steps along."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.errors import RunError
+from antn_lightning.progress import log, tracked
+from antn_lightning.training.optimizers.spring import Spring
+from antn_lightning.training.trainer import ranks
+from antn_lightning.training.trainer.runner import SafeRunner
+
+MAX_SKIPPED_STEPS = 10
+
+
+class Residuals(NamedTuple):
+    """The gradient is 2 Re sum_k weights[k] conj(values[k]) grad log psi(x[k]), over all ranks.
+
+    `loss` is the estimate of what that gradient lowers, and `metrics` are logged.
+    """
+
+    x: Tensor
+    weights: Tensor
+    values: Tensor
+    loss: float
+    metrics: dict[str, float]
+
+
+class Update:
+    """Ranks sum their gradients once, so they may hold different numbers of micro-batches.
+
+    Attributes:
+        norm: That of the last gradient.
+    """
+
+    def __init__(self, clip: float | None) -> None:
+        self._clip, self._skipped_in_a_row, self.norm = clip, 0, math.nan
+
+    @property
+    def skipped(self) -> bool:
+        return self._skipped_in_a_row > 0
+
+    def find_gradient(
+        self,
+        psi: Wavefunction,
+        residuals: Residuals,
+        optimizer: torch.optim.Optimizer,
+        runner: SafeRunner,
+        penalty: Tensor | None = None,
+    ) -> None:
+        """Leave the gradient, or the natural one, in the parameters.
+
+        If `penalty` has a graph, as when a subclass adds a term to the loss, its gradient is added.
+        """
+        x, weights, values, *_ = residuals
+        self.norm = math.nan
+        if ranks.largest(not values.isfinite().all(), psi.device):
+            return
+        if self._clip is not None:
+            values = _clipped(values, weights, self._clip)
+        with runner.phase("gradient"):
+            if isinstance(optimizer, Spring):
+                psi.zero_grad()
+                x, weights, values = map(ranks.gather_rows, (x, weights, values))
+                optimizer.find_direction(psi, x, weights, values, runner)
+            else:
+                runner.run(psi, lambda psi: _accumulate(psi, x, 2 * weights * values))
+        if penalty is not None and penalty.requires_grad:
+            (penalty / ranks.count()).backward()
+        parameters = [p for group in optimizer.param_groups for p in group["params"]]
+        self.norm = ranks.sum_gradients([p for p in parameters if p.requires_grad])
+
+    def skip_unless_finite(self, psi: Wavefunction, step: int) -> None:
+        """Drop a gradient that is not finite. The optimiser then changes nothing."""
+        if self.norm * self.norm < torch.finfo(psi.dtype).max:  # Adam keeps the square
+            self._skipped_in_a_row = 0
+            return
+        psi.zero_grad()
+        self._skipped_in_a_row += 1
+        log.warning(f"step {step} was skipped: its loss or gradient is not finite.")
+        if self._skipped_in_a_row >= MAX_SKIPPED_STEPS:
+            raise RunError(
+                f"{MAX_SKIPPED_STEPS} steps in a row were not finite. The last checkpoint is "
+                "intact. Lower optimizer.lr, or use --trainer.precision=64."
+            )
+
+
+def _accumulate(psi: Wavefunction, x: Tensor, factors: Tensor) -> None:
+    psi.zero_grad()
+    evaluate, at_once = psi.fastest_pass(len(x))
+    for start in tracked(range(0, len(x), at_once)):
+        log_psi = evaluate(x[start : start + at_once])
+        log_psi.backward(factors[start : start + at_once].to(log_psi.dtype))
+
+
+def _clipped(values: Tensor, weights: Tensor, limit: float) -> Tensor:
+    """Shrink the outliers among the residuals, and keep their mean."""
+    bound = limit * ranks.total(weights @ values.abs())
+    excess = values * (1 - bound / values.abs().clamp_min(1e-300)).clamp_min(0)
+    return values - excess + ranks.total((weights * excess).sum())

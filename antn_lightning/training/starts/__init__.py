@@ -1,0 +1,1 @@
+"""What is settled before the first step: the first MPS, the sector and the reference energy."""

@@ -1,0 +1,143 @@
+"""Giving a wavefunction its first MPS and its symmetry sector, once."""
+
+import math
+from typing import Any
+
+import torch
+
+from antn_lightning.ansatz.settings import Ansatz
+from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.errors import InputError
+from antn_lightning.estimators.sampling import Stream, generator
+from antn_lightning.estimators.sectors import eigenvalue_labels
+from antn_lightning.physics.lattice import Lattice
+from antn_lightning.physics.mps import MPS, load_mps, padded, product_mps, random_mps, truncate
+from antn_lightning.progress import log
+from antn_lightning.training.trainer import ranks
+
+Summary = dict[str, Any]  # entries of result.json
+
+
+class StartFinder:
+    """What only the problem can say about the start. It runs on the first rank alone."""
+
+    def __init__(self, ansatz: Ansatz, lattice: Lattice) -> None:
+        self.ansatz, self.lattice = ansatz, lattice
+
+    def references(self) -> Summary:
+        """Return what the result can be compared with."""
+        return {}
+
+    def mps(self) -> tuple[MPS, Summary]:
+        """Return the first MPS in sampling order, and what is known about it."""
+        raise InputError("this objective has no start of its own. Set ansatz.start to product.")
+
+    def sector(self, saved: Wavefunction | None) -> list[complex]:
+        """Return the eigenvalue of each of the symmetry's generators, and last the flip's.
+
+        `saved` is a trained state that is about to be measured under this symmetry.
+        """
+        return [value or 1 for value in self.ansatz.symmetry.wanted(self.lattice)]
+
+
+class Start:
+    """How far the preparation has come, and what it has found.
+
+    Attributes:
+        summary: The reference, the start's energy and the sector, for result.json.
+        has_mps: Whether the MPS has been set, by whatever means.
+    """
+
+    def __init__(self, ansatz: Ansatz, lattice: Lattice, seed: int) -> None:
+        self._ansatz, self._lattice, self._seed = ansatz, lattice, seed
+        self.summary: Summary = {}
+        self.has_mps = self._has_sector = self._needs_noise = False
+        self._saved: Wavefunction | None = None
+
+    @property
+    def is_adopted(self) -> bool:
+        """Whether the weights are those of a finished run, which has used its own test samples."""
+        return self._saved is not None
+
+    def keep_mps(self) -> None:
+        """Leave the MPS as it is now."""
+        self.has_mps = True
+
+    def adopt(self, saved: Wavefunction) -> None:
+        """Leave the MPS as it is now, and let this state tell the sector."""
+        self.has_mps, self._saved = True, saved
+
+    def apply(self, psi: Wavefunction, finder: StartFinder) -> None:
+        """Do on all ranks what is still to be done."""
+        if self.has_mps and self._has_sector:
+            return
+        tensors, eigenvalues, self.summary = ranks.on_first_rank(lambda: self._find(psi, finder))
+        if tensors is not None:
+            # A product start is uniform in the network's basis, so the sign rule gives it signs.
+            (psi.network if self._ansatz.start == "product" else psi).set_mps(tensors)
+        if eigenvalues:
+            self.summary["sector"] = eigenvalue_labels(eigenvalues)
+            log.info(f"symmetry sector: [{', '.join(self.summary['sector'])}]")
+            symmetry = self._ansatz.symmetry
+            apart = symmetry.has_flip and not symmetry.average_flip
+            group = symmetry.build_group(self._lattice, with_flip=not apart)
+            character = group.character(eigenvalues[:-1] if apart else eigenvalues)
+            psi.set_sector(character, apart and eigenvalues[-1].real < 0)
+        self.has_mps, self._has_sector, self._needs_noise = True, True, tensors is not None
+
+    @torch.no_grad()
+    def add_noise(self, psi: Wavefunction) -> None:
+        """Perturb a fresh MPS, just before its first step."""
+        if not self._needs_noise:
+            return
+        if self._ansatz.backbone == "none" and self._ansatz.bond_dim > 1:
+            log.warning(
+                "with backbone = none, training leaves the canonical form, and the state is then "
+                "richer than an MPS of this bond. For an MPS baseline use dmrg, or max_steps = 0."
+            )
+        self._needs_noise, rng = False, generator(self._seed, Stream.START, 1)
+        for name, parameter in psi.named_parameters():
+            if name.endswith("mps.weight"):
+                noise = torch.from_numpy(rng.standard_normal(parameter.shape)).to(parameter)
+                parameter.add_(self._ansatz.start_noise * noise / math.sqrt(len(parameter)))
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"needs_noise": self._needs_noise, "summary": self.summary}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._needs_noise, self.summary = state["needs_noise"], dict(state["summary"])
+        self.has_mps = self._has_sector = True
+
+    def _find(
+        self, psi: Wavefunction, finder: StartFinder
+    ) -> tuple[MPS | None, list[complex], Summary]:
+        tensors = None if self.has_mps else self._given_mps(psi.network.order)
+        summary = finder.references()
+        if tensors is None and not self.has_mps:
+            tensors, more = finder.mps()
+            summary |= more
+        is_trivial = self._ansatz.symmetry.is_trivial
+        return tensors, [] if is_trivial else finder.sector(self._saved), summary
+
+    def _given_mps(self, order: list[int]) -> MPS | None:
+        """Return the tensors for start = file, random, product or none; otherwise None."""
+        ansatz, n, bond_dim = self._ansatz, len(order), self._ansatz.bond_dim
+        if ansatz.start == "random":
+            rng = generator(self._seed, Stream.START)
+            return padded(random_mps(n, bond_dim, rng, ansatz.real), bond_dim)
+        if ansatz.start in ("product", "none"):
+            tensors = padded(product_mps(n), bond_dim)
+            return tensors if ansatz.start == "product" else [0 * tensor for tensor in tensors]
+        if (path := ansatz.start_path) is None:
+            return None
+        tensors, saved_order = load_mps(path)
+        if len(tensors) != n:
+            raise InputError(
+                f"start_path = {path} has {len(tensors)} sites, and the problem has {n}."
+            )
+        if list(saved_order) != order:
+            raise InputError(
+                f"the tensors in {path} are not in the order {ansatz.order}. "
+                "Set ansatz.order to the one that the file was made with."
+            )
+        return padded(truncate(tensors, bond_dim), bond_dim)

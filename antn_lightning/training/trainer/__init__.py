@@ -1,0 +1,1 @@
+"""How a step fits into the Trainer: its options, its ranks, low memory and requests to stop."""

@@ -1,0 +1,42 @@
+"""The shape of the package."""
+
+import re
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+LAYERS = "cli report runs callbacks training state estimators ansatz physics formats".split()  # noqa: SIM905
+SOURCES = [*(ROOT / "antn_lightning").rglob("*.py"), *(ROOT / "callbacks").glob("*.py")]
+
+
+def layer_of(path):
+    parts = path.relative_to(ROOT).with_suffix("").parts
+    return parts[1] if parts[0] == "antn_lightning" else parts[0]
+
+
+def test_imports_point_down():
+    edges = {
+        (layer_of(path), name)
+        for path in SOURCES
+        for name in re.findall(r"from antn_lightning\.(\w+)", path.read_text())
+        if layer_of(path) in LAYERS and name in LAYERS
+    }
+    assert ("cli", "training") in edges
+    assert [edge for edge in edges if LAYERS.index(edge[0]) > LAYERS.index(edge[1])] == []
+
+
+def test_the_only_private_attributes_of_other_objects_are_the_known_ones():
+    """`test_a_mistake_in_a_file_gets_its_place_and_the_fix` fails if jsonargparse drops its two."""
+    found = {
+        (path.name, name)
+        for path in SOURCES
+        for name in re.findall(r"(?<!\bself)(?<!\bcls)\.(_[a-z]\w*)", path.read_text())
+        if not re.search(rf"(self\.|def ){name}\b", path.read_text())
+        and name != "_replace"  # public on a named tuple
+    }
+    assert found == {("session.py", "_actions"), ("session.py", "_typehint")}
+
+
+def test_every_package_is_installed():
+    listed = (ROOT / "pyproject.toml").read_text()
+    for path in (ROOT / "antn_lightning").rglob("__init__.py"):
+        assert f'"{".".join(path.parent.relative_to(ROOT).parts)}"' in listed
