@@ -1,0 +1,225 @@
+"""Matrix product states that store only the blocks which a conserved charge allows.
+
+The charge on a bond is the number of down spins on its left. With modulus 0 it is that number
+itself (Sz is conserved), with 2 its parity, and with 1 always zero. A configuration fixes the
+charge on every bond, so its amplitude is a product of one block of each tensor.
+"""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from antn_lightning.errors import InputError
+from antn_lightning.limits import require_choice
+from antn_lightning.physics.arrayfiles import rescaled
+from antn_lightning.physics.lattice import checked_permutation
+from antn_lightning.physics.mps import MPS, Order, checked_order
+
+Blocks = dict[tuple[int, int], np.ndarray]
+
+_TENPY_MODULI = {"Sz": 0, "dipole": 0, "parity": 2}
+
+
+def reduced(charge: int, modulus: int) -> int:
+    """Return the charge that a number of down spins stands for."""
+    return charge % modulus if modulus else charge
+
+
+@dataclass(frozen=True, eq=False)
+class ChargedMPS:
+    """A normalised, right-canonical MPS in float64 or complex128.
+
+    blocks[k][q, s] is the (left, right) matrix of site order[k] for the left charge q and the spin
+    s, where 0 is up. Its right charge is reduced(q + s, modulus). A missing block is zero.
+    """
+
+    blocks: list[Blocks]
+    modulus: int
+    order: np.ndarray
+
+    @property
+    def n_sites(self) -> int:
+        return len(self.blocks)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return next(iter(self.blocks[0].values())).dtype
+
+    @cached_property
+    def sizes(self) -> list[dict[int, int]]:
+        """The dimension of each charge, ascending, on each of the n_sites + 1 bonds."""
+        rights = (
+            {reduced(q + s, self.modulus): block.shape[1] for (q, s), block in tensor.items()}
+            for tensor in self.blocks
+        )
+        return [{0: 1}, *(dict(sorted(bond.items())) for bond in rights)]
+
+    @property
+    def bond_dim(self) -> int:
+        """The largest total dimension of a bond."""
+        return max(sum(bond.values()) for bond in self.sizes)
+
+    @property
+    def charge(self) -> int:
+        """The charge of the whole state."""
+        return next(iter(self.sizes[-1]))
+
+    def dense_tensor(self, k: int) -> np.ndarray:
+        """Return tensor k as (left, 2, right), with the charges of each bond ascending."""
+        left, right = _slices(self.sizes[k]), _slices(self.sizes[k + 1])
+        shape = sum(self.sizes[k].values()), 2, sum(self.sizes[k + 1].values())
+        tensor = np.zeros(shape, self.dtype)
+        for (q, s), block in self.blocks[k].items():
+            tensor[left[q], s, right[reduced(q + s, self.modulus)]] = block
+        return tensor
+
+    def to_dense_tensors(self) -> MPS:
+        """Return the same state as a plain right-canonical MPS, in visiting order."""
+        return [self.dense_tensor(k) for k in range(self.n_sites)]
+
+    @classmethod
+    def from_dense_tensors(
+        cls, tensors: Iterable[np.ndarray], order: Order | None = None, modulus: int = 1
+    ) -> "ChargedMPS":
+        """Return the state of (left, 2, right) tensors in any gauge.
+
+        With a modulus other than 1, the exact zeros must give each bond index a single charge.
+        """
+        require_choice("modulus", modulus, (0, 1, 2))
+        blocks, rows = [], {0: np.ones(1, bool)}
+        for k, given in enumerate(tensors):
+            tensor = rescaled(given, f"tensor {k} of the MPS")
+            columns: dict[int, np.ndarray] = {}
+            parts = {(q, s): tensor[rows[q], s] for q in rows for s in (0, 1)}
+            parts = {key: part for key, part in parts.items() if part.any()}
+            for (q, s), part in parts.items():
+                right = reduced(q + s, modulus)
+                columns[right] = columns.get(right, False) | part.any(axis=0)
+            if np.max(sum(columns.values())) > 1:
+                raise InputError(
+                    f"tensor {k} of the MPS mixes charges of modulus {modulus}. Use modulus 1."
+                )
+            rows = columns
+            blocks.append(
+                {(q, s): part[:, rows[reduced(q + s, modulus)]] for (q, s), part in parts.items()}
+            )
+        return cls(_right_canonical(blocks, modulus), modulus, checked_order(order, len(blocks)))
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """Name the arrays as an .npz file does: modulus, order and block_<k>_<q>_<s>."""
+        arrays = {"modulus": np.array(self.modulus), "order": self.order}
+        for k, tensor in enumerate(self.blocks):
+            arrays |= {f"block_{k}_{q}_{s}": block for (q, s), block in tensor.items()}
+        return arrays
+
+    @classmethod
+    def from_arrays(
+        cls, arrays: Mapping[str, np.ndarray], source: str = "the file"
+    ) -> "ChargedMPS":
+        """Undo to_arrays, or refuse arrays that it cannot have made. Other names are ignored."""
+        damaged = InputError(
+            f"{source} is not a right-canonical MPS in charge blocks, or is damaged. Save it again."
+        )
+        if not {"modulus", "order"} <= set(arrays) or arrays["modulus"].tolist() not in (0, 1, 2):
+            raise damaged
+        order = checked_order(arrays["order"], arrays["order"].size)
+        blocks: list[Blocks] = [{} for _ in order]
+        for name, block in arrays.items():
+            if match := re.fullmatch(r"block_([0-9]{1,9})_([0-9]{1,9})_([01])", name):
+                k, q, s = map(int, match.groups())
+                if k >= len(order) or block.ndim != 2 or block.dtype not in (float, complex):
+                    raise damaged
+                blocks[k][q, s] = block
+        mps = cls(blocks, int(arrays["modulus"]), order)
+        if not mps._is_sound():
+            raise damaged
+        return mps
+
+    @classmethod
+    def from_tenpy(cls, mps: Any, sites: Order | None = None) -> "ChargedMPS":
+        """Return the state of a finite TeNPy MPS of spins 1/2, whose tensor k is site sites[k]."""
+        modulus = _tenpy_modulus(mps)
+        order = None if sites is None else checked_permutation("sites", sites, mps.L)
+        return cls.from_dense_tensors((_tenpy_tensor(mps, k) for k in range(mps.L)), order, modulus)
+
+    def _is_sound(self) -> bool:
+        """Tell whether the blocks chain, share a type, and have rows of unit norm."""
+        if not self.blocks or not all(self.blocks) or list(self.sizes[-1].values()) != [1]:
+            return False
+        for tensor, left, right in zip(self.blocks, self.sizes, self.sizes[1:], strict=False):
+            norms = {q: np.zeros(size) for q, size in left.items()}
+            for (q, s), block in tensor.items():
+                shape = left.get(q), right[reduced(q + s, self.modulus)]
+                if block.shape != shape or block.dtype != self.dtype:
+                    return False
+                norms[q] += np.linalg.norm(block, axis=1) ** 2
+            if not all(np.allclose(norm, 1) for norm in norms.values()):
+                return False
+        return True
+
+
+def _slices(sizes: dict[int, int]) -> dict[int, slice]:
+    ends = accumulate(sizes.values())
+    return {q: slice(end - sizes[q], end) for q, end in zip(sizes, ends, strict=True)}
+
+
+def _right_canonical(blocks: list[Blocks], modulus: int) -> list[Blocks]:
+    """Normalise in place, keeping the phase, and drop the charges that lead nowhere."""
+    dtype = np.result_type(*{block.dtype for tensor in blocks for block in tensor.values()}, float)
+    carry = {reduced(q + s, modulus): np.ones((1, 1), dtype) for q, s in blocks[-1]}
+    for k in reversed(range(len(blocks))):
+        parts: dict[int, dict[int, np.ndarray]] = {}
+        for (q, s), block in sorted(blocks[k].items()):
+            if (right := reduced(q + s, modulus)) in carry:
+                parts.setdefault(q, {})[s] = block @ carry[right]
+        blocks[k], carry = {}, {}
+        for q, spins in parts.items():
+            isometry, triangle = np.linalg.qr(np.hstack(list(spins.values())).T)
+            cuts = np.cumsum([part.shape[1] for part in spins.values()])[:-1]
+            for s, columns in zip(spins, np.split(isometry, cuts), strict=True):
+                blocks[k][q, s] = np.ascontiguousarray(columns.T)
+            carry[q] = triangle.T
+        if not (scale := max((np.abs(matrix).max() for matrix in carry.values()), default=0)):
+            raise InputError(
+                "the MPS is zero everywhere, so it is no state. Check how it was made."
+            )
+        carry = {q: matrix / scale for q, matrix in carry.items()}
+    blocks[0] = {key: block * carry[0] for key, block in blocks[0].items()}
+    return blocks
+
+
+def _tenpy_modulus(mps: Any) -> int:
+    """Return the modulus of a TeNPy MPS, or refuse one that is not a finite chain of spins 1/2."""
+    from tenpy.networks import mps as networks
+    from tenpy.networks.site import SpinHalfSite, SpinSite
+
+    if not isinstance(mps, networks.MPS) or mps.get_B(0, None).rank != 3:
+        raise InputError(
+            f"a {type(mps).__name__} is not the MPS of a pure state. Give a tenpy.networks.mps.MPS."
+        )
+    if mps.bc != "finite":
+        raise InputError(
+            f"the TeNPy MPS has bc = {mps.bc!r}, so it is no state of a finite lattice. Make it "
+            "with bc_MPS = 'finite'."
+        )
+    for k, site in enumerate(mps.sites):
+        if not isinstance(site, SpinSite | SpinHalfSite) or site.dim != 2:
+            raise InputError(
+                f"site {k} of the TeNPy MPS is a {type(site).__name__} with {site.dim} states, not "
+                "a spin 1/2. Use SpinHalfSite or SpinSite(S=0.5), and undo any grouping with "
+                "group_split()."
+            )
+    moduli = {_TENPY_MODULI.get(site.conserve, 1) for site in mps.sites}
+    return moduli.pop() if len(moduli) == 1 and mps.chinfo.qnumber else 1
+
+
+def _tenpy_tensor(mps: Any, k: int) -> np.ndarray:
+    """Return tensor k with spin up first, and with the Schmidt values that its left bond lacks."""
+    form = None if k == 0 or None in mps.form else (1 - mps.form[k - 1][1], None)
+    tensor = mps.get_B(k, form).transpose(["vL", "p", "vR"]).to_ndarray()
+    return tensor[:, [mps.sites[k].state_labels[name] for name in ("up", "down")]]
