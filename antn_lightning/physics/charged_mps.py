@@ -108,7 +108,18 @@ class ChargedMPS:
             blocks.append(
                 {(q, s): part[:, rows[reduced(q + s, modulus)]] for (q, s), part in parts.items()}
             )
-        return cls(_right_canonical(blocks, modulus), modulus, checked_order(order, len(blocks)))
+        return cls.from_blocks(blocks, modulus, order)
+
+    @classmethod
+    def from_blocks(
+        cls, blocks: Iterable[Blocks], modulus: int, order: Order | None = None
+    ) -> "ChargedMPS":
+        """Return the state of blocks in any gauge, without those that no configuration uses."""
+        kept, charges = [], {0}
+        for tensor in blocks:
+            kept.append({(q, s): block for (q, s), block in tensor.items() if q in charges})
+            charges = {reduced(q + s, modulus) for q, s in kept[-1]}
+        return cls(_right_canonical(kept, modulus), modulus, checked_order(order, len(kept)))
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Name the arrays as an .npz file does: modulus, order and block_<k>_<q>_<s>."""

@@ -1,0 +1,271 @@
+"""DMRG with a conserved charge, to the lowest energy that a time and a memory allow."""
+
+import logging
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from time import monotonic
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from antn_lightning.errors import InputError
+from antn_lightning.limits import MAX_BOND_DIM, machine_memory, require_count, require_number
+from antn_lightning.physics.charged_mpo import charged_mpo
+from antn_lightning.physics.charged_mps import ChargedMPS
+from antn_lightning.physics.charged_plan import Footprint, next_bond
+from antn_lightning.physics.charged_results import ChargedDMRGResult, Store
+from antn_lightning.physics.charged_sectors import FIRST_BOND, candidate_sectors, race
+from antn_lightning.physics.charged_starts import product_state, projected
+from antn_lightning.physics.exact import require_hermitian
+from antn_lightning.physics.mps import Order, checked_order
+from antn_lightning.physics.operator import Operator
+from antn_lightning.progress import progress_bar
+
+if TYPE_CHECKING:
+    from antn_lightning.physics.charged_sweeps import Sweeper
+
+_METHOD = 1  # Part of the cache key: raise it when saved states should no longer be continued.
+_TOLERANCE = 1e-9  # A sweep that gains less than this fraction of the energy has gained nothing.
+# While the bond grows fast, a step only has to move downhill. Near convergence it has to arrive.
+_KRYLOV, _FINE_KRYLOV, _FINE_GAIN = 3, 8, 1e-5
+_SCAN_SHARE, _RACE_SHARE = 0.5, 0.2  # Of the time, after which these stages of a search stop.
+
+
+def charged_dmrg(
+    operator: Operator,
+    order: Order | None = None,
+    *,
+    seconds: float,
+    n_down: int | None = None,
+    parity: int | None = None,
+    max_bond: int = 2048,
+    max_bytes: float | None = None,
+    seed: int = 0,
+    save_to: Path | None = None,
+    on_progress: Callable[[float], None] | None = None,
+) -> ChargedDMRGResult:
+    """Return the lowest state found in `seconds`, or sooner if it converges.
+
+    Tensor k belongs to site order[k]. The charge is Sz if the operator conserves it, else parity,
+    else none, and the lowest sector is searched for unless n_down or parity fixes it. max_bytes
+    bounds the arrays, and is half of the machine's memory if not given.
+
+    Each sweep is saved to the cache and to save_to. A later call continues from there, and counts
+    the time already spent in its `seconds`. on_progress gets the fraction of the time used after
+    each step; if it raises, the state is saved first.
+    """
+    began = monotonic()
+    require_hermitian(operator)
+    require_number("seconds", seconds, 0)
+    require_count("max_bond", max_bond, 1, MAX_BOND_DIM)
+    require_count("seed", seed, 0)
+    max_bytes = machine_memory() / 2 if max_bytes is None else max_bytes
+    require_number("max_bytes", max_bytes, 0)
+    order = checked_order(order, operator.n_sites)
+    modulus, charges = candidate_sectors(operator, n_down, parity)
+    key = operator.fingerprint, charges, [int(x) for x in (_METHOD, max_bond, seed, *order)]
+    store = Store(key, None if save_to is None else Path(save_to))
+    saved = store.load()
+    if saved and seconds <= max(saved.seconds, saved.finished_for):
+        return saved
+    if saved and saved.converged and not _needs_search(saved, seconds):
+        return saved
+
+    with _lean_tenpy(), progress_bar("DMRG", 100, "%") as bar:
+
+        def report(done: float) -> None:
+            bar.update(int(100 * done) - bar.n)
+            if on_progress is not None:
+                on_progress(done)
+
+        run = _Run(operator, order, modulus, store, saved, seed)
+        del saved  # The run lets go of the state once it has a better one.
+        run.set_limits(began, seconds, max_bond, max_bytes, report)
+        if run.best is None or _needs_search(run.best, seconds):
+            run.search(charges)
+        return run.ramp()
+
+
+def _needs_search(result: ChargedDMRGResult, seconds: float) -> bool:
+    """An undecided search is repeated only with much more time than it had."""
+    return not result.sector_is_settled and seconds > 4 * result.searched_for
+
+
+@contextmanager
+def _lean_tenpy() -> Iterator[None]:
+    """Turn off TeNPy's log of each option read, and its checks of each array made."""
+    from tenpy.tools.optimization import temporary_level
+
+    logger = logging.getLogger("tenpy")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with temporary_level("skip_arg_checks"):
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+class _Run:
+    """One call: the scaled problem, the clock, and the best state so far."""
+
+    def __init__(
+        self,
+        operator: Operator,
+        order: np.ndarray,
+        modulus: int,
+        store: Store,
+        saved: ChargedDMRGResult | None,
+        seed: int,
+    ) -> None:
+        self.order, self.modulus, self.store = order, modulus, store
+        self.best = saved and replace(saved, cached=False)
+        self.rng = np.random.default_rng(seed)
+        # Without its constant and in units of the couplings of one site, every model suits the
+        # same tolerances. A constant alone has the unit 0.
+        self.constant, identity = operator.trace_mean, Operator(len(order), [(1, "")])
+        operator = operator - self.constant * identity
+        acts = operator.flips[operator.group] | operator.signs
+        self.unit = float((np.abs(operator.coefficients) @ acts).max())
+        self.operator = operator * (1 / self.unit) if self.unit else identity
+        self.mpo = charged_mpo(self.operator, order, modulus)
+        self.lowest = math.inf if saved is None else saved.scaled_energy
+        self.durations: list[float] = []
+        self.saving_time = 0.0
+
+    def set_limits(
+        self,
+        began: float,
+        seconds: float,
+        max_bond: int,
+        max_bytes: float,
+        report: Callable[[float], None],
+    ) -> None:
+        self.origin = began - (self.best.seconds if self.best else 0.0)
+        self.seconds, self.max_bond, self.max_bytes = seconds, max_bond, max_bytes
+        self.report = report
+        footprint, bond = Footprint(self.mpo, None, max_bytes), min(FIRST_BOND, max_bond)
+        if footprint.largest_bond(bond) < bond:
+            raise InputError(
+                f"max_bytes = {max_bytes:,.0f} is too little for DMRG on {len(self.order)} sites. "
+                f"Allow at least {footprint.n_bytes(bond, 1):,.0f} bytes."
+            )
+
+    @property
+    def spent(self) -> float:
+        return monotonic() - self.origin
+
+    @property
+    def left(self) -> float:
+        """The time for sweeps, after a reserve for saving a state that has grown."""
+        return self.seconds - self.spent - 2 * self.saving_time
+
+    def search(self, charges: list[int]) -> None:
+        """Sweep at small bonds in the sectors that may be lowest."""
+        n, began, left = len(self.order), self.spent, self.left
+        states: dict[int, ChargedMPS] = {}
+        spinors = product_state(self.operator, self.rng)
+
+        def advance(charge: int, bond: int) -> float:
+            is_new = charge not in states
+            start = states.get(charge) or projected(
+                spinors, self.order, self.modulus, charge, self.rng
+            )
+            sweeper = self._sweeper(start, bond)
+            is_polarised = self.modulus == 0 and charge in (0, n)
+            for _ in range(1 if is_polarised else 3 if is_new else 2):
+                if not self._sweep(sweeper, bond, _KRYLOV + 1):
+                    break
+            states[charge] = sweeper.state()
+            return sweeper.energy
+
+        def may_go_on(scanning: bool) -> bool:
+            share = _SCAN_SHARE if scanning else _RACE_SHARE
+            return self.best is None or self.spent - began < share * left
+
+        # Each sector gets an equal share of the memory.
+        limit = Footprint(self.mpo, None, self.max_bytes / len(charges)).largest_bond(self.max_bond)
+        limit = max(limit, min(FIRST_BOND, self.max_bond))
+        guess = float(np.linalg.norm(spinors[:, 1]) ** 2)
+        is_settled = race(charges, guess, n, limit, advance, may_go_on)
+        self._update(sector_is_settled=is_settled, searched_for=self.seconds)
+
+    def ramp(self) -> ChargedDMRGResult:
+        """Grow the bond of the best state until it converges or the time is up."""
+        assert self.best is not None
+        if self.best.converged:
+            return self.best
+        sweeper = self._sweeper(self.best.mps, self.best.bond)
+        idle, krylov, explore = 0, _KRYLOV, True
+        while self.left > 0.2 * (self.durations[-1] if self.durations else 0):
+            footprint = Footprint(self.mpo, self.best.mps, self.max_bytes)
+            limit, before = footprint.largest_bond(self.max_bond), self.lowest
+            if sweeper.bond_dim > 1.1 * limit:  # It was saved by a run that had more memory.
+                break
+            limit = max(limit, sweeper.bond_dim)
+            bond = next_bond(sweeper.bond_dim, limit, self.durations, self.left)
+            sweeper.stride = footprint.stride(bond)
+            has_room = bond > sweeper.bond_dim
+            if not self._sweep(sweeper, bond, krylov, explore):
+                break
+            gain, scale = before - self.lowest, abs(self.lowest)
+            krylov = _KRYLOV if gain > _FINE_GAIN * scale else _FINE_KRYLOV
+            # At the limit, a gain far below the error of the truncation is not worth a sweep.
+            is_full = sweeper.bond_dim >= limit
+            is_idle = gain <= max(_TOLERANCE * scale, 1e-3 * sweeper.variance * is_full)
+            if is_idle and not explore:
+                is_exact = sweeper.variance <= _TOLERANCE * scale
+                converged = is_exact or limit == self.max_bond
+                return self._update(converged=converged, finished_for=self.seconds)
+            idle = idle + 1 if is_idle and (has_room or is_full) else 0
+            explore = explore and idle < 2
+        return self._update(finished_for=self.seconds)
+
+    def _sweeper(self, mps: ChargedMPS, bond: int) -> "Sweeper":
+        from antn_lightning.physics.charged_sweeps import Sweeper
+
+        sweeper = Sweeper(self.mpo, mps, self.rng)
+        sweeper.stride = Footprint(self.mpo, mps, self.max_bytes).stride(bond)
+        return sweeper
+
+    def _sweep(self, sweeper: "Sweeper", bond: int, krylov: int, explore: bool = True) -> bool:
+        """Run a sweep and save the best state. Tell whether the time let it finish."""
+        began = last = self.spent
+        for _ in sweeper.sweep(bond, krylov, explore):
+            now = self.spent
+            try:
+                self.report(min(now / self.seconds, 1.0) if self.seconds else 1.0)
+            except BaseException:
+                self._keep(sweeper)
+                raise
+            if self.left < now - last and min(self.lowest, sweeper.energy) < math.inf:
+                self._keep(sweeper)
+                return False
+            last = now
+        self._keep(sweeper, margin=0.0 if explore else 1e-12 * abs(self.lowest))
+        self.durations.append(self.spent - began)
+        return True
+
+    def _keep(self, sweeper: "Sweeper", margin: float = 0.0) -> None:
+        """Save the time spent, and the state if it is the best to within a margin."""
+        began = self.spent
+        if sweeper.energy < self.lowest + margin:
+            mps, self.lowest = sweeper.state(), sweeper.energy
+            energy = self.constant + self.unit * self.lowest
+            self.best = self.best or ChargedDMRGResult(mps, energy, self.lowest, began, ())
+            history = *self.best.history, (self.spent, mps.bond_dim, energy)
+            self._update(
+                mps=mps, energy=energy, scaled_energy=self.lowest, history=history, converged=False
+            )
+        elif self.best is not None:
+            self._update()
+        self.saving_time = max(self.saving_time / 2, self.spent - began)
+
+    def _update(self, **changes: Any) -> ChargedDMRGResult:
+        assert self.best is not None
+        self.best = replace(self.best, seconds=self.spent, **changes)
+        self.store.save(self.best)
+        return self.best

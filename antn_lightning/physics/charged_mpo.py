@@ -1,0 +1,81 @@
+"""The smallest MPO of an operator whose every channel has a definite charge.
+
+A channel's charge is the number of down spins that its operator adds on the left of the bond. For
+Sz this turns the channels X and Y of the plain MPO into S+ and S-.
+"""
+
+from itertools import product
+
+import numpy as np
+
+from antn_lightning.physics.charged_mps import reduced
+from antn_lightning.physics.mpo import build_mpo
+from antn_lightning.physics.operator import Operator
+
+# The (left, right) matrix for a left charge, a row spin and a column spin. The right charge is
+# left + row - column.
+MPOBlocks = dict[tuple[int, int, int], np.ndarray]
+
+_CUTOFF = 1e-13  # Singular values below this fraction of the largest are rounding errors.
+_ROOT_TWO = 2**0.5  # The norm of the identity on a site, divided out so that no norm overflows.
+
+
+def charged_mpo(operator: Operator, order: np.ndarray, modulus: int) -> list[MPOBlocks]:
+    """Return the MPO of a nonzero operator that conserves the charge of this modulus."""
+    return _balanced(_left_orthonormal(operator, order, modulus), modulus)
+
+
+def _left_orthonormal(operator: Operator, order: np.ndarray, modulus: int) -> list[MPOBlocks]:
+    """Split the plain MPO by charge, and merge the channels that are equal on their left."""
+    mpo: list[MPOBlocks] = []
+    carry = {0: np.ones((1, 1))}  # From the new channels of each charge to the plain ones.
+    for tensor in build_mpo(operator, order):
+        parts: dict[int, MPOBlocks] = {}
+        for q, row, column in product(carry, (0, 1), (0, 1)):
+            part = carry[q] @ tensor[:, :, row, column] / _ROOT_TWO
+            parts.setdefault(reduced(q + row - column, modulus), {})[q, row, column] = part
+        bases = _bases(parts)
+        mpo.append({key: u for blocks, _, _ in bases.values() for key, u in blocks.items()})
+        carry = {q: s[:, None] * v for q, (_, s, v) in bases.items()}
+    mpo[-1] = {
+        (q, row, column): block @ carry[0]
+        for (q, row, column), block in mpo[-1].items()
+        if reduced(q + row - column, modulus) == 0
+    }
+    return mpo
+
+
+def _balanced(mpo: list[MPOBlocks], modulus: int) -> list[MPOBlocks]:
+    """Merge the channels that are equal on their right, and share each one's weight evenly."""
+    result: list[MPOBlocks] = []
+    carry, roots = {0: np.ones((1, 1))}, {0: np.ones(1)}
+    for tensor in reversed(mpo):
+        parts: dict[int, MPOBlocks] = {}
+        for (q, row, column), block in tensor.items():
+            if (right := reduced(q + row - column, modulus)) in carry:
+                parts.setdefault(q, {})[q, row, column] = (block @ carry[right]).T
+        bases, balanced = _bases(parts), {}
+        for blocks, s, _ in bases.values():
+            for (q, row, column), u in blocks.items():
+                weights = np.outer(s**0.5, _ROOT_TWO / roots[reduced(q + row - column, modulus)])
+                balanced[q, row, column] = weights * u.T
+        result.append(balanced)
+        carry = {q: v.T * s for q, (_, s, v) in bases.items()}
+        roots = {q: s**0.5 for q, (_, s, _) in bases.items()}
+    result[-1] = {key: carry[0] / roots[0] * block for key, block in result[-1].items()}
+    return result[::-1]
+
+
+def _bases(parts: dict[int, MPOBlocks]) -> dict[int, tuple[MPOBlocks, np.ndarray, np.ndarray]]:
+    """Return U, S and V of each charge's stacked blocks, with U cut into blocks again."""
+    svds = {
+        q: np.linalg.svd(np.vstack(list(blocks.values())), full_matrices=False)
+        for q, blocks in parts.items()
+    }
+    floor, bases = _CUTOFF * max(s[0] for _, s, _ in svds.values()), {}
+    for q, (u, s, v) in svds.items():
+        if rank := np.count_nonzero(s > floor):
+            cuts = np.cumsum([len(block) for block in parts[q].values()])[:-1]
+            pieces = np.split(u[:, :rank], cuts)
+            bases[q] = dict(zip(parts[q], pieces, strict=True)), s[:rank], v[:rank]
+    return bases

@@ -1,0 +1,96 @@
+"""Choices for charged DMRG that need no sweep: the site order, and a bond to fit time and memory."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Sequence
+
+import numpy as np
+
+from antn_lightning.physics.charged_mpo import MPOBlocks
+from antn_lightning.physics.charged_mps import ChargedMPS
+from antn_lightning.physics.mps import Order, bond_dims, checked_order
+from antn_lightning.physics.operator import Operator
+
+# A sweep multiplies the bond by _GROWTH and adds _INCREMENT. Faster, and the state lags behind
+# what its bond could hold; slower, and the time goes to small bonds.
+_GROWTH, _INCREMENT = 1.25, 8
+_POWER = 2.6  # Of the bond, in the time of a sweep: larger blocks run closer to the peak rate.
+_STATE_COPIES = 5  # The working state, the best, its successor, and the file being written.
+_STEP_ENVIRONMENTS = 12  # The temporary arrays of one step, in units of an environment.
+
+
+def narrowest_order(operator: Operator, orders: Sequence[Order]) -> np.ndarray:
+    """Return the first of the orders whose cuts cross the least coupling, in mean square."""
+    acts = operator.flips[operator.group] | operator.signs
+    is_coupling = acts.sum(axis=1) > 1
+    acts, strengths = acts[is_coupling], np.abs(operator.coefficients[is_coupling])
+    strengths /= strengths.max(initial=0) or 1.0
+    n, checked = operator.n_sites, [checked_order(order, operator.n_sites) for order in orders]
+
+    def width(order: np.ndarray) -> float:
+        visited = acts[:, order]
+        opens = np.bincount(visited.argmax(axis=1), strengths, n)
+        closes = np.bincount(n - 1 - visited[:, ::-1].argmax(axis=1), strengths, n)
+        return float(np.sum(np.cumsum(opens - closes) ** 2))
+
+    widths = np.array([width(order) for order in checked])
+    return checked[np.argmax(widths <= (1 + 1e-9) * widths.min())]
+
+
+def next_bond(bond: int, limit: int, durations: Sequence[float], seconds: float) -> int:
+    """Return the next bond of a ramp whose last sweep ends as `seconds` run out.
+
+    `durations` are those of the sweeps so far, the last of them at `bond`. The shortest is taken
+    to be nearly all overhead, which does not grow with the bond.
+    """
+
+    def grown(size: float, pace: float) -> float:
+        return min(size + pace * ((_GROWTH - 1) * size + _INCREMENT), limit)
+
+    if not durations:
+        return round(grown(bond, 1))
+    overhead = 0.8 * min(durations) if len(durations) > 2 else 0.0
+
+    def ends(pace: float) -> np.ndarray:
+        sizes = [float(bond)]
+        for _ in range(32):
+            sizes.append(grown(sizes[-1], pace))
+        return np.cumsum(
+            overhead + (durations[-1] - overhead) * (np.array(sizes[1:]) / bond) ** _POWER
+        )
+
+    # Of the sweeps that a brisk ramp has time for, one more or one fewer fills the time exactly.
+    last = int(np.abs(ends(1) - seconds).argmin())
+    paces = [pace for pace in np.linspace(0, 1.25, 26) if ends(pace)[last] <= seconds]
+    return round(grown(bond, 1 if ends(1)[-1] < seconds else max(paces, default=0)))
+
+
+class Footprint:
+    """The memory that sweeps need, if their blocks are as sparse as those of a given state."""
+
+    def __init__(self, mpo: list[MPOBlocks], mps: ChargedMPS | None, max_bytes: float) -> None:
+        self.max_bytes = max_bytes
+        rows = [{q: len(block) for (q, _, _), block in tensor.items()} for tensor in mpo]
+        self.channels = np.array([sum(sizes.values()) for sizes in rows] + [1])
+        self.entry_bytes = float(np.result_type(*mpo[0].values()).itemsize)
+        if mps is not None:
+            dims = np.array([sum(sizes.values()) for sizes in mps.sizes])
+            stored = sum(block.size for tensor in mps.blocks for block in tensor.values())
+            self.entry_bytes *= stored / (2 * dims[:-1] @ dims[1:])
+
+    def n_bytes(self, bond: int, stride: int) -> float:
+        """Return the peak when only every stride-th environment is kept."""
+        squares = np.array(bond_dims(len(self.channels) - 1, bond), float) ** 2
+        environments = self.channels * squares
+        kept = environments.sum() / stride + (stride + _STEP_ENVIRONMENTS) * environments.max()
+        return self.entry_bytes * (kept + 2 * _STATE_COPIES * squares.sum())
+
+    def stride(self, bond: int) -> int:
+        """Return 1 if every environment fits, and else the stride that needs least memory."""
+        return 1 if self.n_bytes(bond, 1) <= self.max_bytes else math.isqrt(len(self.channels))
+
+    def largest_bond(self, limit: int) -> int:
+        """Return the largest bond up to `limit` that fits, or 0."""
+        return bisect_right(
+            range(1, limit + 1), self.max_bytes, key=lambda b: self.n_bytes(b, self.stride(b))
+        )

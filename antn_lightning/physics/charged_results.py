@@ -1,0 +1,125 @@
+"""What charged DMRG returns, and the file from which it resumes."""
+
+import hashlib
+import io
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from antn_lightning.errors import InputError
+from antn_lightning.files import write_atomically
+from antn_lightning.physics.arrayfiles import read_arrays
+from antn_lightning.physics.cache import load_cached, save_cached
+from antn_lightning.physics.charged_mps import ChargedMPS
+from antn_lightning.progress import log
+
+_KIND = "charged_dmrg"
+_NUMBERS = (
+    "energy",
+    "scaled_energy",
+    "seconds",
+    "converged",
+    "sector_is_settled",
+    "searched_for",
+    "finished_for",
+)
+
+
+@dataclass(frozen=True)
+class ChargedDMRGResult:
+    """The best state found, and the total energy of that very state.
+
+    Args:
+        scaled_energy: The energy without the constant, in units of the couplings of one site.
+        seconds: The time spent, with that of the runs which this one continued.
+        history: (seconds, bond, energy) after each sweep that lowered the energy.
+        converged: More time or memory would not lower the energy; a larger max_bond might.
+        sector_is_settled: The sector was given, or beat the others by more than they could gain.
+        searched_for: The budget under which the sectors were compared, or 0.
+        finished_for: The largest budget that a run has used up, or 0.
+        cached: The state is a saved one, and no sweep was run.
+    """
+
+    mps: ChargedMPS
+    energy: float
+    scaled_energy: float
+    seconds: float
+    history: tuple[tuple[float, int, float], ...]
+    converged: bool = False
+    sector_is_settled: bool = False
+    searched_for: float = 0.0
+    finished_for: float = 0.0
+    cached: bool = False
+
+    @property
+    def bond(self) -> int:
+        return self.mps.bond_dim
+
+    @property
+    def n_down(self) -> int | None:
+        """The number of down spins, if it is conserved."""
+        return self.mps.charge if self.mps.modulus == 0 else None
+
+    @property
+    def parity(self) -> int | None:
+        """The number of down spins modulo 2, if it is conserved."""
+        return None if self.mps.modulus == 1 else self.mps.charge % 2
+
+
+class Store:
+    """The saved result of one problem: in the cache, and in a file if a path is given."""
+
+    def __init__(self, key: object, path: Path | None) -> None:
+        self.key, self.path = key, path
+        self.digest = hashlib.sha256(repr(key).encode()).hexdigest()
+
+    def load(self) -> ChargedDMRGResult | None:
+        """Return the better of the two copies. If that is the cache's, write it to the file."""
+        own, shared = self._result(self._read()), self._result(load_cached(_KIND, self.key))
+        if shared is None or own and (own.energy, -own.seconds) <= (shared.energy, -shared.seconds):
+            return own
+        self._write(self._arrays(shared))
+        return shared
+
+    def save(self, result: ChargedDMRGResult) -> None:
+        arrays = self._arrays(result)
+        save_cached(_KIND, self.key, arrays)
+        self._write(arrays)
+
+    def _arrays(self, result: ChargedDMRGResult) -> dict[str, Any]:
+        numbers = {name: getattr(result, name) for name in _NUMBERS}
+        return (
+            result.mps.to_arrays() | numbers | {"history": result.history, "problem": self.digest}
+        )
+
+    def _result(self, arrays: Mapping[str, np.ndarray] | None) -> ChargedDMRGResult | None:
+        if arrays is None or str(arrays.get("problem")) != self.digest:
+            return None
+        try:
+            history = tuple((t, int(bond), e) for t, bond, e in arrays["history"].tolist())
+            numbers = {name: arrays[name].item() for name in _NUMBERS}
+            mps = ChargedMPS.from_arrays(arrays)
+        except (KeyError, TypeError, ValueError):
+            log.warning("A saved DMRG state is damaged, and is not used.")
+            return None
+        return ChargedDMRGResult(mps, history=history, cached=True, **numbers)
+
+    def _read(self) -> Mapping[str, np.ndarray] | None:
+        if self.path is None or not os.path.isfile(self.path):
+            return None
+        try:
+            arrays = read_arrays(self.path)
+        except InputError:
+            log.warning("The DMRG state in %s is damaged, and is not used.", self.path)
+            return None
+        return arrays if isinstance(arrays, dict) else None
+
+    def _write(self, arrays: Mapping[str, Any]) -> None:
+        if self.path is not None:
+            buffer = io.BytesIO()
+            np.savez(buffer, **arrays)
+            write_atomically(self.path, buffer.getvalue())

@@ -1,0 +1,102 @@
+"""Which charge a Hamiltonian conserves, and which of its sectors holds the lowest state."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from antn_lightning.errors import InputError
+from antn_lightning.limits import require_count
+from antn_lightning.physics.operator import Operator
+
+FIRST_BOND = 12
+_GRID_WORK = 256  # Sectors in the first grid times sites: small systems try every sector.
+_FIRST_GAIN = 0.05  # The fraction of its energy that a sector is taken to have gained at first.
+_TIE = 1e-9
+
+
+def candidate_sectors(
+    operator: Operator, n_down: int | None, parity: int | None
+) -> tuple[int, list[int]]:
+    """Return the modulus, and the charges, ascending, of which one holds the lowest state."""
+    n = operator.n_sites
+    if parity is not None:
+        require_count("parity", parity, 0, 1)
+        if not operator.conserves_parity(range(n)):
+            raise InputError(
+                f"parity = {parity} has no meaning: the Hamiltonian does not conserve the parity "
+                "of the number of down spins. Use null for no constraint."
+            )
+    if n_down is not None:
+        require_count("n_down", n_down, 0, n)
+        if not operator.conserves_sz:
+            raise InputError(
+                f"n_down = {n_down} has no meaning: the Hamiltonian does not conserve Sz. Use "
+                "null for no constraint."
+            )
+        if parity not in (None, n_down % 2):
+            raise InputError(f"n_down = {n_down} contradicts parity = {parity}. Give only one.")
+        return 0, [int(n_down)]
+    if not operator.conserves_sz:
+        if operator.conserves_parity(range(n)):
+            return 2, [0, 1] if parity is None else [int(parity)]
+        return 1, [0]
+    charges = [q for q in range(n + 1) if parity in (None, q % 2)]
+    if operator.commutes_with(range(n), flip=True):
+        charges = [q for q in charges if 2 * q <= n or parity not in (None, (n - q) % 2)]
+    cycle = str.maketrans("XYZ", "YZX")
+    if Operator(n, [(c, string.translate(cycle)) for c, string in operator.terms]).conserves_sz:
+        # Every multiplet has a member in the middle. A ferromagnet's is simplest at the ends.
+        middle = min(charges, key=lambda q: abs(2 * q - n))
+        charges = [q for q in charges if q in (0, middle, n)]
+    return 0, charges
+
+
+@dataclass
+class _Entrant:
+    bond: int = 0
+    energy: float = math.inf
+    hope: float = -math.inf  # The energy that it might yet reach.
+
+
+def race(
+    charges: list[int],
+    guess: float,
+    n_sites: int,
+    max_bond: int,
+    advance: Callable[[int, int], float],
+    may_go_on: Callable[[bool], bool],
+) -> bool:
+    """Run DMRG in the promising sectors, and tell whether one of them clearly won.
+
+    advance(charge, bond) takes a sector's state on to that bond and returns its energy. A scan at
+    the first bond bisects around the best of a grid and a guess. Then the bond doubles for every sector that
+    would lead if it gained twice as much as it last did. may_go_on(scanning) says if there is time.
+    """
+    entrants: dict[int, _Entrant] = {}
+    stride = math.ceil((len(charges) - 1) / max(4, _GRID_WORK // n_sites)) or 1
+    by_promise = sorted(range(len(charges)), key=lambda i: abs(charges[i] - guess))
+    grid = {*range(0, len(charges), stride), len(charges) - 1, by_promise[0]}
+    waiting = [i for i in by_promise if i in grid]
+    bond = first = min(FIRST_BOND, max_bond)
+    while True:
+        for i in waiting:
+            entrant = entrants.setdefault(i, _Entrant())
+            while entrant.bond < bond:
+                if not may_go_on(bond == first):
+                    return len(charges) == 1
+                entrant.bond = min(max(2 * entrant.bond, first), bond)
+                energy = advance(charges[i], entrant.bond)
+                gain = min(abs(entrant.energy - energy), _FIRST_GAIN * abs(energy))
+                entrant.energy, entrant.hope = energy, energy - 2 * gain
+        best = min(entrants, key=lambda i: entrants[i].energy)
+        stride = (stride + 1) // 2
+        # Sectors of one parity may all lie low, so the second neighbours count as well.
+        near = {best + step * stride for step in ((-1, 1) if stride > 1 else (-2, -1, 1, 2))}
+        waiting = sorted(i for i in near - entrants.keys() if 0 <= i < len(charges))
+        if waiting or stride > 1:
+            continue
+        lead = entrants[best].energy - _TIE * abs(entrants[best].energy)
+        rivals = [i for i, entrant in entrants.items() if i != best and entrant.hope < lead]
+        if not rivals or bond == max_bond:
+            return not rivals
+        waiting, bond = [best, *rivals], min(2 * bond, max_bond)

@@ -1,0 +1,82 @@
+"""Where DMRG starts: the lowest product state, projected on a sector.
+
+Sweeps cannot turn over an ordered domain, so from a random state they may end in a magnet that
+opposes a weak field, or with a domain wall. Annealed product states settle that for far less.
+"""
+
+import numpy as np
+
+from antn_lightning.physics.charged_mps import ChargedMPS, reduced
+from antn_lightning.physics.operator import Operator
+
+_REPLICAS, _STAGES = 32, 60
+_BLUR = 0.03  # Added to each amplitude, so that the projection on any sector is not zero.
+_WINDOW = 3  # Charges kept on each side of a bond's mean.
+
+
+def product_state(operator: Operator, rng: np.random.Generator) -> np.ndarray:
+    """Return the (sites, 2) amplitudes of a product state of low energy, real if the operator is.
+
+    The couplings of a site should sum to 1 at most. Mean-field spins are cooled under noise.
+    """
+    n = operator.n_sites
+    # Row 3 i + a is component a (x, y, z) of spin i. The last row is 1, and pads short terms.
+    rows = [
+        [3 * int(word[1:]) + "XYZ".index(word[0]) for word in string.split()]
+        for _, string in operator.terms
+    ]
+    factors = np.full((len(rows), max(map(len, rows), default=0)), 3 * n)
+    for padded, row in zip(factors, rows, strict=True):
+        padded[: len(row)] = row
+    coefficients = np.array([c.real for c, _ in operator.terms])
+    allowed = np.array([[1], [not operator.is_real], [1]])
+    neighbourhoods = []
+    for site in range(n):
+        terms, places = np.nonzero(factors // 3 == site)
+        weights = np.eye(3)[:, factors[terms, places] % 3] * coefficients[terms]
+        neighbourhoods.append(
+            (weights, np.where(factors[terms] // 3 == site, 3 * n, factors[terms]))
+        )
+
+    spins = np.zeros((3 * n + 1, _REPLICAS))
+    spins[-1] = 1
+    for temperature in [*np.geomspace(1, 0.01, _STAGES), *[1e-9] * 5]:
+        for site, (weights, others) in enumerate(neighbourhoods):
+            noise = (
+                rng.normal(size=(3, _REPLICAS)) * temperature * np.linspace(0.01, 1, _REPLICAS) ** 2
+            )
+            field = allowed * (noise - weights @ spins[others].prod(axis=1))
+            strength = np.linalg.norm(field, axis=0)
+            spins[3 * site : 3 * site + 3] = field / strength * np.tanh(strength / temperature)
+    best = np.argmin(coefficients @ spins[factors].prod(axis=1))
+    x, y, z = spins[:-1, best].reshape(n, 3).T
+    if z.sum() < 0 and operator.commutes_with(range(n), flip=True):
+        y, z = -y, -z
+    angle = np.arctan2(np.hypot(x, y), z) / 2
+    phase = np.copysign(1, x) if operator.is_real else np.exp(1j * np.arctan2(y, x))
+    return np.stack([np.cos(angle), np.sin(angle) * phase], axis=1)
+
+
+def projected(
+    spinors: np.ndarray, order: np.ndarray, modulus: int, charge: int, rng: np.random.Generator
+) -> ChargedMPS:
+    """Return roughly the part of a product state that lies in a sector."""
+    n = len(order)
+    down = np.clip(np.abs(spinors[order, 1]) ** 2, _BLUR**2, 1 - _BLUR**2)
+    if charge < down.sum():
+        down *= charge / down.sum()
+    else:
+        down = 1 - (1 - down) * (n - charge) / (n - down.sum())
+    means = np.cumsum(down).round().astype(int).tolist()
+    windows = [range(modulus) or range(mean - _WINDOW, mean + _WINDOW + 1) for mean in means]
+    windows = [range(1), *windows[:-1], range(charge, charge + 1)]
+    blocks = (
+        {
+            (q, s): spinors[site, s] + _BLUR * rng.normal(size=(1, 1))
+            for q in windows[k]
+            for s in (0, 1)
+            if reduced(q + s, modulus) in windows[k + 1]
+        }
+        for k, site in enumerate(order)
+    )
+    return ChargedMPS.from_blocks(blocks, modulus, order)

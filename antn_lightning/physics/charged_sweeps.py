@@ -1,0 +1,208 @@
+"""One-site DMRG sweeps on TeNPy's charged arrays, with a bond that grows along the gradient.
+
+A step minimises the energy over one tensor, and then chooses the basis of the next bond from the
+state and from its two-site gradient (H - E) psi. That grows the bond as two-site DMRG does, with
+one-site products. Nothing is truncated after a minimisation, so between steps `energy` is
+that of the very state held.
+
+A sweep crosses the chain once. The code only moves right, and mirrors everything at the end.
+Tensors are (left, spin, right), operators (right, row, left, column), and the environments on
+both sides (channel, bra, ket).
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from tenpy.linalg import np_conserved as npc
+from tenpy.linalg.krylov_based import LanczosGroundState
+
+from antn_lightning.physics.charged_mpo import MPOBlocks
+from antn_lightning.physics.charged_mps import Blocks, ChargedMPS, reduced
+
+# These suit an operator in which the couplings of one site sum to 1.
+_STEP = 0.7  # How far along the gradient the basis looks.
+_NOISE = 50.0  # The weight of random states, over the squared norm of the gradient.
+_MIN_NOISE = 1e-10  # An excited eigenstate has no gradient, and must be left all the same.
+_MIN_WEIGHT = 1e-15  # A density matrix's eigenvalues below this are rounding errors.
+
+
+class Sweeper:
+    """An MPS under optimisation, with the environments that its next steps need."""
+
+    def __init__(self, mpo: list[MPOBlocks], mps: ChargedMPS, rng: np.random.Generator) -> None:
+        self.modulus, self.order, self.rng = mps.modulus, mps.order, rng
+        self.energy = math.inf
+        self.variance = 0.0  # The squared gradients of the last sweep that explored, summed.
+        self.dtype = np.result_type(mps.dtype, *mpo[0].values())
+        self.is_mirrored = False
+        self.stride = 1  # Only every stride-th environment is kept; the rest are made again.
+        self.tensors = [self._tensor(mps, k) for k in range(mps.n_sites)]
+        self.operators = self._operators(mpo)
+        first = self._edge(self.operators[0].legs[2], self.tensors[0].legs[0])
+        last = self._edge(self.operators[-1].legs[0], self.tensors[-1].legs[2])
+        self.environments: list[npc.Array] = [first, *[None] * (mps.n_sites - 1), last]
+
+    @property
+    def bond_dim(self) -> int:
+        return max(tensor.shape[0] for tensor in self.tensors)
+
+    def sweep(self, bond: int, krylov: int, explore: bool = True) -> Iterator[None]:
+        """Cross the chain, and yield often. A sweep left unfinished must be the last.
+
+        `krylov` bounds the products with H in a step. Without `explore` no basis gains a state,
+        so the energy only falls, and the states without weight are dropped.
+        """
+        n = len(self.tensors)
+        if explore:
+            self.variance = 0.0
+        if self.energy == math.inf:
+            yield from self._restore(1)
+            self._minimise(0, krylov)
+        for k in range(n - 1):
+            yield from self._restore(k + 2)
+            self._move(k, bond, explore)
+            self._minimise(k + 1, krylov)
+            if k % self.stride:
+                self.environments[k] = None
+            yield
+        self.tensors = [tensor.transpose([2, 1, 0]) for tensor in reversed(self.tensors)]
+        self.operators = [_mirrored(operator) for operator in reversed(self.operators)]
+        self.environments.reverse()
+        self.is_mirrored = not self.is_mirrored
+
+    def state(self) -> ChargedMPS:
+        """Return a copy of the state."""
+        tensors = self.tensors[::-1] if self.is_mirrored else self.tensors
+        return ChargedMPS.from_blocks(map(self._blocks, tensors), self.modulus, self.order)
+
+    def _minimise(self, k: int, krylov: int) -> None:
+        right = self.environments[k + 1].transpose([0, 2, 1])
+        local = _LocalOperator(self.environments[k], self.operators[k], right)
+        options = {"N_max": krylov, "reortho": True, "cutoff": 1e-9}
+        energy, self.tensors[k], _ = LanczosGroundState(local, self.tensors[k], options).run()
+        self.energy = float(energy)
+
+    def _move(self, k: int, bond: int, explore: bool) -> None:
+        """Make tensor k an isometry onto at most `bond` states, and tensor k + 1 the centre."""
+        centre, following = self.tensors[k : k + 2]
+        pipe = centre.make_pipe([0, 1])
+        density = _density(centre, pipe)
+        if explore:
+            density += self._new_directions(k, pipe)
+        weights, basis = npc.eigh(density)
+        largest = np.argsort(-weights)[:bond]
+        basis.iproject(largest[weights[largest] > _MIN_WEIGHT], 1)
+        self.tensors[k] = basis = basis.split_legs(0).idrop_labels()
+        bra = basis.conj().itranspose([2, 0, 1])
+        self.tensors[k + 1] = npc.tensordot(npc.tensordot(bra, centre, 2), following, 1)
+        self.environments[k + 1] = _extended(self.environments[k], self.operators[k], basis)
+
+    def _new_directions(self, k: int, pipe: npc.LegPipe) -> npc.Array:
+        """Return a density matrix of the gradient, and of random channels of H times the state.
+
+        The gradient sees only what the bases on both sides can already hold. The random states
+        bring in the couplings between distant tensors.
+        """
+        centre, following = self.tensors[k : k + 2]
+        left = _applied(self.environments[k], self.operators[k], centre)
+        channels = left.legs[0]
+        few = self._leg(dict.fromkeys(channels.charges[:, 0].tolist(), 2), channels.qconj)
+        mixer = npc.Array.from_func(self.rng.standard_normal, [few, channels.conj()])
+        noise = _density(npc.tensordot(mixer, left, 1).itranspose([2, 1, 0, 3]), pipe)
+        left.itranspose([2, 1, 0, 3])
+        right = _applied(*self._from_right(k + 1)).itranspose([0, 3, 1, 2])
+        gradient = npc.tensordot(left, right, 2)
+        gradient.iadd_prefactor_other(-self.energy, npc.tensordot(centre, following, 1))
+        square = float(npc.norm(gradient)) ** 2
+        self.variance += square
+        weight = (_NOISE * square + _MIN_NOISE) / (npc.trace(noise).real or 1.0)
+        return _STEP**2 * _density(gradient, pipe) + weight * noise
+
+    def _restore(self, bond: int) -> Iterator[None]:
+        """Make the right environment of a bond from the nearest one that is kept."""
+        n = len(self.tensors)
+        known = next(k for k in range(bond, n + 1) if self.environments[k] is not None)
+        for k in reversed(range(bond, known)):
+            self.environments[k] = _extended(*self._from_right(k))
+            if k >= bond + self.stride and (n - k - 1) % self.stride:
+                self.environments[k + 1] = None
+            yield
+
+    def _from_right(self, k: int) -> tuple[npc.Array, npc.Array, npc.Array]:
+        tensor = self.tensors[k].transpose([2, 1, 0])
+        return self.environments[k + 1], _mirrored(self.operators[k]), tensor
+
+    def _leg(self, sizes: Mapping[int, int], direction: int) -> npc.LegCharge:
+        info, slices = npc.ChargeInfo([self.modulus or 1]), np.cumsum([0, *sizes.values()])
+        return npc.LegCharge.from_qind(info, slices, [[q] for q in sizes], direction)
+
+    def _spin(self) -> npc.LegCharge:
+        info, down = npc.ChargeInfo([self.modulus or 1]), reduced(1, self.modulus)
+        return npc.LegCharge.from_qind(info, [0, 1, 2], [[0], [down]])
+
+    def _edge(self, channel: npc.LegCharge, bond: npc.LegCharge) -> npc.Array:
+        return npc.Array.from_func(np.ones, [channel.conj(), bond, bond.conj()], self.dtype)
+
+    def _tensor(self, mps: ChargedMPS, k: int) -> npc.Array:
+        left, right = mps.sizes[k : k + 2]
+        tensor = npc.zeros([self._leg(left, 1), self._spin(), self._leg(right, -1)], self.dtype)
+        for (q, s), block in mps.blocks[k].items():
+            index = list(left).index(q), s, list(right).index(reduced(q + s, self.modulus))
+            tensor.get_block(np.array(index), insert=True)[:, 0] = block
+        return tensor
+
+    def _operators(self, mpo: list[MPOBlocks]) -> list[npc.Array]:
+        sizes = [{q: len(blocks[q, r, c]) for q, r, c in sorted(blocks)} for blocks in mpo]
+        operators, spin = [], self._spin()
+        for blocks, left, right in zip(mpo, sizes, [*sizes[1:], {0: 1}], strict=True):
+            legs = [self._leg(right, -1), spin, self._leg(left, 1), spin.conj()]
+            operators.append(npc.zeros(legs, self.dtype))
+            for (q, row, column), block in blocks.items():
+                after = reduced(q + row - column, self.modulus)
+                index = list(right).index(after), row, list(left).index(q), column
+                operators[-1].get_block(np.array(index), insert=True)[:, 0, :, 0] = block.T
+        return operators
+
+    def _blocks(self, tensor: npc.Array) -> Blocks:
+        if self.is_mirrored:
+            tensor = tensor.transpose([2, 1, 0])
+        left = tensor.legs[0]
+        charges = [reduced(q * left.qconj, self.modulus) for q in left.charges[:, 0].tolist()]
+        return {(charges[i], int(s)): block[:, 0] for block, _, _, (i, s, _) in tensor}
+
+
+@dataclass
+class _LocalOperator:
+    """H on one tensor. The right environment is (channel, ket, bra)."""
+
+    left: npc.Array
+    operator: npc.Array
+    right: npc.Array
+
+    def matvec(self, tensor: npc.Array) -> npc.Array:
+        half = _applied(self.left, self.operator, tensor).itranspose([2, 1, 0, 3])
+        return npc.tensordot(half, self.right, 2)
+
+
+def _applied(environment: npc.Array, operator: npc.Array, tensor: npc.Array) -> npc.Array:
+    """Return (channel, spin, bra, far bond). Spin blocks have size 1, so nothing is copied."""
+    product = npc.tensordot(environment, tensor, 1).itranspose([0, 2, 1, 3])
+    return npc.tensordot(operator, product, 2)
+
+
+def _extended(environment: npc.Array, operator: npc.Array, tensor: npc.Array) -> npc.Array:
+    """Return the environment of the tensor's far bond."""
+    half = _applied(environment, operator, tensor).itranspose([2, 1, 0, 3])
+    return npc.tensordot(tensor.conj().itranspose([2, 0, 1]), half, 2).itranspose([1, 0, 2])
+
+
+def _mirrored(operator: npc.Array) -> npc.Array:
+    return operator.transpose([2, 1, 0, 3])
+
+
+def _density(array: npc.Array, pipe: npc.LegPipe) -> npc.Array:
+    """Return M M^dagger, where the rows of M are the first two legs."""
+    matrix = array.combine_legs([[0, 1], range(2, array.rank)], pipes=[pipe, None]).idrop_labels()
+    return npc.tensordot(matrix, matrix.conj(), (1, 1))
