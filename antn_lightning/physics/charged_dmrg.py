@@ -167,6 +167,7 @@ class _Run:
         """Sweep at small bonds in the sectors that may be lowest."""
         n, began, left = len(self.order), self.spent, self.left
         states: dict[int, ChargedMPS] = {}
+        energies: dict[int, float] = {}
         spinors = product_state(self.operator, self.rng)
 
         def advance(charge: int, bond: int) -> float:
@@ -179,7 +180,7 @@ class _Run:
             for _ in range(1 if is_polarised else 3 if is_new else 2):
                 if not self._sweep(sweeper, bond, _KRYLOV + 1):
                     break
-            states[charge] = sweeper.state()
+            states[charge], energies[charge] = sweeper.state(), sweeper.energy
             return sweeper.energy
 
         def may_go_on(scanning: bool) -> bool:
@@ -191,6 +192,11 @@ class _Run:
         limit = max(limit, min(FIRST_BOND, self.max_bond))
         guess = float(np.linalg.norm(spinors[:, 1]) ** 2)
         is_settled = race(charges, guess, n, limit, advance, may_go_on)
+        assert self.best is not None
+        winner = min(energies, key=energies.__getitem__, default=self.best.mps.charge)
+        if winner != self.best.mps.charge and energies[winner] < math.inf:
+            # An earlier, shorter search chose another sector, and led only by its larger bond.
+            self._adopt(states[winner], energies[winner])
         self._update(sector_is_settled=is_settled, searched_for=self.seconds)
 
     def ramp(self) -> ChargedDMRGResult:
@@ -253,16 +259,16 @@ class _Run:
         """Save the time spent, and the state if it is the best to within a margin."""
         began = self.spent
         if sweeper.energy < self.lowest + margin:
-            mps, self.lowest = sweeper.state(), sweeper.energy
-            energy = self.constant + self.unit * self.lowest
-            self.best = self.best or ChargedDMRGResult(mps, energy, self.lowest, began, ())
-            history = *self.best.history, (self.spent, mps.bond_dim, energy)
-            self._update(
-                mps=mps, energy=energy, scaled_energy=self.lowest, history=history, converged=False
-            )
+            self._adopt(sweeper.state(), sweeper.energy)
         elif self.best is not None:
             self._update()
         self.saving_time = max(self.saving_time / 2, self.spent - began)
+
+    def _adopt(self, mps: ChargedMPS, scaled: float) -> None:
+        self.lowest, energy = scaled, self.constant + self.unit * scaled
+        self.best = self.best or ChargedDMRGResult(mps, energy, scaled, 0.0, ())
+        history = *self.best.history, (self.spent, mps.bond_dim, energy)
+        self._update(mps=mps, energy=energy, scaled_energy=scaled, history=history, converged=False)
 
     def _update(self, **changes: Any) -> ChargedDMRGResult:
         assert self.best is not None

@@ -1,4 +1,4 @@
-"""Choices for charged DMRG that need no sweep: the site order, and a bond to fit time and memory."""
+"""Choices for charged DMRG that need no sweep: the site order, and a bond that fits."""
 
 import math
 from bisect import bisect_right
@@ -13,8 +13,8 @@ from antn_lightning.physics.operator import Operator
 
 # A sweep multiplies the bond by _GROWTH and adds _INCREMENT. Faster, and the state lags behind
 # what its bond could hold; slower, and the time goes to small bonds.
-_GROWTH, _INCREMENT = 1.25, 8
-_POWER = 2.6  # Of the bond, in the time of a sweep: larger blocks run closer to the peak rate.
+_GROWTH, _INCREMENT = 1.5, 8
+_POWER = 2.5  # Of the bond, in the time of a sweep: larger blocks run closer to the peak rate.
 _STATE_COPIES = 5  # The working state, the best, its successor, and the file being written.
 _STEP_ENVIRONMENTS = 12  # The temporary arrays of one step, in units of an environment.
 

@@ -69,8 +69,9 @@ def race(
     """Run DMRG in the promising sectors, and tell whether one of them clearly won.
 
     advance(charge, bond) takes a sector's state on to that bond and returns its energy. A scan at
-    the first bond bisects around the best of a grid and a guess. Then the bond doubles for every sector that
-    would lead if it gained twice as much as it last did. may_go_on(scanning) says if there is time.
+    the first bond bisects around the best of a grid and a guess. Then the bond doubles for every
+    sector that would lead if it gained twice as much as it last did. may_go_on(scanning) tells
+    whether there is time.
     """
     entrants: dict[int, _Entrant] = {}
     stride = math.ceil((len(charges) - 1) / max(4, _GRID_WORK // n_sites)) or 1

@@ -1,0 +1,211 @@
+import itertools
+import logging
+import subprocess
+import sys
+import tracemalloc
+
+import numpy as np
+import pytest
+from physics.oracles import is_right_canonical, kron_matrix, vector_of
+
+from antn_lightning.errors import InputError
+from antn_lightning.physics import charged_dmrg as module
+from antn_lightning.physics.charged_dmrg import charged_dmrg
+from antn_lightning.physics.charged_mps import ChargedMPS
+from antn_lightning.physics.charged_plan import Footprint
+from antn_lightning.physics.exact import sparse_matrix
+from antn_lightning.physics.hamiltonian import J1J2, XXZ, TransverseIsing
+from antn_lightning.physics.lattice import Lattice
+from antn_lightning.physics.operator import Operator, heisenberg_bond
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+AMPLE = 1e6
+SMALL = J1J2(Lattice((2, 3)), 0.5).operator
+LARGE = J1J2(Lattice((4, 4)), 0.5).operator
+
+
+@pytest.fixture(autouse=True)
+def clock(monkeypatch, tmp_path):
+    """An empty cache, and a clock on which a second passes at each look."""
+    monkeypatch.setenv("ANTN_CACHE_DIR", str(tmp_path / "cache"))
+    ticks = itertools.count()
+    monkeypatch.setattr(module, "monotonic", lambda: float(next(ticks)))
+    return ticks
+
+
+def energy_of(operator, result):
+    vector = vector_of(result.mps.to_dense_tensors(), result.mps.order)
+    return np.vdot(vector, sparse_matrix(operator) @ vector).real
+
+
+def random_strings(n, count):
+    rng = np.random.default_rng(1)
+    sites = (rng.choice(n, rng.integers(1, 5), replace=False) for _ in range(count))
+    return [(rng.normal(), " ".join(f"{rng.choice(list('XYZ'))}{i}" for i in s)) for s in sites]
+
+
+def glass(n):
+    rng = np.random.default_rng(2)
+    return Operator(n, [(rng.normal(), f"Z{i} Z{j}") for i in range(n) for j in range(i)])
+
+
+CHIRAL = Operator(6, [(0.7, "X0 Y4"), (-0.7, "Y0 X4")])
+MODELS = {
+    "one spin": (Operator(1, [(1, "X0"), (0.3, "Y0")]), 1),
+    "two spins": (Operator(2, heisenberg_bond(0, 1)), 0),
+    "constant": (Operator(3, [(2, "")]), 0),
+    "stripes, odd": (J1J2(Lattice((3, 3)), 0.8).operator, 0),
+    "ferromagnet": (J1J2(Lattice((2, 3)), 0, -1).operator, 0),
+    "field": (XXZ(Lattice((2, 4)), 0.5, hz=-2.5).operator, 0),
+    "complex": (SMALL + CHIRAL, 0),
+    "glass": (glass(8), 0),
+    "parity": (SMALL + Operator(6, [(0.4, "X0 X1"), (0.2, "Z3")]), 2),
+    "weak field on a magnet": (TransverseIsing(Lattice((3, 3)), 0.2, 0.01).operator, 1),
+    "random strings": (Operator(7, random_strings(7, 20)), 1),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_it_finds_the_ground_state_of_any_model_in_any_order(name):
+    operator, modulus = MODELS[name]
+    order = np.random.default_rng(0).permutation(operator.n_sites)
+    result = charged_dmrg(operator, order, seconds=AMPLE)
+    exact = np.linalg.eigvalsh(kron_matrix(operator.n_sites, operator.terms))[0]
+    assert result.energy == pytest.approx(exact, rel=1e-8)
+    assert result.energy == pytest.approx(energy_of(operator, result), rel=1e-12)
+    assert result.converged and result.sector_is_settled and result.seconds < 2000
+    assert result.mps.modulus == modulus
+    assert result.mps.dtype == (float if operator.is_real else complex)
+    assert is_right_canonical(result.mps.to_dense_tensors())
+
+
+def test_singlets_form_between_distant_tensors():
+    operator = Operator(10, [term for i in range(5) for term in heisenberg_bond(i, i + 5)])
+    assert charged_dmrg(operator, seconds=AMPLE).energy == pytest.approx(-15, rel=1e-9)
+
+
+@pytest.mark.parametrize(("unit", "constant"), [(1e-24, 0), (1e12, 0), (1, 1e15)])
+def test_neither_the_unit_nor_a_constant_changes_the_state(unit, constant):
+    result = charged_dmrg(unit * SMALL + Operator(6, [(constant, "")]), seconds=AMPLE)
+    exact = np.linalg.eigvalsh(kron_matrix(6, SMALL.terms))[0]
+    assert energy_of(SMALL, result) == pytest.approx(exact, rel=1e-9)
+    assert result.energy == pytest.approx(unit * exact + constant, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("name", "sector"),
+    [("complex", {"n_down": 5}), ("ferromagnet", {"n_down": 3})]
+    + [("parity", {"parity": 0}), ("parity", {"parity": 1}), ("stripes, odd", {"parity": 1})],
+)
+def test_a_given_sector_is_kept(name, sector):
+    operator, ((kind, value),) = MODELS[name][0], sector.items()
+    result = charged_dmrg(operator, seconds=AMPLE, **sector)
+    downs = np.bitwise_count(np.arange(2**operator.n_sites))
+    inside = (downs if kind == "n_down" else downs % 2) == value
+    matrix = kron_matrix(operator.n_sites, operator.terms)[inside][:, inside]
+    assert result.energy == pytest.approx(np.linalg.eigvalsh(matrix)[0], rel=1e-8)
+    assert getattr(result, kind) == value
+
+
+@pytest.mark.parametrize("seconds", [0, 30, 145, 157])
+def test_a_run_that_is_cut_short_is_on_time_and_reports_its_own_energy(seconds, clock):
+    result = charged_dmrg(LARGE, seconds=seconds, n_down=8)
+    assert next(clock) <= max(1.15 * seconds, 60)
+    assert not result.converged
+    assert result.energy == pytest.approx(energy_of(LARGE, result), rel=1e-12)
+    assert result.history[-1][1:] == (result.bond, result.energy)
+
+
+def test_max_bond_is_kept_and_a_run_at_it_converges():
+    result = charged_dmrg(LARGE, seconds=AMPLE, max_bond=6, n_down=8)
+    assert result.converged and result.bond == 6
+    assert result.energy == pytest.approx(energy_of(LARGE, result), rel=1e-12)
+
+
+def test_a_repeat_is_free_and_more_time_continues():
+    first = charged_dmrg(LARGE, seconds=150, n_down=8)
+    again = charged_dmrg(LARGE, seconds=150, n_down=8, on_progress=pytest.fail)
+    assert again.cached and not first.cached
+    assert (again.energy, again.history) == (first.energy, first.history)
+    longer = charged_dmrg(LARGE, seconds=300, n_down=8)
+    assert longer.history[: len(first.history)] == first.history
+    assert longer.energy < first.energy and first.seconds < longer.seconds <= 315
+
+
+def test_an_interrupted_run_resumes_from_its_file_with_its_time_counted(tmp_path, monkeypatch):
+    def interrupt(done):
+        if done > 0.6:
+            raise KeyboardInterrupt
+
+    path, seen = tmp_path / "start.npz", []
+    with pytest.raises(KeyboardInterrupt):
+        charged_dmrg(LARGE, seconds=300, n_down=8, save_to=path, on_progress=interrupt)
+    with np.load(path, allow_pickle=False) as arrays:
+        assert ChargedMPS.from_arrays(dict(arrays)).charge == 8
+        energy = arrays["energy"]
+    monkeypatch.setenv("ANTN_CACHE_DIR", str(tmp_path / "other"))
+    result = charged_dmrg(LARGE, seconds=300, n_down=8, save_to=path, on_progress=seen.append)
+    assert seen[0] > 0.6 and result.energy < energy
+
+
+def test_a_search_that_had_no_time_is_repeated_with_more():
+    operator = XXZ(Lattice((2, 3)), 1, hz=1.2).operator
+    assert not charged_dmrg(operator, seconds=30).sector_is_settled
+    result = charged_dmrg(operator, seconds=AMPLE)
+    assert result.sector_is_settled
+    assert result.energy == pytest.approx(np.linalg.eigvalsh(kron_matrix(6, operator.terms))[0])
+
+
+def test_a_damaged_file_or_that_of_another_problem_is_replaced(tmp_path):
+    path, operator = tmp_path / "start.npz", MODELS["two spins"][0]
+    charged_dmrg(2 * operator, seconds=AMPLE, save_to=path)
+    assert charged_dmrg(operator, seconds=AMPLE, save_to=path).energy == pytest.approx(-3)
+    path.write_bytes(path.read_bytes()[:100])
+    assert charged_dmrg(operator, seconds=AMPLE, save_to=path).cached
+    with np.load(path) as arrays:
+        assert arrays["energy"] == pytest.approx(-3)
+
+
+def test_environments_that_are_made_again_give_the_same_energy(monkeypatch, tmp_path):
+    operator = MODELS["stripes, odd"][0]
+    kept = charged_dmrg(operator, seconds=AMPLE, max_bond=4, n_down=4)
+    monkeypatch.setattr(Footprint, "stride", lambda self, bond: 3)
+    monkeypatch.setenv("ANTN_CACHE_DIR", str(tmp_path / "other"))
+    remade = charged_dmrg(operator, seconds=AMPLE, max_bond=4, n_down=4)
+    assert not remade.cached and remade.energy == pytest.approx(kept.energy, rel=1e-10)
+
+
+def test_memory_bounds_the_bond():
+    charged_dmrg(SMALL, seconds=0)  # Imports are not part of the bound.
+    tracemalloc.start()
+    result = charged_dmrg(LARGE, seconds=300, n_down=8, max_bytes=5e6)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5e6 and 32 < result.bond < 200 and not result.converged
+
+
+def test_tenpy_is_quiet_and_is_not_imported_until_it_runs(caplog):
+    with caplog.at_level(logging.DEBUG):
+        charged_dmrg(SMALL, seconds=AMPLE)
+    assert not caplog.records
+    code = f"import sys, {module.__name__}; sys.exit('tenpy' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize(
+    ("operator", "options", "message"),
+    [
+        (Operator(2, [(1, "S+0")]), {}, "not Hermitian"),
+        (Operator(2, [(1, "X0")]), {"n_down": 1}, "does not conserve Sz"),
+        (Operator(2, [(1, "X0")]), {"parity": 1}, "does not conserve the parity"),
+        (SMALL, {"n_down": 7}, "from 0 to 6"),
+        (SMALL, {"n_down": 3, "parity": 0}, "contradicts"),
+        (SMALL, {"seconds": float("nan")}, "finite"),
+        (SMALL, {"max_bytes": 100}, "Allow at least"),
+        (SMALL, {"order": [0, 1]}, "not a permutation"),
+    ],
+)
+def test_bad_requests_are_refused(operator, options, message):
+    with pytest.raises(InputError, match=message):
+        charged_dmrg(operator, **{"seconds": 10} | options)

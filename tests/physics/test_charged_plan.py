@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+
+from antn_lightning.physics.charged_plan import narrowest_order, next_bond
+from antn_lightning.physics.charged_sectors import race
+from antn_lightning.physics.hamiltonian import J1J2
+from antn_lightning.physics.lattice import Lattice
+
+
+def test_a_strip_is_visited_across_its_short_side():
+    along, across = np.arange(16), np.arange(16).reshape(2, 8).T.ravel()
+    operator = 1e-200 * J1J2(Lattice((2, 8)), 0.5).operator
+    assert np.array_equal(narrowest_order(operator, [along, across, across[::-1]]), across)
+
+
+@pytest.mark.parametrize("seconds", [60, 500, 9000])
+@pytest.mark.parametrize("power", [2.2, 2.8])
+def test_the_ramp_spends_most_of_its_time_on_the_last_bonds(seconds, power):
+    bond, durations = 12, [1.0] * 3
+    while (left := seconds - sum(durations)) > 0.5 * durations[-1]:
+        bond = next_bond(bond, 8192, durations, left)
+        durations.append(1 + (bond / 128) ** power)
+    assert sum(durations) == pytest.approx(seconds, rel=0.2)
+    assert sum(durations[-2:]) > 0.5 * seconds
+
+
+@pytest.mark.parametrize("lowest", [0, 37, 38, 91, 100])
+def test_a_race_finds_a_sector_that_small_bonds_misjudge(lowest):
+    seen = {}
+
+    def advance(charge, bond):
+        error = (40 if charge == lowest else 20) / bond
+        seen[charge] = -100 + 0.2 * abs(charge - lowest) + 0.5 * ((charge - lowest) % 2) + error
+        return seen[charge]
+
+    assert race(list(range(101)), 50, 100, 2048, advance, lambda _: True)
+    assert min(seen, key=seen.get) == lowest
+    assert len(seen) < 25
