@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from antn_lightning.physics.lattice import Lattice
     from antn_lightning.physics.space import Mask
     from antn_lightning.physics.targets import Target
-    from antn_lightning.state import State, from_quimb, load
+    from antn_lightning.state import State, from_quimb, from_tenpy, load
     from antn_lightning.training.data import SampleDataModule
     from antn_lightning.training.optimizers.settings import Optimizer
     from antn_lightning.training.state_learning import StateLearning
@@ -48,6 +48,7 @@ __all__ = [
     "Target",
     "TransverseIsing",
     "from_quimb",
+    "from_tenpy",
     "load",
 ]
 

@@ -14,6 +14,9 @@ log = logging.getLogger("antn_lightning")
 
 LOG_FILE_SECONDS = 30.0
 
+# time.monotonic() at the start of the command that is running, if one is.
+command_began: ContextVar[float | None] = ContextVar("command_began", default=None)
+
 T = TypeVar("T")
 Listener = Callable[[float], None]
 

@@ -1,6 +1,7 @@
 """A saved state, for use from Python."""
 
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from antn_lightning.ansatz.blocked import BlockedMPS
 from antn_lightning.ansatz.configurations import from_index
+from antn_lightning.ansatz.lanczos_step import LanczosStep
 from antn_lightning.ansatz.settings import Ansatz, build_wavefunction, mps_wavefunction
 from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.errors import InputError
 from antn_lightning.estimators import observables as measurements
 from antn_lightning.estimators.lanczos import lanczos_energy
+from antn_lightning.estimators.large_bond import LargeBondState
 from antn_lightning.estimators.local_values import amplitude_ratio, local_values
 from antn_lightning.estimators.monte_carlo import SAMPLES_AT_ONCE, MonteCarlo
 from antn_lightning.estimators.observables import Observables
@@ -22,6 +26,7 @@ from antn_lightning.estimators.statistics import Estimate
 from antn_lightning.formats.checkpoint import Checkpoint, find_checkpoint, precision_of, weights_of
 from antn_lightning.limits import MAX_DENSE_SITES, MAX_SAMPLES, require_count, require_memory
 from antn_lightning.physics import mps as mps_tools
+from antn_lightning.physics.charged.mps import ChargedMPS
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.space import Mask
@@ -29,7 +34,7 @@ from antn_lightning.progress import shown, tracked
 
 
 class State:
-    """A quantum state. Get one from `load`, `from_quimb` or a module's `to_state`.
+    """A quantum state. Get one from `load`, `from_quimb`, `from_tenpy` or a module's `to_state`.
 
     Methods that sample take a `seed`. Without one they follow `torch.manual_seed`, and each
     call draws new samples.
@@ -56,7 +61,7 @@ class State:
     def log_psi(self, x: Tensor | np.ndarray) -> Tensor:
         """Return the complex log amplitude of each row; its real part is -inf where forbidden.
 
-        It is normalised, except under `symmetry.project`, where it is off by a constant.
+        After `symmetry.project` or a budget it is off by a constant, and otherwise normalised.
         """
         x = self._configurations(x)
         if len(x) == 0:
@@ -183,18 +188,35 @@ def from_quimb(
     return state
 
 
+def from_tenpy(
+    mps: Any, sites: Sequence[int] | None = None, save_to: str | Path | None = None
+) -> State:
+    """Import a finite TeNPy MPS of spins 1/2. Its charge blocks are kept, so any bond is cheap.
+
+    `sites` gives the lattice site of each tensor, and is 0, 1, 2, ... by default. `save_to` also
+    writes the dense .npz file that `ansatz.start_path` and `target.path` read.
+    """
+    charged = ChargedMPS.from_tenpy(mps, sites)
+    if save_to is not None:
+        mps_tools.save_mps(Path(save_to), charged.to_dense_tensors(), charged.order)
+    psi = LargeBondState(BlockedMPS.from_mps(charged, torch.float64))
+    return State(psi, Lattice(charged.n_sites), None)
+
+
 def rebuild(checkpoint: Checkpoint, mask: Mask | None = None) -> Wavefunction:
     """Return the saved wavefunction, in the precision in which it was saved."""
     header = checkpoint["antn"]
     require_same_kind_of_mask(header, mask)
     try:
-        signs = header["sublattice"]
-        psi = build_wavefunction(
-            Ansatz.from_dict(header["ansatz"]),
-            Lattice(**header["lattice"]),
-            None if signs is None else np.array(signs),
-            mask,
-        )
+        signs, hamiltonian = header["sublattice"], saved_hamiltonian(header)
+        if "large_bond" in header and hamiltonian is not None:
+            step = LanczosStep(header["ansatz"]["width"] or LanczosStep.WIDTH)
+            psi: Wavefunction = LargeBondState.from_settings(
+                header["large_bond"], hamiltonian.operator, step
+            )
+        else:
+            ansatz, lattice = Ansatz.from_dict(header["ansatz"]), Lattice(**header["lattice"])
+            psi = build_wavefunction(ansatz, lattice, signs and np.array(signs), mask)
         psi.to(precision_of(checkpoint)).load_state_dict(weights_of(checkpoint))
     except (KeyError, TypeError, AttributeError, RuntimeError) as error:
         reason = " ".join(str(error).split())[:200]

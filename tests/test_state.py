@@ -157,3 +157,17 @@ def test_a_quimb_mps_keeps_its_amplitudes_and_can_be_saved(tmp_path):
 def test_bad_input_is_refused_with_its_cause(state, call, message):
     with pytest.raises(antn.InputError, match=message):
         call(state)
+
+
+def test_a_tenpy_mps_keeps_its_amplitudes_in_the_given_sites(tmp_path):
+    from tenpy.networks.mps import MPS
+    from tenpy.networks.site import SpinHalfSite
+
+    mps = MPS.from_singlets(SpinHalfSite("Sz"), 4, [(0, 1)], lonely=[2, 3], unit_cell_width=4)
+    state = antn.from_tenpy(mps, sites=[0, 3, 1, 2], save_to=tmp_path / "start.npz")
+    expected = np.zeros(16)
+    expected[[0b0001, 0b1000]] = 0.5**0.5, -(0.5**0.5)
+    saved = antn.Target(path=tmp_path / "start.npz").build().to_dense()
+    for vector in (state.to_numpy(), saved):
+        assert abs(np.vdot(expected, vector)) == pytest.approx(1)
+    assert state.expect(antn.PauliSum(antn.Lattice(4), ["X0 X3"])).mean == pytest.approx(-1)

@@ -9,13 +9,13 @@ length, or is zero, and its log length is carried beside it in float64.
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from antn_lightning.ansatz.tracks import Flips, Schedule, Tracks
-from antn_lightning.physics.charged_mps import ChargedMPS
+from antn_lightning.physics.charged.mps import ChargedMPS
 from antn_lightning.progress import tracked
 
 WORK_BYTES = 2**29
@@ -40,7 +40,7 @@ class BlockedMPS(nn.Module):
 
     entries: Tensor
     lowest: Tensor
-    first_up = False
+    first_up, mask = False, None
 
     def __init__(
         self,
@@ -86,37 +86,44 @@ class BlockedMPS(nn.Module):
                 numbers[offset : offset + rows * columns] = torch.tensor(block.ravel())
         return self
 
-    @property
-    def anchor(self) -> Tensor:
-        """A buffer, for its device and precision."""
-        return self.entries
+    def settings(self) -> dict[str, Any]:
+        """Return the arguments that make an MPS of this shape, with a list of pairs for a bond."""
+        sizes = [list(bond.items()) for bond in self.sizes]
+        kind = {"modulus": self.modulus, "is_complex": self.is_complex}
+        return {"sizes": sizes, "order": self.order} | kind
 
-    def chunk(self) -> int:
-        """Return how many configurations a plain pass takes at once."""
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.entries.dtype
+
+    def rows_in(self, n_bytes: float | None = None) -> int:
+        """Return how many configurations a plain pass fits into n_bytes, or into `work_bytes`."""
         each = self.n_sites * _NODE_BYTES + 6 * self._vector_bytes
-        return max(1, min(_MOST_ROWS, self.work_bytes // each))
+        return max(1, min(_MOST_ROWS, int(n_bytes or self.work_bytes) // each))
 
     def allows(self, x: Tensor) -> Tensor:
         """Return whether each configuration has the state's charge."""
         return self._wrapped(x.sum(1)) == self.charge
 
     @torch.no_grad()
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, micro_batch: int | None = None) -> Tensor:
         """Return log psi of (batch, sites) configurations. Its real part is -inf at a zero."""
-        parts = x.to(torch.int8).split(self.chunk()) if len(x) else ()
+        parts = x.to(torch.int8).split(micro_batch or self.rows_in()) if len(x) else ()
         return torch.cat([self._no_values(0), *(self._plain(part) for part in tracked(parts))])
 
-    def log_psi_tree(self, x: Tensor) -> Tensor:
-        """Return the same as `forward`, under the name that `Wavefunction` calls."""
-        return self(x)
+    log_psi_tree = forward  # the name that `Wavefunction` calls
 
     @torch.no_grad()
-    def sample(self, uniform: Tensor) -> Tensor:
+    def sample(self, uniform: Tensor, micro_batch: int | None = None) -> Tensor:
         """Turn (batch, sites) numbers in [0, 1) into exact samples, int8."""
-        return torch.cat([self._draw(part) for part in tracked(uniform.split(self.chunk()))])
+        return torch.cat(
+            [self._draw(part) for part in tracked(uniform.split(micro_batch or self.rows_in()))]
+        )
 
     @torch.no_grad()
-    def log_psi_near(self, x: Tensor, parent: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    def log_psi_near(
+        self, x: Tensor, parent: Tensor, y: Tensor, micro_batch: int | None = None, *_: object
+    ) -> tuple[Tensor, Tensor]:
         """Return log psi of x and of y, where y[k] differs from x[parent[k]] in a few spins.
 
         y costs only the steps from its first flip to its last. x may have no amplitude.
@@ -124,20 +131,23 @@ class BlockedMPS(nn.Module):
         x, y = x.to(torch.int8), y.to(torch.int8)
         of_x, of_y = self._no_values(len(x)), self._no_values(len(y))
         parent, by_parent = parent.sort(stable=True)
-        for (low, begin), (high, end) in tracked(list(pairwise(self._cuts(len(x), parent)))):
+        n_bytes = self.work_bytes * (micro_batch or self.rows_in()) // self.rows_in()
+        for (low, begin), (high, end) in tracked(
+            list(pairwise(self._cuts(len(x), parent, n_bytes)))
+        ):
             rows = by_parent[begin:end]
             own = self._near(x[low:high], parent[begin:end] - low, y.index_select(0, rows))
             of_x[low:high], of_y[rows] = own
         return of_x, of_y
 
-    def _cuts(self, batch: int, parent: Tensor) -> list[tuple[int, int]]:
-        """Return where to cut x and the sorted y, for pieces that fit into `work_bytes`."""
+    def _cuts(self, batch: int, parent: Tensor, n_bytes: int) -> list[tuple[int, int]]:
+        """Return where to cut x and the sorted y, for pieces that fit into n_bytes."""
         children = parent.bincount(minlength=batch)
         of_x = self.n_sites * (self._vector_bytes + 3 * _NODE_BYTES)
         of_y = 3 * self._vector_bytes + self.n_sites * _NODE_BYTES // 2
-        cost = (of_x + of_y * children).clamp_min(self.work_bytes // _MOST_ROWS).cumsum(0)
+        cost = (of_x + of_y * children).clamp_min(n_bytes // _MOST_ROWS).cumsum(0)
         total = int(cost[-1]) if batch else 0
-        piece = (cost - 1) * math.ceil(total / self.work_bytes) // max(total, 1)
+        piece = (cost - 1) * math.ceil(total / max(n_bytes, 1)) // max(total, 1)
         ends = piece.unique_consecutive(return_counts=True)[1].cumsum(0)
         return [(0, 0), *zip(ends.tolist(), children.cumsum(0)[ends - 1].tolist(), strict=True)]
 

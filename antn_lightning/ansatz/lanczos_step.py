@@ -11,16 +11,20 @@ heavy tails where q is small. Here, if |psi|^2 <= q, a sample's weight |phi|^2 /
 
 from dataclasses import dataclass, fields
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from antn_lightning.physics.operator import Operator
+
+MOST_WEIGHT = 4
 _N_FEATURES = 6
 # A feature that varies by less than this is constant but for rounding.
 _LEAST_SPREAD = 1e-2
 _TINY = 1e-30
 
 
-@dataclass(frozen=True)
+@dataclass
 class Surroundings:
     """What one local energy tells about configurations x. All have one shape, in double precision.
 
@@ -54,13 +58,14 @@ class LanczosStep(nn.Module):
         spread: The typical size of r / sqrt(q).
     """
 
+    WIDTH = 16
     energy: Tensor
     unit: Tensor
     spread: Tensor
     centres: Tensor
     widths: Tensor
 
-    def __init__(self, width: int = 16) -> None:
+    def __init__(self, width: int = WIDTH) -> None:
         super().__init__()
         self.hidden = nn.Sequential(
             nn.Linear(_N_FEATURES, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()
@@ -73,6 +78,7 @@ class LanczosStep(nn.Module):
         self.register_buffer("centres", torch.zeros(_N_FEATURES))
         self.register_buffer("widths", torch.ones(_N_FEATURES))
 
+    @torch.no_grad()
     def calibrate(self, samples: Surroundings, unit: float) -> None:
         """Take E and the scales of the inputs from (batch,) samples of q."""
         psi = samples.psi
@@ -105,3 +111,9 @@ class LanczosStep(nn.Module):
             around.log_density.nan_to_num(neginf=0),
         ]
         return torch.stack(features, -1)
+
+
+def excitation_scale(hamiltonian: Operator) -> float:
+    """Return twice the size of the terms for each site: about what a local error costs."""
+    acts = hamiltonian.flips[hamiltonian.group].any(1) | hamiltonian.signs.any(1)
+    return 2 * float(np.abs(hamiltonian.coefficients[acts]).sum()) / hamiltonian.n_sites or 1.0

@@ -11,6 +11,7 @@ from torch import nn
 
 from antn_lightning.ansatz.backbone import Backbone
 from antn_lightning.ansatz.heads import CONSTRUCTIONS, SharedHead, Site
+from antn_lightning.ansatz.lanczos_step import LanczosStep
 from antn_lightning.ansatz.masks import mask_of
 from antn_lightning.ansatz.network import Network
 from antn_lightning.ansatz.pixelcnn import PixelCNN
@@ -31,7 +32,7 @@ from antn_lightning.physics.mps import bond_dims, padded, right_canonical
 from antn_lightning.physics.space import Mask, Space
 
 _PAPER_DILATIONS = (1, 2, 1, 4, 1, 2, 1)
-_SMALL = ("transformer", "window")  # by default 2 layers of 32 channels
+_SMALL = ("transformer", "window", "lanczos")  # by default 2 layers of 32 channels
 # A parameter in float32, its gradient, Adam's two moments, and the copies in a checkpoint.
 _BYTES_PER_PARAMETER = 32
 
@@ -43,7 +44,8 @@ class Ansatz:
     """The wavefunction. The defaults are the paper's elementwise network.
 
     Args:
-        backbone: pixelcnn, transformer, window, or none: a plain MPS until it is trained.
+        backbone: pixelcnn, transformer, window, or none: a plain MPS until it is trained. With a
+            budget, lanczos or none.
         construction: How the network corrects the MPS: elementwise, blockwise, scaled or shared.
         bond_dim: The largest bond dimension. 1 gives a plain autoregressive network.
         n_layers: Layers of the backbone. By default 7 for the PixelCNN and 2 for the others.
@@ -52,7 +54,8 @@ class Ansatz:
         n_heads: Attention heads of the transformer.
         weight_init: variance_preserving, or torch for PyTorch's default as in the paper.
         head_bias: zero, so that the untrained state is its MPS, or random.
-        order: The order in which sites are sampled: row_major as in the paper, or snake.
+        order: The order in which sites are sampled: row_major as in the paper, or snake. With a
+            budget, auto takes the one whose cuts are narrowest.
         start: The first MPS: dmrg, target (truncated from the state to learn), file, random,
             product (all configurations equal), or none (zeros, for use with a random head_bias).
             By default dmrg for a Hamiltonian and target for a state.
@@ -80,7 +83,7 @@ class Ansatz:
     n_heads: int = 16
     weight_init: Literal["variance_preserving", "torch"] = "variance_preserving"
     head_bias: Literal["zero", "random"] = "zero"
-    order: Literal["row_major", "snake"] = "row_major"
+    order: Literal["row_major", "snake", "auto"] = "row_major"
     start: Start | None = None
     start_path: str | None = None
     dmrg_tries: int = 1
@@ -94,11 +97,11 @@ class Ansatz:
     radius: float = 4.2
 
     def __post_init__(self) -> None:
-        require_choice("backbone", self.backbone, (*BACKBONES, "none"))
+        require_choice("backbone", self.backbone, (*BACKBONES, "lanczos", "none"))
         require_choice("construction", self.construction, tuple(CONSTRUCTIONS))
         require_choice("weight_init", self.weight_init, ("variance_preserving", "torch"))
         require_choice("head_bias", self.head_bias, ("zero", "random"))
-        require_choice("order", self.order, ("row_major", "snake"))
+        require_choice("order", self.order, ("row_major", "snake", "auto"))
         require_choice("start", self.start, (*get_args(Start), None))
         require_count("bond_dim", self.bond_dim, 1, MAX_BOND_DIM)
         require_count("n_heads", self.n_heads)
@@ -146,6 +149,8 @@ class Ansatz:
         """width, with its default filled in; 0 without a backbone."""
         if self.backbone == "none":
             return 0
+        if self.backbone == "lanczos":
+            return self.width or LanczosStep.WIDTH
         return self.width or (32 if self.backbone in _SMALL else 48)
 
 
@@ -171,6 +176,11 @@ BACKBONES: dict[str, Callable[[Ansatz, tuple[int, int]], Backbone]] = {
 
 def build_space(ansatz: Ansatz, lattice: Lattice, mask: Mask | None = None) -> Space:
     """Return the configurations that the ansatz can give weight to. total_sz = auto is any."""
+    if ansatz.backbone == "lanczos" or ansatz.order == "auto" or ansatz.symmetry.group == "auto":
+        raise InputError(
+            "backbone = lanczos, order = auto and symmetry.group = auto need a budget. Use "
+            "--config conf/auto.yaml."
+        )
     checks = [(sites, 0) for sites in ansatz.even_parity]
     checks += [(sites, 1) for sites in ansatz.odd_parity]
     total_sz = None if ansatz.total_sz == "auto" else ansatz.total_sz

@@ -1,6 +1,6 @@
 """The settings of the function symmetries, and the group and sector that they name."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 from antn_lightning.errors import InputError
@@ -19,6 +19,7 @@ class Symmetry:
     Args:
         group: The lattice's rotation, point, translation or space group, or a list of site
             permutations that generate one. A step costs as many times more as it has elements.
+            With a budget, auto takes the symmetries whose projection is measured to gain.
         character: auto for the ground state's. Or the eigenvalue of each generator, such as
             [1, -1] or ["1j"], or A1, A2, B1 or B2 for the square's point group.
         spin_flip: The sector under flipping all spins. auto takes the ground state's.
@@ -28,7 +29,9 @@ class Symmetry:
             Samples stay exact, by rejection, but log_psi is no longer normalised.
     """
 
-    group: Literal["none", "rotation", "point", "translation", "space"] | list[list[int]] = "none"
+    group: (
+        Literal["none", "rotation", "point", "translation", "space", "auto"] | list[list[int]]
+    ) = "none"
     character: Literal["auto", "A1", "A2", "B1", "B2"] | list[float | str] = "auto"
     spin_flip: Literal["none", "auto", "even", "odd"] = "none"
     average_flip: bool = False
@@ -36,11 +39,11 @@ class Symmetry:
 
     def __post_init__(self) -> None:
         if isinstance(self.group, str):
-            require_choice("symmetry.group", self.group, ("none", *get_args(GroupName)))
+            require_choice("symmetry.group", self.group, ("none", *get_args(GroupName), "auto"))
         if isinstance(self.character, str):
             require_choice("symmetry.character", self.character, ("auto", *SQUARE_CHARACTERS))
         require_choice("symmetry.spin_flip", self.spin_flip, ("none", "auto", "even", "odd"))
-        if self.group == "none" and self.character != "auto":
+        if self.group in ("none", "auto") and self.character != "auto":
             raise InputError("symmetry.character needs a group. Set symmetry.group, say to point.")
 
     @property
@@ -51,11 +54,17 @@ class Symmetry:
     def is_trivial(self) -> bool:
         return self.group == "none" and not self.has_flip
 
+    def set_by_hand(self) -> "Symmetry":
+        """Return the part that is not left to a budget's choice."""
+        return replace(self, group="none") if self.group == "auto" else self
+
     def permutations(self, lattice: Lattice) -> list[list[int]]:
         """Return the site permutations that generate the group."""
         if not isinstance(self.group, str):
             return [list(permutation) for permutation in self.group]
-        return [] if self.group == "none" else lattice.symmetries(self.group)
+        return (
+            [] if self.group == "none" or self.group == "auto" else lattice.symmetries(self.group)
+        )
 
     def build_group(self, lattice: Lattice, with_flip: bool) -> Group:
         """Return the group. The spin flip, if asked for and in use, is its last generator."""

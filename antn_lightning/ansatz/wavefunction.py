@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -24,7 +24,7 @@ _TREE_ROWS = 768
 _CANCELLED = 1e-4
 _IMAGE_BYTES = 2**26
 # A projection must keep this share of what it would keep of a random state.
-_LEAST_KEPT = 0.01
+LEAST_KEPT = 0.01
 
 
 class Wavefunction(nn.Module):
@@ -103,19 +103,19 @@ class Wavefunction(nn.Module):
         """Whether the phase is 0 or pi everywhere, and so has no gradient."""
         return self.network.parts == 1 and not (2 * self.character % self.n_images).any()
 
-    def without_group(self) -> "Wavefunction":
+    def without_group(self) -> Self:
         """Return the view that keeps only the group's first element, the identity."""
         return self._view(n_images=1)
 
-    def in_bfloat16(self) -> "Wavefunction":
+    def in_bfloat16(self) -> Self:
         """Return the view whose `log_psi_near` runs the PixelCNN in bfloat16."""
         return self._view(_bfloat16=True)
 
-    def in_micro_batches(self, size: int | None) -> "Wavefunction":
+    def in_micro_batches(self, size: int | None) -> Self:
         """Return the view with this `micro_batch`. None fits it to the device."""
         return self._view(_micro_batch=size)
 
-    def _view(self, **changes: Any) -> "Wavefunction":
+    def _view(self, **changes: Any) -> Self:
         view = copy.copy(self)
         vars(view).update(changes)
         return view
@@ -177,13 +177,18 @@ class Wavefunction(nn.Module):
         if self.n_sites <= TREE_SITES:
             both = self.log_psi_tree(torch.cat([x, y]))
             return both[: len(x)], both[len(x) :]
+        of_x, of_y = self._near_images(x, parent, y)
+        return self._combine(*of_x), self._combine(*of_y)
+
+    def _near_images(self, x: Tensor, parent: Tensor, y: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Return the network's log psi and the half turns, for the images of x and of y."""
         (x_images, x_turns), (y_images, y_turns) = self._images(x), self._images(y)
         offsets = len(x) * torch.arange(self.n_images, device=x.device)
         parents = (offsets[:, None] + parent).flatten()
         of_x, of_y = self.network.log_psi_near(
             x_images, parents, y_images, self.micro_batch, self._bfloat16
         )
-        return self._combine(of_x, x_turns), self._combine(of_y, y_turns)
+        return [(of_x, x_turns), (of_y, y_turns)]
 
     @torch.no_grad()
     def sample(self, uniform: Tensor) -> Tensor:
@@ -192,7 +197,7 @@ class Wavefunction(nn.Module):
             return self.flips.new_empty(0, self.n_sites)
         if self.is_normalised:
             return self._propose(uniform)
-        least = _LEAST_KEPT / self.n_images
+        least = LEAST_KEPT / self.n_images
         return sample_by_rejection(self._propose, self._acceptance, uniform, least)
 
     def _acceptance(self, x: Tensor) -> Tensor:

@@ -4,11 +4,13 @@ import difflib
 import importlib
 import signal
 import sys
+import time
 from collections.abc import Sequence
 
 from antn_lightning import __version__
 from antn_lightning.cli.manual import COMMANDS, OVERVIEW
 from antn_lightning.errors import InputError, Interrupted, RunError, is_out_of_memory
+from antn_lightning.progress import command_began
 from antn_lightning.signals import handle_stop_signals, interrupt
 
 
@@ -23,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     ):
         print(COMMANDS.get(command) or COMMANDS.get("".join(args), OVERVIEW))
         return 0
-    handlers = handle_stop_signals(interrupt)
+    handlers, clock = handle_stop_signals(interrupt), command_began.set(time.monotonic())
     try:
         if command not in COMMANDS:
             close = difflib.get_close_matches(command, COMMANDS, 1) or list(COMMANDS)
@@ -44,6 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"{stop}.", file=sys.stderr)
         return 128 + stop.number
     finally:
+        command_began.reset(clock)
         for number, handler in handlers.items():
             signal.signal(number, handler)
     return 0

@@ -15,7 +15,7 @@ def run(args: Sequence[str]) -> None:
     if not request.values and not request.flags:
         raise InputError("fit needs a config. Try --config conf/vmc_4x4.yaml.")
     from antn_lightning.cli.session import Session  # a bad file is reported before PyTorch loads
-    from antn_lightning.formats.checkpoint import LAST, find_checkpoint
+    from antn_lightning.formats.checkpoint import LAST, PREVIOUS, find_checkpoint
     from antn_lightning.runs.folder import read_json
     from antn_lightning.runs.recorder import Recorder
     from antn_lightning.runs.wandb_logger import Dashboard
@@ -30,24 +30,29 @@ def run(args: Sequence[str]) -> None:
         resume: Path | None = None
         if source := folder.path if folder.has_checkpoint else session.config["ckpt_path"]:
             resume, checkpoint = find_checkpoint(source)
-            require_same_run(module, checkpoint)
+            require_same_run(module, checkpoint, with_shapes=False)
             if "loops" not in checkpoint:
                 raise InputError(f"{resume} holds no training to continue. Use transfer.source.")
-            log.info(f"continuing from step {checkpoint['global_step']} of {resume}")
+            if module.can_continue(checkpoint):
+                log.info(f"continuing from step {checkpoint['global_step']} of {resume}")
+            else:
+                resume = None
         if is_first_rank():
             config = session.config_text()
             if folder.has_result and folder.has_checkpoint and folder.has_config(config):
                 result = read_json(folder.path / "result.json")
                 is_current = result.get("steps") == checkpoint["antn"]["steps"]
                 wanted = session.config["trainer.max_steps"]
-                if is_current and checkpoint["global_step"] >= wanted >= 0 and session.is_alone:
+                if is_current and module.is_trained(checkpoint, wanted) and session.is_alone:
                     log.info("this run is finished. Raise trainer.max_steps to extend it.")
                     print_result(module.result_lines(result), result, folder.path / "result.json")
                     return
             folder.set_aside("result.json")  # first, so that it never stands beside new settings
             folder.write_config(config)
             if folder.has_checkpoint and resume != folder.path / LAST:
-                folder.set_aside(LAST)  # it is damaged, and must not replace the sound one
+                folder.set_aside(LAST)  # it is damaged or outdated, and must not be resumed
+            if resume is None:
+                folder.set_aside(PREVIOUS)
 
         dashboard = Dashboard(
             session.config_init["wandb"], folder, session.resolved(), module.metric

@@ -40,6 +40,7 @@ Raise trainer.max_steps to extend a finished run. Ctrl-C, SIGTERM and SIGUSR1 sa
 {_SETTINGS}
 
 common keys:
+  --budget=20m                                  with conf/auto.yaml: the wall time, nothing to tune
   --model.hamiltonian.lattice.shape=[3,4]       rows and columns; one number is a chain
   --model.hamiltonian.lattice.boundary=open     or periodic, cylinder
   --model.hamiltonian.lattice.geometry=square   or triangular, honeycomb, kagome

@@ -58,6 +58,8 @@ class Request:
                 request._add_file(text)
             else:
                 request._add_override(option[2:], text)
+        if "budget" in request.values:  # short for model.budget
+            request.set("model.budget", request.values.pop("budget"))
         request._interpolate()
         return request
 

@@ -70,12 +70,13 @@ class Session(LightningCLI):
         self.request, self.sections = request, sections or {}
         self.types: dict[str, Any] = {}
         model = request.get("model")
+        objective = objective_for(model if isinstance(model, dict) else {})
         if request.get("trainer.logger") is not None:
             request.values["trainer"]["logger"] = spelt_out(request.get("trainer.logger"))
         try:
             super().__init__(
-                objective_for(model if isinstance(model, dict) else {}),
-                SampleDataModule,
+                objective,
+                objective.data_class or SampleDataModule,
                 save_config_callback=None,
                 trainer_defaults=_TRAINER_DEFAULTS,
                 seed_everything_default=0,

@@ -48,7 +48,7 @@ def lanczos_energy(
 
     result = monte_carlo.average(psi, n_samples, quotient, 3).compute()
     top, bottom, _ = result["mean"].real.tolist()
-    of_top, of_bottom, of_sum = result["variance"].tolist()
+    of_top, of_bottom, of_sum = (n_samples * result["noise"]).tolist()
     gain, covariance = top / bottom, (of_sum - of_top - of_bottom) / 2
     variance = max(of_top - 2 * gain * covariance + gain**2 * of_bottom, 0) / bottom**2
     rounding = 4 * torch.finfo(psi.dtype).eps * energy

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.estimators.large_bond import LargeBondState
 from antn_lightning.estimators.sampling import draw_batch, pieces, share
-from antn_lightning.estimators.statistics import Moments
+from antn_lightning.estimators.statistics import Estimate, Moments
 from antn_lightning.limits import MAX_SAMPLES, require_count
 from antn_lightning.progress import tracked
 
@@ -47,7 +48,6 @@ class MonteCarlo:
 
         Each purpose has samples of its own. A row of x holds `copies` independent samples.
         """
-        require_count("n_samples", n_samples, 2, MAX_SAMPLES)
 
         def measure(rows: range, psi: Wavefunction) -> Moments:
             moments = Moments(size).to(psi.device)
@@ -59,6 +59,22 @@ class MonteCarlo:
             return moments
 
         key = *self.key, purpose
+        return self._total(psi, n_samples, measure, size)
+
+    def energy(self, psi: LargeBondState, n_samples: int) -> Estimate:
+        """Return the energy of a state after a Lanczos step, which has a cheaper estimator."""
+
+        def measure(rows: range, psi: LargeBondState) -> Moments:
+            moments = Moments().to(psi.device)
+            psi.add_energies(moments, psi.draw_edges(self.key, rows))
+            return moments
+
+        return psi.energy(self._total(psi, n_samples, measure, 1))
+
+    def _total(
+        self, psi: Wavefunction, n_samples: int, measure: Callable[..., Moments], size: int
+    ) -> Moments:
+        require_count("n_samples", n_samples, 2, MAX_SAMPLES)
         total = Moments(size, sync_on_compute=self.n_ranks > 1).to(psi.device)
         total.update(total.sums[:0])  # a rank may get no samples at all
         for rows in tracked(list(pieces(range(n_samples), SAMPLES_AT_ONCE * self.n_ranks))):

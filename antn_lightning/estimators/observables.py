@@ -14,6 +14,7 @@ from torch import Tensor
 from antn_lightning.ansatz.wavefunction import TREE_SITES, Wavefunction
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.correlations import correlations, swaps
+from antn_lightning.estimators.large_bond import LargeBondState
 from antn_lightning.estimators.local_values import amplitude_ratio, local_values, permuted_ratios
 from antn_lightning.estimators.monte_carlo import MonteCarlo
 from antn_lightning.estimators.statistics import Estimate, Moments
@@ -123,6 +124,12 @@ def expect(
     psi: Wavefunction, operator: Operator, monte_carlo: MonteCarlo, n_samples: int
 ) -> Estimate:
     """Return the expectation value of a Hermitian operator."""
+    if (
+        isinstance(psi, LargeBondState)
+        and psi.is_stepped
+        and operator.fingerprint == psi.hamiltonian.fingerprint
+    ):
+        return monte_carlo.energy(psi, n_samples)
     moments = monte_carlo.average(psi, n_samples, lambda psi, x: local_values(psi, operator, x))
     return moments.estimate(psi.dtype)
 
@@ -211,7 +218,9 @@ def fidelity(
     if psi.is_normalised and other.is_normalised:
         return overlap_squared(ratios(other, psi))
     there, back = ratios(other, psi).compute(), ratios(psi, other, purpose=3).compute()
-    (a, of_a), (b, of_b) = ((complex(r["mean"]), float(r["variance"])) for r in (there, back))
+    (a, of_a), (b, of_b) = (
+        (complex(r["mean"]), n_samples * float(r["noise"])) for r in (there, back)
+    )
     mean = (a * b).real  # the norms cancel
     sampled = abs(a) ** 2 * of_b + abs(b) ** 2 * of_a + of_a * of_b / n_samples
     # Samples can miss the rare configurations that make up the variance, which follows from F.
@@ -224,7 +233,7 @@ def overlap_squared(ratios: Moments) -> Estimate:
     """Return the squared mean ratio of two unit vectors, less the bias of squaring noise."""
     result = ratios.compute()
     n_samples = int(result["count"])
-    overlap, noise = float(result["mean"].abs()), float(result["variance"]) / n_samples
+    overlap, noise = float(result["mean"].abs()), float(result["noise"])
     # Both states are normalised, so a ratio's variance is at most 1 - F. Samples can miss the
     # rare configurations that make it up, so the error uses the larger of the two.
     noise_bound = max(noise, (1 - overlap**2) / n_samples)

@@ -7,7 +7,7 @@ resumed run needs no generator state.
 import os
 from collections.abc import Iterator
 from enum import IntEnum
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -78,18 +78,27 @@ def draw(sampler: Sampler, key: tuple[int, ...], rows: range) -> Tensor:
     width = sampler.n_uniforms
     samples = []
     for part in tracked(list(pieces(rows, max(1, _NUMBERS_AT_ONCE // width))) or [rows]):
-        blocks = range(part.start // _BLOCK, max(part.stop - 1, part.start) // _BLOCK + 1)
-        uniform = np.concatenate([generator(*key, b).random((_BLOCK, width)) for b in blocks])
-        uniform = uniform[part.start % _BLOCK :][: len(part)]
+        uniform = uniforms(key, part, width)
         samples.append(sampler.sample(torch.from_numpy(uniform).to(sampler.device)))
     return torch.cat(samples)
 
 
-def draw_batch(sampler: Sampler, key: tuple[int, ...], rows: range) -> Batch:
-    """Return the same samples, with each repeated one listed once."""
-    x, place = distinct(draw(sampler, key, rows))
+def uniforms(key: tuple[int, ...], rows: range, width: int) -> np.ndarray:
+    """Return these rows of the key's endless table of numbers in [0, 1)."""
+    blocks = range(rows.start // _BLOCK, max(rows.stop - 1, rows.start) // _BLOCK + 1)
+    uniform = np.concatenate([generator(*key, b).random((_BLOCK, width)) for b in blocks])
+    return uniform[rows.start % _BLOCK :][: len(rows)]
+
+
+def draw_batch(sampler: Any, key: tuple[int, ...], rows: range) -> Batch:
+    """Return samples with each repeated one listed once.
+
+    A sampler that has a `proposal` is not sampled itself: that is, and `importance` weights it.
+    """
+    proposal = getattr(sampler, "proposal", None)
+    x, place = distinct(draw(proposal or sampler, key, rows))
     counts = place.bincount().double()
-    return Batch(x, counts, counts)
+    return Batch(x, counts if proposal is None else counts * sampler.importance(x), counts)
 
 
 def pieces(rows: range, most: int) -> Iterator[range]:

@@ -47,11 +47,11 @@ class Moments(Metric):
     full_state_update = False
     totals: Tensor  # of 1, w and w^2
     sums: Tensor  # of w times the real part, the imaginary part and the square of each
-    error_sums: Tensor  # of w^2 times the real part and its square
+    error_sums: Tensor  # the same with w^2
 
     def __init__(self, size: int = 1, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        for name, shape in {"totals": (3,), "sums": (4, size), "error_sums": (2, size)}.items():
+        for name, shape in {"totals": (3,), "sums": (4, size), "error_sums": (4, size)}.items():
             self.add_state(name, torch.zeros(shape, dtype=torch.float64), dist_reduce_fx="sum")
 
     def update(
@@ -69,17 +69,19 @@ class Moments(Metric):
         parts = torch.cat([parts, parts.square()])
         self.totals = self.totals + torch.stack([counts, weights, squares]).sum(1)
         self.sums = self.sums + weights @ parts
-        self.error_sums = self.error_sums + squares @ parts[::2]
+        self.error_sums = self.error_sums + squares @ parts
 
     def compute(self) -> dict[str, Tensor]:
-        """Return the complex mean, its real part's error, the variance, the count and weight."""
-        (count, weight, squares), (first, second) = self.totals, self.error_sums
+        """Return the complex mean, its real part's error, and its squared error as `noise`."""
+        (count, weight, squares), (first, second) = self.totals, self.error_sums.chunk(2)
         means, mean_squares = (self.sums / weight).chunk(2)
-        scatter = second - 2 * means[0] * first + means[0].square() * squares
         unbiased = count / (count - 1)
+        scatter = second - 2 * means * first + means.square() * squares
+        noise = scatter.clamp_min(0) * unbiased / weight.square()
         return {
             "mean": torch.complex(*means),
-            "error": (scatter.clamp_min(0) * unbiased).sqrt() / weight,
+            "error": noise[0].sqrt(),
+            "noise": noise.sum(0),
             "variance": (mean_squares - means.square()).clamp_min(0).sum(0) * unbiased,
             "count": count,
             "weight": weight,

@@ -32,7 +32,7 @@ PICKS = 2
 _SPINS_AT_ONCE = 2**23
 
 
-@dataclass(frozen=True)
+@dataclass
 class Edges:
     """Samples with their picked neighbours: all that the energy of any step needs.
 
@@ -49,6 +49,10 @@ class Edges:
 
     def __getitem__(self, rows: Tensor | slice) -> "Edges":
         return Edges(self.ends[rows], self.phase[rows])
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Edges":
+        """Return the edges with this done to each of their tensors."""
+        return Edges(Surroundings(*map(change, self.ends.tensors())), change(self.phase))
 
     @classmethod
     def joined(cls, parts: Sequence["Edges"]) -> "Edges":
@@ -102,13 +106,17 @@ def energy_terms(
 @torch.no_grad()
 def stepped_logs(step: LanczosStep, near: Near, hamiltonian: Operator, x: Tensor) -> Logs:
     """Return log phi and log q of any configurations. phi is zero wherever q is."""
-    log_phi, log_density = [], []
-    for part in tracked(x.split(_rows_at_once(hamiltonian))):
-        around = _look_around(near, hamiltonian, part)[0]
-        phi = around.psi + step(around)
-        log_phi.append(torch.complex(phi.abs().log() + around.log_density / 2, phi.angle()))
-        log_density.append(around.log_density)
-    return torch.cat(log_phi), torch.cat(log_density)
+    around = surroundings(near, hamiltonian, x)
+    phi = around.psi + step(around)
+    return torch.complex(phi.abs().log() + around.log_density / 2, phi.angle()), around.log_density
+
+
+@torch.no_grad()
+def surroundings(near: Near, hamiltonian: Operator, x: Tensor) -> Surroundings:
+    """Return what one local energy tells about each configuration."""
+    parts = tracked(x.split(_rows_at_once(hamiltonian)))
+    found = [_look_around(near, hamiltonian, part)[0].tensors() for part in parts]
+    return Surroundings(*map(torch.cat, zip(*found, strict=True)))
 
 
 def _look_around(

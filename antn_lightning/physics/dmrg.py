@@ -120,9 +120,7 @@ class _Search:
         # Without its constant and in units of the couplings of one site, every model suits the
         # same tolerances and penalties.
         operator = operator - Operator(self.n_sites, [(operator.trace_mean, "")])
-        acts = operator.flips[operator.group] | operator.signs
-        strengths = np.abs(operator.coefficients) @ acts
-        self.operator = operator * (1 / (strengths.max() or 1.0))
+        self.operator = operator * (1 / (operator.site_strength or 1.0))
         self.objective = self._penalised(_PENALTY)
 
     def run(self, bond_dim: int, max_sweeps: int, rng: np.random.Generator) -> MPS:

@@ -130,6 +130,11 @@ class Operator:
         return self._sum.get((0, 0), 0j).real
 
     @cached_property
+    def site_strength(self) -> float:
+        """The largest sum of the sizes of the terms on one site: the model's own unit of energy."""
+        return float((np.abs(self.coefficients) @ (self.flips[self.group] | self.signs)).max())
+
+    @cached_property
     def fingerprint(self) -> str:
         """A digest of the terms to 12 digits, whatever order they were written in."""
         rows = [f"{c.real + 0.0:.11e} {c.imag + 0.0:.11e} {name}" for c, name in self.terms]

@@ -38,6 +38,9 @@ def convergence(run: Run) -> Figure | None:
         marks.append(reference)
     if (start := run.per_site("start_energy")) is not None:
         entries.append((axes.axhline(start, color="grey", ls=":", lw=1), "DMRG start"))
+    if (symmetrised := run.per_site("symmetrised_start_energy")) is not None:
+        entries.append((axes.axhline(symmetrised, color="grey", ls="-.", lw=1), "symmetrised"))
+        marks += [symmetrised, start or symmetrised]
     if key == "fidelity":
         _add_infidelity(axes, steps, values)
     elif _zoom(axes, [(values, errors)], marks):

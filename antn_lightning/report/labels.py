@@ -63,6 +63,10 @@ def method_label(run: Run) -> str:
     backbone, bond = ansatz.get("backbone"), f"bond dimension = {ansatz.get('bond_dim')}"
     if run.record.get("objective") == "dmrg":
         return f"DMRG ({bond})"
+    if plan := run.plan:
+        parts = [f"bond dimension = {plan.get('bond_dim')}"]
+        parts += [f"{plan.get('group_size')} symmetries"] * (plan.get("group_size") != 1)
+        return f"MPS ({', '.join(parts)})" + " + neural Lanczos step" * bool(plan.get("network"))
     if backbone == "none":
         name, parts = "MPS", [bond]
     elif ansatz.get("bond_dim") == 1:

@@ -82,6 +82,10 @@ def _entries(run: Run) -> dict[str, str]:
     entries = {
         "Energy": with_error("energy"),
         "Energy per site": with_error("energy_per_site"),
+        "DMRG start per site": measured(run.per_site("start_energy")),
+        "Symmetrised start per site": measured(
+            run.per_site("symmetrised_start_energy"), run.per_site("symmetrised_start_energy_error")
+        ),
         "Reference per site": f"{reference} ({kind})" if kind else reference,
         "Source of the reference": str(run.record.get("reference_source") or MISSING),
         "Relative error": formatted(run.relative_error, ".2e"),

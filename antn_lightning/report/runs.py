@@ -55,6 +55,12 @@ class Run:
         return "energy_per_site" if self.metric == "energy" else self.metric
 
     @property
+    def plan(self) -> dict[str, Any]:
+        """What a budget chose, if the run had one."""
+        plan = self.record.get("plan")
+        return plan if isinstance(plan, dict) else {}
+
+    @property
     def observables(self) -> dict[str, Any]:
         return self.record.get("observables") or {}
 

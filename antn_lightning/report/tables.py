@@ -29,6 +29,9 @@ _NUMBERS = (
     "reference_energy",
     "fidelity",
     "fidelity_error",
+    "start_energy",
+    "symmetrised_start_energy",
+    "symmetrised_start_energy_error",
 )
 _VARBENCH = ("Energy", "Sigma", "Energy Variance", "DOF", "Einf", "Method", "Reference")
 
@@ -85,6 +88,7 @@ def _row(run: Run) -> dict[str, object]:
         "n_sites": lattice.n_sites,
         **{name: getattr(model, name, None) for name in COUPLINGS},
         **{key: run.record["ansatz"].get(key) for key in ("total_sz", "bond_dim")},
+        **({"bond_dim": run.plan.get("bond_dim")} if run.plan else {}),
         **{key: run.record.get(key) for key in _COUNTS},
         **{key: run.value(key) for key in (*_NUMBERS, run.metric, f"{run.metric}_error")},
         "reference_kind": run.record.get("reference_kind"),

@@ -2,7 +2,9 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from lightning.pytorch import LightningDataModule
 from lightning.pytorch.utilities import CombinedLoader
@@ -76,11 +78,7 @@ class SampleDataModule(LightningDataModule):
         listed = self._module.exact_sum(training)
         rows = range(size if listed is None else len(listed))
         parts = [rows] if training else list(pieces(rows, SAMPLES_AT_ONCE * ranks.count()))
-        batches = _Batches(parts, partial(self._draw, stream))
-        # Lightning 2.6 wraps any loader in this, with a class that torch 2.13 has deprecated.
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*LeafSpec", FutureWarning)
-            return CombinedLoader(batches, "max_size_cycle" if training else "sequential")
+        return loader(parts, partial(self._draw, stream), training)
 
     def _draw(self, stream: Stream, rows: range) -> Batch:
         """Return this rank's share of these rows, from the weights as they are now."""
@@ -97,6 +95,21 @@ class SampleDataModule(LightningDataModule):
             return module.runner.run(module.state_in_training() if training else module.psi, draw)
 
 
+def loader(
+    rows: Sequence[range],
+    draw: Callable[[range], Any],
+    training: bool = False,
+    is_late: Callable[[], bool] = lambda: False,
+) -> CombinedLoader:
+    """Return a batch for each range of rows, and after the first only until it is late."""
+    # Lightning 2.6 wraps any loader in this, with a class that torch 2.13 has deprecated.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*LeafSpec", FutureWarning)
+        mode: Any = "max_size_cycle" if training else "sequential"
+        return CombinedLoader(_Batches(rows, draw, is_late), mode)
+
+
+@dataclass(frozen=True)
 class _Batches:
     """Batches that are drawn when they are asked for.
 
@@ -104,11 +117,15 @@ class _Batches:
     would then come from the weights of the step before.
     """
 
-    def __init__(self, rows: Sequence[range], draw: Callable[[range], Batch]) -> None:
-        self.rows, self.draw = rows, draw
+    rows: Sequence[range]
+    draw: Callable[[range], Any]
+    is_late: Callable[[], bool]
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __iter__(self) -> Iterator[Batch]:
-        return map(self.draw, self.rows)
+    def __iter__(self) -> Iterator[Any]:
+        for number, rows in enumerate(self.rows):
+            if number and self.is_late():
+                return
+            yield self.draw(rows)

@@ -107,12 +107,14 @@ def saved_arguments(kind: "type[Objective]", header: dict[str, Any]) -> dict[str
     return arguments
 
 
-def require_same_run(module: "Objective", checkpoint: Checkpoint) -> None:
+def require_same_run(module: "Objective", checkpoint: Checkpoint, with_shapes: bool = True) -> None:
     """Refuse a checkpoint of another problem or ansatz."""
-    changed = differences(header_of(checkpoint), identity_of(module)) or differences(
-        {key: tuple(value.shape) for key, value in checkpoint["state_dict"].items()},
-        {key: tuple(value.shape) for key, value in module.state_dict().items()},
-    )
+    changed = differences(header_of(checkpoint), identity_of(module))
+    if with_shapes and not changed:
+        changed = differences(
+            {key: tuple(value.shape) for key, value in checkpoint["state_dict"].items()},
+            {key: tuple(value.shape) for key, value in module.state_dict().items()},
+        )
     if changed:
         raise InputError(
             f"the checkpoint belongs to another run: {'; '.join(changed[:8])}. To start from "

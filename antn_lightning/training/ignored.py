@@ -9,6 +9,8 @@ _OF_A_NETWORK = "construction n_layers width weight_init head_bias head_lr_scale
 
 def warn_of_ignored_settings(ansatz: Ansatz, optimizer: Optimizer) -> None:
     """Name each setting that was changed from its default and has no effect."""
+    if ansatz.symmetry.group == "auto" or ansatz.order == "auto" or ansatz.backbone == "lanczos":
+        ansatz = Ansatz()  # a budget refuses the settings of the ansatz that it cannot use
     backbone, symmetry = f"backbone = {ansatz.backbone}", ansatz.symmetry
     has_group = symmetry.group != "none" or (symmetry.has_flip and symmetry.average_flip)
     runs_dmrg = ansatz.start == "dmrg" or not symmetry.is_trivial

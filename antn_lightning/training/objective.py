@@ -48,6 +48,7 @@ class Objective(LightningModule, ABC):
         selected_by: The argument whose presence in a config selects this objective.
         metric: The name of the headline number.
         file_settings: The settings that may name a file.
+        data_class: The DataModule that it needs, if not `SampleDataModule`.
         psi: The wavefunction.
         steps: The optimiser steps that it has taken, under all Trainers.
         result: The final measurement, once `Trainer.test` has run.
@@ -57,6 +58,7 @@ class Objective(LightningModule, ABC):
     selected_by: ClassVar[str]
     metric: ClassVar[str]
     file_settings: ClassVar[tuple[str, ...]] = ()
+    data_class: ClassVar[Any] = None
     hamiltonian: Hamiltonian | None = None
 
     def __init__(
@@ -181,6 +183,14 @@ class Objective(LightningModule, ABC):
     def saved_problem(cls, header: dict[str, Any]) -> dict[str, Any]:
         """Undo `problem`: return the arguments that state the problem of a checkpoint."""
         return identity.plain_arguments(cls, header)
+
+    def can_continue(self, checkpoint: Checkpoint) -> bool:
+        """Tell whether a checkpoint of the same problem and ansatz is still of use."""
+        return True
+
+    def is_trained(self, checkpoint: Checkpoint, max_steps: int) -> bool:
+        """Tell whether a checkpoint has no step left to take."""
+        return checkpoint["global_step"] >= max_steps >= 0
 
     # The rest of Lightning's hooks.
 

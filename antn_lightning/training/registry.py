@@ -5,12 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from antn_lightning.errors import InputError
+from antn_lightning.training.auto.objective import AutoVMC
 from antn_lightning.training.objective import Objective
 from antn_lightning.training.state_learning import StateLearning
 from antn_lightning.training.vmc import VMC
 
 # The first is the default. Where the keys of several are set, the last wins.
-OBJECTIVES: list[type[Objective]] = [VMC, StateLearning]
+OBJECTIVES: list[type[Objective]] = [VMC, StateLearning, AutoVMC]
 
 
 def objective_for(settings: Mapping[str, Any]) -> type[Objective]:

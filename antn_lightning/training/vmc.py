@@ -1,7 +1,9 @@
 """Variational Monte Carlo: minimise the energy."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -127,14 +129,17 @@ class VMC(Objective):
     def progress_text(self, metrics: Mapping[str, float]) -> str:
         return f"E/site {with_error(metrics['energy_per_site'], metrics['energy_per_site_error'])}"
 
+    @staticmethod
+    def energy_text(result: Mapping[str, Any], key: str) -> str:
+        """Format one energy of a result, in total and per site."""
+        total, error, n = result[key], result.get(f"{key}_error"), result["n_sites"]
+        if not error:
+            return f"{total:.6f}   per site {total / n:.6f}"
+        return f"{with_error(total, error)}   per site {with_error(total / n, error / n)}"
+
     @classmethod
     def result_lines(cls, result: Mapping[str, Any]) -> list[tuple[str, str]]:
-        def per_site(key: str) -> str:
-            total, error, n = result[key], result.get(f"{key}_error"), result["n_sites"]
-            if not error:
-                return f"{total:.6f}   per site {total / n:.6f}"
-            return f"{with_error(total, error)}   per site {with_error(total / n, error / n)}"
-
+        per_site = partial(cls.energy_text, result)
         lines = [("energy", per_site("energy"))]
         if "lanczos_energy" in result:
             lines.append(("after Lanczos", per_site("lanczos_energy")))
@@ -148,6 +153,6 @@ class VMC(Objective):
                     "the energy is below the exact one by more than its error allows. Do not use "
                     "it: measure again with a larger data.test_size, and report it if it stays."
                 )
-        if result.get("v_score") is not None:
+        if result.get("v_score") is not None and math.isfinite(result["v_score"]):
             lines.append(("V-score", f"{result['v_score']:.2e}"))
         return lines

@@ -5,10 +5,10 @@ import pytest
 import torch
 from helpers import all_configurations, dot, index_of, kron_matrix
 
-from antn_lightning.ansatz.lanczos_step import LanczosStep
+from antn_lightning.ansatz.lanczos_step import LanczosStep, excitation_scale
 from antn_lightning.estimators.stepped import draw_edges, energy_terms, stepped_logs
 from antn_lightning.physics.operator import Operator
-from antn_lightning.training.step_fit import fit_step, gain
+from antn_lightning.training.auto.step_loss import gain, step_loss
 
 N = 6
 RING = [term for i in range(N) for term in dot(i, (i + 1) % N) + dot(i, (i + 2) % N, 0.3)]
@@ -53,6 +53,16 @@ class Problem:
         for parameter in step.head.parameters():
             parameter.data = size * torch.randn_like(parameter)
         return step
+
+
+def fit_step(step, operator, pool):
+    step.calibrate(pool.ends[:, 0], excitation_scale(operator))
+    optimizer = torch.optim.Adam(step.parameters(), 0.01)
+    for _ in range(200):
+        optimizer.zero_grad()
+        step_loss(step, pool, len(pool)).backward()
+        torch.nn.utils.clip_grad_norm_(step.parameters(), 1.0)
+        optimizer.step()
 
 
 def test_an_untrained_step_changes_nothing():

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from antn_lightning.physics.charged_plan import narrowest_order, next_bond
-from antn_lightning.physics.charged_sectors import race
+from antn_lightning.physics.charged.plan import narrowest_order, next_bond
+from antn_lightning.physics.charged.sectors import race
 from antn_lightning.physics.hamiltonian import J1J2
 from antn_lightning.physics.lattice import Lattice
 

@@ -73,6 +73,13 @@ class Update:
         parameters = [p for group in optimizer.param_groups for p in group["params"]]
         self.norm = ranks.sum_gradients([p for p in parameters if p.requires_grad])
 
+    def follow_loss(self, loss: Tensor, optimizer: torch.optim.Optimizer, longest: float) -> None:
+        """Leave the gradient of a loss that all ranks share, cut to this length."""
+        parameters = [p for group in optimizer.param_groups for p in group["params"]]
+        (loss / ranks.count()).backward()
+        self.norm = ranks.sum_gradients(parameters)
+        torch.nn.utils.clip_grad_norm_(parameters, longest)
+
     def skip_unless_finite(self, psi: Wavefunction, step: int) -> None:
         """Drop a gradient that is not finite. The optimiser then changes nothing."""
         if self.norm * self.norm < torch.finfo(psi.dtype).max:  # Adam keeps the square

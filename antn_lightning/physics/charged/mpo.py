@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from antn_lightning.physics.charged_mps import reduced
+from antn_lightning.physics.charged.mps import reduced
 from antn_lightning.physics.mpo import build_mpo
 from antn_lightning.physics.operator import Operator
 

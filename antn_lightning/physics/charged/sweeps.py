@@ -18,8 +18,8 @@ import numpy as np
 from tenpy.linalg import np_conserved as npc
 from tenpy.linalg.krylov_based import LanczosGroundState
 
-from antn_lightning.physics.charged_mpo import MPOBlocks
-from antn_lightning.physics.charged_mps import Blocks, ChargedMPS, reduced
+from antn_lightning.physics.charged.mpo import MPOBlocks
+from antn_lightning.physics.charged.mps import Blocks, ChargedMPS, reduced
 
 # These suit an operator in which the couplings of one site sum to 1.
 _STEP = 0.7  # How far along the gradient the basis looks.

@@ -5,9 +5,12 @@ from bisect import bisect_right
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from antn_lightning.physics.charged_mpo import MPOBlocks
-from antn_lightning.physics.charged_mps import ChargedMPS
+from antn_lightning.physics.charged.mpo import MPOBlocks
+from antn_lightning.physics.charged.mps import ChargedMPS
+from antn_lightning.physics.lattice import Lattice, site_order
 from antn_lightning.physics.mps import Order, bond_dims, checked_order
 from antn_lightning.physics.operator import Operator
 
@@ -17,6 +20,19 @@ _GROWTH, _INCREMENT = 1.5, 8
 _POWER = 2.5  # Of the bond, in the time of a sweep: larger blocks run closer to the peak rate.
 _STATE_COPIES = 5  # The working state, the best, its successor, and the file being written.
 _STEP_ENVIRONMENTS = 12  # The temporary arrays of one step, in units of an environment.
+
+
+def candidate_orders(lattice: Lattice, operator: Operator) -> list[np.ndarray]:
+    """Return snakes along the rows and the columns, the site index, and an order of the graph."""
+    cells = np.arange(lattice.n_sites).reshape(lattice.rows, lattice.cols, -1)
+    columns = cells.transpose(1, 0, 2).ravel()
+    acts = sparse.csr_array((operator.flips[operator.group] | operator.signs).astype(np.int32))
+    return [
+        site_order(lattice.grid, "snake"),
+        columns[site_order((lattice.cols, lattice.n_sites // lattice.cols), "snake")],
+        cells.ravel(),
+        reverse_cuthill_mckee((acts.T @ acts).tocsr(), symmetric_mode=True),
+    ]
 
 
 def narrowest_order(operator: Operator, orders: Sequence[Order]) -> np.ndarray:

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from antn_lightning.errors import InputError
+from antn_lightning.formats.arrays import rescaled
 from antn_lightning.limits import require_choice
-from antn_lightning.physics.arrayfiles import rescaled
 from antn_lightning.physics.lattice import checked_permutation
 from antn_lightning.physics.mps import MPS, Order, checked_order
 

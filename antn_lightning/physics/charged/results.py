@@ -12,9 +12,9 @@ import numpy as np
 
 from antn_lightning.errors import InputError
 from antn_lightning.files import write_atomically
-from antn_lightning.physics.arrayfiles import read_arrays
+from antn_lightning.formats.arrays import read_arrays
 from antn_lightning.physics.cache import load_cached, save_cached
-from antn_lightning.physics.charged_mps import ChargedMPS
+from antn_lightning.physics.charged.mps import ChargedMPS
 from antn_lightning.progress import log
 
 _KIND = "charged_dmrg"
@@ -23,6 +23,7 @@ _NUMBERS = (
     "scaled_energy",
     "seconds",
     "converged",
+    "is_exact",
     "sector_is_settled",
     "searched_for",
     "finished_for",
@@ -38,6 +39,7 @@ class ChargedDMRGResult:
         seconds: The time spent, with that of the runs which this one continued.
         history: (seconds, bond, energy) after each sweep that lowered the energy.
         converged: More time or memory would not lower the energy; a larger max_bond might.
+        is_exact: It has converged to an eigenstate, so nothing could improve it.
         sector_is_settled: The sector was given, or beat the others by more than they could gain.
         searched_for: The budget under which the sectors were compared, or 0.
         finished_for: The largest budget that a run has used up, or 0.
@@ -50,6 +52,7 @@ class ChargedDMRGResult:
     seconds: float
     history: tuple[tuple[float, int, float], ...]
     converged: bool = False
+    is_exact: bool = False
     sector_is_settled: bool = False
     searched_for: float = 0.0
     finished_for: float = 0.0

@@ -13,19 +13,19 @@ import numpy as np
 
 from antn_lightning.errors import InputError
 from antn_lightning.limits import MAX_BOND_DIM, machine_memory, require_count, require_number
-from antn_lightning.physics.charged_mpo import charged_mpo
-from antn_lightning.physics.charged_mps import ChargedMPS
-from antn_lightning.physics.charged_plan import Footprint, next_bond
-from antn_lightning.physics.charged_results import ChargedDMRGResult, Store
-from antn_lightning.physics.charged_sectors import FIRST_BOND, candidate_sectors, race
-from antn_lightning.physics.charged_starts import product_state, projected
+from antn_lightning.physics.charged.mpo import charged_mpo
+from antn_lightning.physics.charged.mps import ChargedMPS
+from antn_lightning.physics.charged.plan import Footprint, next_bond
+from antn_lightning.physics.charged.results import ChargedDMRGResult, Store
+from antn_lightning.physics.charged.sectors import FIRST_BOND, candidate_sectors, race
+from antn_lightning.physics.charged.starts import product_state, projected
 from antn_lightning.physics.exact import require_hermitian
 from antn_lightning.physics.mps import Order, checked_order
 from antn_lightning.physics.operator import Operator
 from antn_lightning.progress import progress_bar
 
 if TYPE_CHECKING:
-    from antn_lightning.physics.charged_sweeps import Sweeper
+    from antn_lightning.physics.charged.sweeps import Sweeper
 
 _METHOD = 1  # Part of the cache key: raise it when saved states should no longer be continued.
 _TOLERANCE = 1e-9  # A sweep that gains less than this fraction of the energy has gained nothing.
@@ -128,8 +128,7 @@ class _Run:
         # same tolerances. A constant alone has the unit 0.
         self.constant, identity = operator.trace_mean, Operator(len(order), [(1, "")])
         operator = operator - self.constant * identity
-        acts = operator.flips[operator.group] | operator.signs
-        self.unit = float((np.abs(operator.coefficients) @ acts).max())
+        self.unit = operator.site_strength
         self.operator = operator * (1 / self.unit) if self.unit else identity
         self.mpo = charged_mpo(self.operator, order, modulus)
         self.lowest = math.inf if saved is None else saved.scaled_energy
@@ -225,13 +224,15 @@ class _Run:
             if is_idle and not explore:
                 is_exact = sweeper.variance <= _TOLERANCE * scale
                 converged = is_exact or limit == self.max_bond
-                return self._update(converged=converged, finished_for=self.seconds)
+                return self._update(
+                    converged=converged, is_exact=is_exact, finished_for=self.seconds
+                )
             idle = idle + 1 if is_idle and (has_room or is_full) else 0
             explore = explore and idle < 2
         return self._update(finished_for=self.seconds)
 
     def _sweeper(self, mps: ChargedMPS, bond: int) -> "Sweeper":
-        from antn_lightning.physics.charged_sweeps import Sweeper
+        from antn_lightning.physics.charged.sweeps import Sweeper
 
         sweeper = Sweeper(self.mpo, mps, self.rng)
         sweeper.stride = Footprint(self.mpo, mps, self.max_bytes).stride(bond)
@@ -268,7 +269,14 @@ class _Run:
         self.lowest, energy = scaled, self.constant + self.unit * scaled
         self.best = self.best or ChargedDMRGResult(mps, energy, scaled, 0.0, ())
         history = *self.best.history, (self.spent, mps.bond_dim, energy)
-        self._update(mps=mps, energy=energy, scaled_energy=scaled, history=history, converged=False)
+        self._update(
+            mps=mps,
+            energy=energy,
+            scaled_energy=scaled,
+            history=history,
+            converged=False,
+            is_exact=False,
+        )
 
     def _update(self, **changes: Any) -> ChargedDMRGResult:
         assert self.best is not None

@@ -1,0 +1,1 @@
+"""A ground state from a Hamiltonian and a time: DMRG, projection, a neural Lanczos step."""

@@ -1,0 +1,181 @@
+"""From a Hamiltonian and a budget to a projected DMRG state, and a plan for the time left."""
+
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+from antn_lightning.ansatz.blocked import BlockedMPS
+from antn_lightning.ansatz.settings import Ansatz
+from antn_lightning.errors import InputError
+from antn_lightning.estimators.large_bond import LargeBondState
+from antn_lightning.estimators.sampling import Stream, draw
+from antn_lightning.estimators.sectors import eigenvalue_labels
+from antn_lightning.estimators.stepped import PICKS
+from antn_lightning.physics.charged.dmrg import charged_dmrg
+from antn_lightning.physics.charged.mps import ChargedMPS
+from antn_lightning.physics.charged.plan import candidate_orders, narrowest_order
+from antn_lightning.physics.charged.results import ChargedDMRGResult
+from antn_lightning.physics.hamiltonian import Hamiltonian
+from antn_lightning.physics.lattice import site_order
+from antn_lightning.physics.operator import Operator
+from antn_lightning.physics.space import Space
+from antn_lightning.progress import log, shown
+from antn_lightning.training.auto import symmetry
+from antn_lightning.training.auto.budget import Budget
+from antn_lightning.training.trainer import ranks
+
+# Of the time that DMRG leaves. The measurement gets the rest.
+_SYMMETRY_SHARE, POOL_SHARE = 0.1, 0.25
+_MOST_ELEMENTS = 16
+# The samples that the measurement must afford: without the network, and with it.
+_LEAST_SAMPLES, _LEAST_STEPPED_SAMPLES = 2000, 300
+_LEAST_NETWORK_SECONDS = 15.0
+_EXPECTED_IMAGES = 12  # that the choice of a group looks at
+_FEWEST_PROBES, _MOST_PROBES = 32, 4096
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What was chosen. It goes into result.json.
+
+    Attributes:
+        kept: The weight of the DMRG state in the symmetry sector.
+        sample_seconds: The time of one sample on one rank, without the network.
+    """
+
+    order: list[int]
+    bond_dim: int
+    charge: str
+    dmrg_seconds: float
+    dmrg_converged: bool
+    group_size: int
+    sector: list[str]
+    kept: float
+    network: bool
+    sample_seconds: float
+
+    def __str__(self) -> str:
+        dmrg = f"DMRG reached bond {self.bond_dim} with {self.charge} in {self.dmrg_seconds:.0f} s"
+        projection = (
+            f"project on {self.group_size} symmetries, sector [{', '.join(self.sector)}], which "
+            f"keeps {self.kept:.1%}"
+            if self.group_size > 1
+            else "no projection"
+        )
+        network = "train a neural Lanczos step" if self.network else "no network"
+        return f"{dmrg}{', converged' * self.dmrg_converged}; {projection}; {network}; measure"
+
+
+@dataclass(frozen=True)
+class Planner:
+    """Its work runs on the first rank alone."""
+
+    hamiltonian: Hamiltonian
+    ansatz: Ansatz
+    space: Space
+    seed: int
+    budget: Budget
+
+    def run_dmrg(self, save_to: Path) -> ChargedDMRGResult:
+        orders = candidate_orders(self.hamiltonian.lattice, self.hamiltonian.operator)
+        if self.ansatz.order != "auto":
+            orders = [site_order(self.hamiltonian.lattice.grid, self.ansatz.order)]
+        log.info(
+            f"budget {self.budget.seconds:.0f} s: up to {self.budget.dmrg_seconds:.0f} s of DMRG, "
+            "then the symmetry, the network and the measurement"
+        )
+        whole = [p for sites, p in self.space.checks if len(sites) == self.space.n_sites]
+        found = charged_dmrg(
+            self._constrained(),
+            narrowest_order(self.hamiltonian.operator, orders),
+            seconds=self.budget.dmrg_seconds,
+            n_down=self.space.n_down,
+            parity=whole[0] if whole else None,
+            max_bond=self.ansatz.bond_dim,
+            seed=self.seed,
+            save_to=save_to,
+        )
+        if not found.sector_is_settled:
+            log.warning(
+                "DMRG had too little time to tell which sector of Sz or parity is lowest. Set "
+                "ansatz.total_sz if you know it, or give a longer budget."
+            )
+        return found
+
+    def choose(
+        self, found: ChargedDMRGResult, like: LargeBondState, may_train: bool
+    ) -> tuple[symmetry.Projection, Plan]:
+        """Time a sample on the device of `like`, and choose what that affords."""
+        network = BlockedMPS.from_mps(found.mps, like.dtype)
+        plain = LargeBondState(network, (), self.hamiltonian.operator).to(like.device)
+        left = max(self.budget.left, 0.1 * self.budget.seconds)
+        deadline, n_probes = time.monotonic() + 2 * _SYMMETRY_SHARE * left, _FEWEST_PROBES
+        with shown("choosing the symmetry"):
+            while True:  # small batches are slow, so time the one that is used
+                began = time.monotonic()
+                x = draw(plain, (self.seed, Stream.SECTOR), range(n_probes))
+                images = symmetry.Images(plain, found.energy, x)
+                seconds = (time.monotonic() - began) / n_probes
+                affordable = min(
+                    int(_SYMMETRY_SHARE * left / seconds / _EXPECTED_IMAGES), _MOST_PROBES
+                )
+                if affordable < 2 * n_probes:
+                    break
+                n_probes = affordable
+            self._require_checks_hold(x)
+            samples = (1 - _SYMMETRY_SHARE - POOL_SHARE) * left / seconds * ranks.count()
+            chosen = symmetry.asked_for(
+                images, self.ansatz.symmetry.set_by_hand(), self.hamiltonian.lattice
+            )
+            if self.ansatz.symmetry.group == "auto" and not found.is_exact:
+                lattice, may_flip = self.hamiltonian.lattice, _flip_keeps_charge(found.mps)
+                more = symmetry.candidates(lattice, self._constrained(), may_flip)
+                most = min(_MOST_ELEMENTS, samples / _LEAST_SAMPLES)
+                chosen = symmetry.grown(
+                    images, chosen, more, most, lambda: time.monotonic() < deadline
+                )
+        affords_network = samples / chosen.n_elements / (1 + PICKS) > _LEAST_STEPPED_SAMPLES
+        has_time = affords_network and left > _LEAST_NETWORK_SECONDS
+        return chosen, Plan(
+            order=found.mps.order.tolist(),
+            bond_dim=found.bond,
+            charge=_charge_label(found.mps),
+            dmrg_seconds=found.seconds,
+            dmrg_converged=found.converged,
+            group_size=chosen.n_elements,
+            sector=eigenvalue_labels(chosen.eigenvalues),
+            kept=chosen.kept,
+            network=may_train and has_time and not found.is_exact,
+            sample_seconds=seconds * chosen.n_elements,
+        )
+
+    def _constrained(self) -> Operator:
+        """Return the Hamiltonian plus a penalty that is zero where the parity checks hold."""
+        operator = self.hamiltonian.operator
+        terms = [
+            term
+            for sites, parity in self.space.checks
+            if len(sites) < operator.n_sites  # that of all sites is DMRG's charge
+            for term in ((1, ""), (2 * parity - 1, " ".join(f"Z{site}" for site in sites)))
+        ]
+        return operator + 2 * operator.site_strength * Operator(operator.n_sites, terms)
+
+    def _require_checks_hold(self, x: torch.Tensor) -> None:
+        for sites, parity in self.space.checks:
+            if (x[:, sites].sum(1) % 2 != parity).any():
+                raise InputError(
+                    f"DMRG did not find a state that obeys the parity check on {sites}. Give a "
+                    "longer budget, or use a config without one, whose mask enforces the check."
+                )
+
+
+def _flip_keeps_charge(mps: ChargedMPS) -> bool:
+    change = mps.n_sites - 2 * mps.charge
+    return (change % mps.modulus if mps.modulus else change) == 0
+
+
+def _charge_label(mps: ChargedMPS) -> str:
+    labels = {0: f"Sz = {mps.n_sites / 2 - mps.charge:g}", 1: "no charge"}
+    return labels.get(mps.modulus, f"{'odd' if mps.charge else 'even'} parity")

@@ -1,0 +1,147 @@
+"""Choosing the symmetry group and its sector by what the projection is measured to gain.
+
+With r = (H - E) psi and E the exact energy of psi, <psi|r> is 0. So the gain of a projector P is
+(<psi|r> - <P psi|P r>) / <psi|P psi>, in which the two terms share most of their noise.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from antn_lightning.ansatz.symmetry import Symmetry
+from antn_lightning.errors import InputError
+from antn_lightning.estimators.large_bond import Generator, LargeBondState
+from antn_lightning.estimators.sectors import Sector
+from antn_lightning.estimators.statistics import ratio_of_means
+from antn_lightning.estimators.stepped import Logs, surroundings
+from antn_lightning.physics.groups import Group
+from antn_lightning.physics.lattice import Lattice
+from antn_lightning.physics.operator import Operator
+
+# A doubling of the group doubles the cost of a sample, and must add this much to the gain.
+_WORTH_A_DOUBLING = 0.12
+_LEAST_GAIN = 1e-6  # of the energy
+_LEAST_WEIGHT = 0.25  # of the heaviest sector's
+
+
+class Projection(NamedTuple):
+    """`kept` is the weight of the state in the sector, and `gain` is less two standard errors."""
+
+    generators: list[Generator]
+    eigenvalues: list[complex]
+    n_elements: int = 1
+    kept: float = 1.0
+    gain: float = 0.0
+
+
+class Images:
+    """psi and r at the images of some samples of psi, worked out once for each group element."""
+
+    def __init__(self, plain: LargeBondState, energy: float, x: Tensor) -> None:
+        self.plain, self.x, self.energy = plain, x, (energy - plain.constant) / plain.unit
+        self._own = surroundings(self._near, plain.scaled, x)
+        self._found = {(np.arange(plain.n_sites).tobytes(), False): self._own}
+
+    def projections(self, generators: list[Generator]) -> list[Projection]:
+        """Return the projection on each sector of the group of these generators."""
+        group, found = Group(self.plain.n_sites, generators), []
+        pairs = [
+            self._at(*element) for element in zip(group.permutations, group.flips, strict=True)
+        ]
+        psi, residual = (torch.stack(column) for column in zip(*pairs, strict=True))
+        density = psi.abs().square().mean(0)
+        before = (psi.conj() * residual).real.mean(0)
+        for eigenvalues in group.characters():
+            chi = torch.from_numpy(group.character(eigenvalues).conj() / len(group)).to(psi)
+            weights = (chi @ psi).abs().square() / density
+            gains = (before - ((chi @ psi).conj() * (chi @ residual)).real) / density
+            gain, error = ratio_of_means(gains, weights)
+            kept = float(weights.mean())
+            found.append(Projection(generators, eigenvalues, len(group), kept, gain - 2 * error))
+        return found
+
+    def _near(self, x: Tensor, parent: Tensor, y: Tensor) -> tuple[Logs, Logs]:
+        """Scale by the largest amplitude nearby: an image may have none, and yet an H psi."""
+        (of_x, density), of_y = self.plain.near(x, parent, y)
+        return (of_x, density.scatter_reduce(0, parent, of_y[1], "amax")), of_y
+
+    def _at(self, permutation: np.ndarray, flip: bool) -> tuple[Tensor, Tensor]:
+        key = permutation.tobytes(), bool(flip)
+        if key not in self._found:
+            image = self.x[:, permutation.tolist()] ^ int(flip)
+            self._found[key] = surroundings(self._near, self.plain.scaled, image)
+        around = self._found[key]
+        size = ((around.log_density - self._own.log_density) / 2).exp()
+        return size * around.psi, size * (around.applied - self.energy * around.psi)
+
+
+def candidates(lattice: Lattice, operator: Operator, may_flip: bool) -> list[Generator]:
+    """Return the lattice's generators, and the spin flip, where they commute with the operator."""
+    permutations = map(tuple, lattice.symmetries("rotation") + lattice.symmetries("space"))
+    found = [(list(permutation), False) for permutation in dict.fromkeys(permutations)]
+    found += [(list(range(lattice.n_sites)), True)] * may_flip
+    return [generator for generator in found if operator.commutes_with(*generator)]
+
+
+def asked_for(images: Images, symmetry: Symmetry, lattice: Lattice) -> Projection:
+    """Return the best sector of the group that the user has set, which may be trivial."""
+    generators = [(permutation, False) for permutation in symmetry.permutations(lattice)]
+    generators += [(list(range(lattice.n_sites)), True)] * symmetry.has_flip
+    if not generators:
+        return Projection([], [])
+    wanted = symmetry.wanted(lattice)
+    allowed = [
+        p for p in images.projections(generators) if Sector(p.eigenvalues, 1).matches(wanted)
+    ]
+    if max((p.kept for p in allowed), default=0) < 0.05 / max(len(allowed), 1):
+        raise InputError(
+            "the DMRG state has almost no weight in this symmetry sector. Set symmetry.character "
+            "and symmetry.spin_flip to auto, or symmetry.group to auto."
+        )
+    return _best(allowed)
+
+
+def grown(
+    images: Images,
+    chosen: Projection,
+    more: Sequence[Generator],
+    most_elements: float,
+    has_time: Callable[[], bool],
+) -> Projection:
+    """Add the generator that gains most, for as long as one is worth its cost."""
+    while True:
+        options, n = [], chosen.n_elements
+        for generator in more:
+            generators = [*chosen.generators, generator]
+            if n < _size(images.plain.n_sites, generators) <= most_elements and has_time():
+                same = [*chosen.eigenvalues, None]
+                found = images.projections(generators)
+                found = [p for p in found if Sector(p.eigenvalues, 1).matches(same)]
+                options += [_best(found)] if found else []
+        least = chosen.gain + _LEAST_GAIN * abs(images.energy)
+        worth = [
+            option
+            for option in options
+            if option.gain
+            > least + _WORTH_A_DOUBLING * chosen.gain * math.log2(option.n_elements / n)
+            and option.kept > _LEAST_WEIGHT / option.n_elements
+        ]
+        if not worth:
+            return chosen
+        chosen = max(worth, key=lambda option: option.gain)
+
+
+def _best(sectors: Sequence[Projection]) -> Projection:
+    heaviest = max(sector.kept for sector in sectors)
+    return max((s for s in sectors if s.kept >= _LEAST_WEIGHT * heaviest), key=lambda s: s.gain)
+
+
+def _size(n_sites: int, generators: list[Generator]) -> float:
+    try:
+        return len(Group(n_sites, generators))
+    except InputError:  # more elements than a group may have
+        return math.inf
