@@ -1,4 +1,4 @@
-"""TeNPy's DMRG with U(1) on open J1-J2, with a growing bond dimension. Needs the `tenpy` extra."""
+"""TeNPy's DMRG with U(1) on open J1-J2, with a growing bond dimension."""
 
 import argparse
 import time

@@ -11,7 +11,7 @@ _PART = r"(\d+\.?\d*|\.\d+) *(d(?:ays?)?|h(?:rs?|ours?)?|m(?:ins?|inutes?)?|s(?:
 # Imports and W&B's start; and saving, figures and W&B's end.
 _START_SECONDS, _END_SECONDS = 10.0, 4.0
 _LEAST_SECONDS, _LEAST_SECONDS_PER_TERM = 20.0, 0.005
-_DMRG_SHARE = 0.62
+_DMRG_SHARE, _DMRG_SHARE_WITHOUT_NETWORK = 0.62, 0.85
 
 
 def parse_seconds(budget: object) -> float:
@@ -34,7 +34,7 @@ class Budget:
         dmrg_seconds: DMRG's part. It follows from the budget alone, so a resume finds it used up.
     """
 
-    def __init__(self, budget: object, n_terms: int) -> None:
+    def __init__(self, budget: object, n_terms: int, has_network: bool) -> None:
         self.seconds = parse_seconds(budget)
         least = _LEAST_SECONDS + _LEAST_SECONDS_PER_TERM * n_terms
         if self.seconds < least:
@@ -42,7 +42,8 @@ class Budget:
                 f"budget = {budget} is too short for any result on this model. Give at least "
                 f"{least + 0.5:.0f}s."
             )
-        self.dmrg_seconds = _DMRG_SHARE * (self.seconds - _START_SECONDS - _END_SECONDS)
+        share = _DMRG_SHARE if has_network else _DMRG_SHARE_WITHOUT_NETWORK
+        self.dmrg_seconds = share * (self.seconds - _START_SECONDS - _END_SECONDS)
         self._began, self._earlier = command_began.get() or time.monotonic(), 0.0
 
     @property

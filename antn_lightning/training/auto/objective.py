@@ -67,7 +67,8 @@ class AutoVMC(VMC):
         lr_scheduler: Scheduler | None = None,
     ) -> None:
         _refuse_what_a_budget_cannot_plan(ansatz, optimizer)
-        self.budget, self._budget_text = Budget(budget, len(hamiltonian.operator.terms)), budget
+        self.budget = Budget(budget, len(hamiltonian.operator.terms), ansatz.backbone != "none")
+        self._budget_text = budget
         sector = {name: getattr(ansatz, name) for name in ("total_sz", "even_parity", "odd_parity")}
         plain = Ansatz("none", bond_dim=1, **sector)
         super().__init__(hamiltonian, plain, optimizer, observables, None, seed, lr_scheduler)
