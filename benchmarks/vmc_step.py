@@ -26,8 +26,8 @@ def main() -> None:
     module = VMC(hamiltonian, ansatz)
     ours = {"ours": stepper(module, args.batch)}
     if args.bfloat16:
-        coarse = VMC(hamiltonian, ansatz, Optimizer(bfloat16=True))
-        ours["ours with bfloat16"] = stepper(coarse, args.batch)
+        rounded = VMC(hamiltonian, ansatz, Optimizer(bfloat16=True))
+        ours["ours with bfloat16"] = stepper(rounded, args.batch)
         ours["ours with bfloat16"]()
     start, _ = module.start_finder().mps()
     textbook = TextbookANTN(10, [torch.from_numpy(tensor) for tensor in start])

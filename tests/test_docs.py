@@ -80,6 +80,12 @@ def test_the_api_reference_is_that_of_the_docstrings():
     assert (ROOT / "docs/api.md").read_text("utf-8") == page, "run `make docs`"
 
 
+def test_the_command_of_the_budgets_page_runs_on_a_small_lattice(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (command,) = commands(ROOT / "docs/auto.md")
+    assert main([*command, "--model.hamiltonian.lattice.shape=[2,3]", *BRIEF]) == 0
+
+
 def test_every_command_of_the_paper_runs_on_a_small_lattice(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for command in commands(ROOT / "docs/paper.md"):
@@ -115,3 +121,10 @@ def test_the_reference_names_every_setting(config):
 def test_every_link_leads_to_a_file(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_to_a_section_leads_to_one(page):
+    for target, section in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)", page.read_text()):
+        headings = re.findall(r"^#+ (.*)", (page.parent / (target or page.name)).read_text(), re.M)
+        assert section in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]

@@ -17,6 +17,8 @@ def run(args: Sequence[str]) -> None:
     request = Request.from_args(args)
     if request.get("model.hamiltonian") is None and not request.flags:
         raise InputError("dmrg needs model.hamiltonian. Try --config conf/vmc_10x10.yaml.")
+    if request.get("model.budget") is not None:
+        raise InputError("dmrg takes no budget. Use fit with --model.ansatz.backbone=none.")
     request.set("model", PLAIN_MPS)
     session = Session(request)
     if not is_first_rank():

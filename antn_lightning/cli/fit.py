@@ -38,8 +38,11 @@ def run(args: Sequence[str]) -> None:
             else:
                 resume = None
         if is_first_rank():
-            config = session.config_text()
-            if folder.has_result and folder.has_checkpoint and folder.has_config(config):
+            if (
+                folder.has_result
+                and folder.has_checkpoint
+                and folder.has_settings(session.resolved())
+            ):
                 result = read_json(folder.path / "result.json")
                 is_current = result.get("steps") == checkpoint["antn"]["steps"]
                 wanted = session.config["trainer.max_steps"]
@@ -48,7 +51,7 @@ def run(args: Sequence[str]) -> None:
                     print_result(module.result_lines(result), result, folder.path / "result.json")
                     return
             folder.set_aside("result.json")  # first, so that it never stands beside new settings
-            folder.write_config(config)
+            folder.write_config(session.config_text())
             if folder.has_checkpoint and resume != folder.path / LAST:
                 folder.set_aside(LAST)  # it is damaged or outdated, and must not be resumed
             if resume is None:

@@ -78,8 +78,8 @@ def run(args: Sequence[str]) -> None:
     if request.get("model.hamiltonian") is None and not request.flags:
         raise InputError("ladder needs model.hamiltonian. Try --config conf/ladder.yaml.")
     session = Session(request, {"ladder": Ladder})
-    if session.config["model.ansatz.backbone"] == "none":
-        raise InputError("a plain MPS has no network to hand on. Choose a backbone, or use dmrg.")
+    if session.config["model.ansatz.backbone"] in ("none", "lanczos"):
+        raise InputError("this ansatz has no backbone to hand on. Use conf/ladder.yaml, or fit.")
     rungs, base = session.config_init["ladder"].rungs(), session.resolved()
     del base["ladder"]
     if not is_first_rank():

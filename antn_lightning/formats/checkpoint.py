@@ -104,10 +104,6 @@ def _from_format_1(checkpoint: Checkpoint) -> None:
         },
         "micro_batch": checkpoint.get("callbacks", {}).pop("GradientAccumulation", {}),
     }
-    if "loops" in checkpoint:  # Its steps were counted as manual ones, and Lightning reads these.
-        loop = checkpoint["loops"]["fit_loop"]
-        counter = loop["epoch_loop.automatic_optimization.optim_progress"]["optimizer"]["step"]
-        counter["total"] = {"ready": steps, "completed": steps}
 
 
 def _names_a_class(value: Any) -> bool:

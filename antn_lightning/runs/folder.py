@@ -110,14 +110,18 @@ class RunFolder:
         names = (path.with_suffix(f".{number}{path.suffix}") for number in itertools.count(1))
         return next(candidate for candidate in names if not candidate.exists())
 
-    def has_config(self, text: str) -> bool:
-        path = self.path / "config.yaml"
-        return path.exists() and path.read_bytes() == text.encode()
+    def has_settings(self, settings: Mapping[str, Any]) -> bool:
+        """Tell whether config.yaml has these, apart from keys that its release lacked."""
+        try:
+            earlier = yaml.safe_load((self.path / "config.yaml").read_bytes())
+        except (OSError, yaml.YAMLError):
+            return False
+        return not differences(earlier, settings)
 
     def write_config(self, text: str) -> None:
         """Write config.yaml. An earlier one that differs is kept, and the changes are named."""
         path = self.path / "config.yaml"
-        if self.has_config(text):
+        if path.exists() and path.read_bytes() == text.encode():
             return
         if path.exists():
             log.info(f"the settings changed; the earlier ones are in {self.free_name(path.name)}")

@@ -189,7 +189,7 @@ class Objective(LightningModule, ABC):
         return True
 
     def is_trained(self, checkpoint: Checkpoint, max_steps: int) -> bool:
-        """Tell whether a checkpoint has no step left to take."""
+        """Tell whether the checkpoint of a run that has a result has no step left to take."""
         return checkpoint["global_step"] >= max_steps >= 0
 
     # The rest of Lightning's hooks.

@@ -29,6 +29,12 @@ def test_a_saved_run_folder_resumes_from_its_own_config(tmp_path):
     assert adam_steps(run) == {5} and set(result(run)) >= set(result(FORMAT1 / "vmc"))
 
 
+def test_a_finished_run_stays_finished(tmp_path):
+    run = shutil.copytree(FORMAT1 / "state", tmp_path / "run")
+    assert fit(run, config=run / "config.yaml") == 0
+    assert result(run) == result(FORMAT1 / "state")
+
+
 def test_a_saved_state_learning_checkpoint_resumes(tmp_path):
     assert fit(tmp_path, f"--ckpt_path={FORMAT1 / 'state.ckpt'}", config=STATE) == 0
     target = antn.Target("circuit", 5, 2).build(0).to_sparse()

@@ -45,7 +45,10 @@ def test_an_offline_run_holds_every_step_across_a_resume_and_no_key(tmp_path, ca
         assert fit(run, "--trainer.max_steps=3", "--wandb.group=scan") == 0
     wandb.teardown()
     os.environ["WANDB_API_KEY"] = KEY
-    assert fit(run, "--wandb.mode=offline", "--wandb.group=scan") == 0
+    assert (
+        fit(run, "--wandb.mode=offline", "--wandb.group=scan", "--trainer.val_check_interval=2")
+        == 0
+    )
     wandb.teardown()  # its process closes the file
     messages = capsys.readouterr().err
     assert messages.count("W&B is offline") == 1 and "warning" not in messages
@@ -63,6 +66,7 @@ def test_an_offline_run_holds_every_step_across_a_resume_and_no_key(tmp_path, ca
     ]
     assert rows[0]["energy/reference_per_site"] == result(run)["reference_energy"] / 6
     assert {"optimisation/gradient_norm", "speed/samples_per_second"} <= set(rows[0])
+    assert [row["step"] for row in history if "val/energy" in row] == [4, 6]
     assert any(key.startswith("figures/") for key in history[-1])
     summary = values(i for r in found if r.HasField("summary") for i in r.summary.update)
     assert summary["result/energy"] == result(run)["energy"]

@@ -173,6 +173,15 @@ def test_a_plateau_lowers_the_rate(kind):
     assert spy.rates == pytest.approx([5e-3, 5e-3, 5e-4, 5e-5])
 
 
+def test_a_plateau_resumes_where_it_was(kind):
+    build = partial(ReduceLROnPlateau, patience=1, threshold=1e9, threshold_mode="abs")
+    whole, later = Spy(), Spy()
+    fit(make(kind, ANSATZ, build), 6, whole, val_check_interval=1)
+    fit(make(kind, ANSATZ, build), 2, val_check_interval=1).save_checkpoint("2.ckpt")
+    trainer = fit(make(kind, ANSATZ, build), 6, later, val_check_interval=1, ckpt_path="2.ckpt")
+    assert later.rates == whole.rates[2:] and trainer.current_epoch == 6
+
+
 def test_a_schedule_that_changes_on_a_resume_is_brought_to_that_step(caplog):
     build, whole, later, bare = partial(OneCycleLR, max_lr=0.1, total_steps=9), Spy(), Spy(), Spy()
     fit(make(antn.VMC, ANSATZ, build), 5, whole).save_checkpoint("5.ckpt")

@@ -180,8 +180,8 @@ class AutoVMC(VMC):
         return self.budget.seconds <= checkpoint["antn"]["budget"]["seconds"]
 
     def is_trained(self, checkpoint: Checkpoint, max_steps: int) -> bool:
-        has_network = checkpoint["antn"]["large_bond"]["is_stepped"]
-        return not has_network or super().is_trained(checkpoint, max_steps)
+        """The budget may have ended the training early, or left it out."""
+        return True
 
     def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
         super().on_save_checkpoint(checkpoint)

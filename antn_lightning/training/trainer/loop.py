@@ -24,6 +24,25 @@ class StepLoop(Callback):
         self._until_train_start, self._until_fit_end = ExitStack(), ExitStack()
         self._counted = self._step_began = time.monotonic()
 
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: Any) -> None:
+        """Resume between two steps, wherever the checkpoint was written.
+
+        From its saved counters Lightning would add an empty epoch, and so shift every interval.
+        """
+        if trainer.state.fn != "fit":
+            return
+        checkpoint.pop("loops", None)
+        steps, loop = checkpoint["global_step"], trainer.fit_loop.epoch_loop
+        counters = (
+            trainer.fit_loop.epoch_progress.total,
+            trainer.fit_loop.epoch_progress.current,
+            loop.batch_progress.total,
+            loop.automatic_optimization.optim_progress.optimizer.step.total,
+        )
+        for counter in counters:
+            counter.load_state_dict(dict.fromkeys(counter.state_dict(), steps))
+        loop.on_load_checkpoint(dict.fromkeys(loop.on_save_checkpoint(), steps))
+
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
         if (steps := steps_between_validations(trainer)) > 1:
             _hold(self._until_fit_end, trainer, val_check_interval=1, check_val_every_n_epoch=steps)
