@@ -8,8 +8,10 @@ from collections.abc import Callable
 
 import torch
 from lightning.pytorch import Callback, Trainer
+from torch.utils.flop_counter import FlopCounterMode
 
 from antn_lightning import SampleDataModule
+from antn_lightning.ansatz.products import convolution
 from antn_lightning.training.objective import Objective
 from antn_lightning.training.trainer.machine import prepare_process
 
@@ -46,6 +48,17 @@ def seconds(work: Callable[[], object]) -> float:
     began = time.perf_counter()
     work()
     return time.perf_counter() - began
+
+
+def print_product_rate(work: Callable[[], object], taken: float) -> None:
+    """Print the rate of the matrix products in work that takes this long, beside the peak."""
+    in_place = {torch.ops.aten.addmm_: lambda _, a, b, **__: 2 * a[0] * a[1] * b[1]}
+    with FlopCounterMode(display=False, custom_mapping=in_place) as counter:
+        work()
+    rate, square = counter.get_total_flops() / taken / 1e9, torch.randn(1, 2048, 2048)
+    products = (lambda: square @ square, lambda: convolution(square, square))  # MKL and oneDNN
+    peak = 2 * 2048**3 / min(seconds(product) for product in products * 5) / 1e9
+    print(f"{rate:.0f} GFLOP/s in matrix products, {rate / peak:.0%} of the peak of {peak:.0f}")
 
 
 def compare(

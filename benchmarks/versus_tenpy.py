@@ -11,13 +11,20 @@ import re
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from common import print_product_rate, seconds
 
+from antn_lightning.estimators.monte_carlo import MonteCarlo
+from antn_lightning.estimators.observables import expect
 from antn_lightning.estimators.statistics import with_error
+from antn_lightning.formats.checkpoint import find_checkpoint
 from antn_lightning.report.style import COLOURS, legend_below, new_axes, new_figure, rendered
+from antn_lightning.state import rebuild
 from antn_lightning.training.auto.budget import parse_seconds
+from antn_lightning.training.trainer.machine import prepare_process
 
 _PEER_LINE = re.compile(r"^(\d+) s, bond \d+: (\S+) per site", re.MULTILINE)
 
@@ -63,13 +70,13 @@ def main() -> None:
         bare = run_ours(args.folder / "bare", args, "--model.ansatz.backbone=none")
         points.append(("All the time for the symmetrised MPS", bare, "energy"))
     peer = run_peer(args.folder / "tenpy.log", args)
-    seconds, _, energies = np.load(args.folder / "auto/dmrg.npz")["history"].T
+    times, _, energies = np.load(args.folder / "auto/dmrg.npz")["history"].T
 
     figure = new_figure(f"Open {args.side}×{args.side}, J₂ = {args.j2:g}")
     axes = new_axes(figure, "Seconds", "Energy per site")
     entries = [
         (axes.plot(*peer.T, ".-", color=COLOURS[1])[0], "TeNPy"),
-        (axes.plot(seconds, energies / n, ".-", color=COLOURS[0])[0], "Our DMRG"),
+        (axes.plot(times, energies / n, ".-", color=COLOURS[0])[0], "Our DMRG"),
     ]
     print(f"TeNPy: {peer[-1, 1]:.6f} after {peer[-1, 0]:.0f} s")
     for (label, result, key), marker in zip(points, "s*D", strict=False):
@@ -78,9 +85,14 @@ def main() -> None:
         print(f"{label}: {with_error(energy, error)} after {at:.0f} s")
     lowest = min(ours["energy_per_site"], peer[-1, 1])
     span = 6 * (max(energies[-1] / n, peer[-1, 1]) - lowest)
-    axes.set(xscale="log", xlim=(seconds[-1] / 20, None), ylim=(lowest - span / 10, lowest + span))
+    axes.set(xscale="log", xlim=(times[-1] / 20, None), ylim=(lowest - span / 10, lowest + span))
     legend_below(figure, entries)
     (args.folder / "energy_time.png").write_bytes(rendered(figure)["png"])
+
+    psi = rebuild(find_checkpoint(args.folder / "auto")[1])
+    measure = partial(expect, psi, psi.hamiltonian, MonteCarlo((0,)), 200)
+    prepare_process()
+    print_product_rate(measure, seconds(measure))
 
 
 if __name__ == "__main__":

@@ -5,12 +5,10 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
-from common import compare, seconds, stepper
+from common import compare, print_product_rate, stepper
 from textbook import TextbookANTN
-from torch.utils.flop_counter import FlopCounterMode
 
 from antn_lightning import J1J2, VMC, Ansatz, Lattice, Optimizer
-from antn_lightning.ansatz.products import convolution
 
 
 def main() -> None:
@@ -40,14 +38,8 @@ def main() -> None:
 
         others["NetKet"] = arnn_stepper(hamiltonian, args.batch)
 
-    in_place = {torch.ops.aten.addmm_: lambda _, a, b, **__: 2 * a[0] * a[1] * b[1]}
-    with FlopCounterMode(display=False, custom_mapping=in_place) as counter:
-        ours["ours"]()
-    rate = counter.get_total_flops() / compare(ours, others, args.rounds)["ours"] / 1e9
-    square = torch.randn(1, 2048, 2048)
-    products = (lambda: square @ square, lambda: convolution(square, square))  # MKL and oneDNN
-    peak = 2 * 2048**3 / min(seconds(product) for product in products * 5) / 1e9
-    print(f"{rate:.0f} GFLOP/s in matrix products, {rate / peak:.0%} of the peak of {peak:.0f}")
+    ours["ours"]()
+    print_product_rate(ours["ours"], compare(ours, others, args.rounds)["ours"])
 
 
 if __name__ == "__main__":

@@ -58,8 +58,9 @@ class Request:
                 request._add_file(text)
             else:
                 request._add_override(option[2:], text)
-        if "budget" in request.values:  # short for model.budget
-            request.set("model.budget", request.values.pop("budget"))
+            if "budget" in request.values:  # short for model.budget
+                request.set("model.budget", request.values.pop("budget"))
+                request.places["model.budget"] = request.places.pop("budget", "")
         request._interpolate()
         return request
 
@@ -134,6 +135,11 @@ def merge(target: dict[str, Any], update: dict[str, Any]) -> None:
 def _class_settings(target: dict[str, Any], key: str, update: dict[str, Any]) -> dict[str, Any]:
     """Return the update with its arguments under init_args, and keep a class that was named."""
     earlier = target.get(key)
+    if isinstance(earlier, dict) and update.get("class_path") not in (
+        None,
+        earlier.get("class_path"),
+    ):
+        earlier.clear()  # its arguments were another class's
     settings = {"class_path": earlier} if isinstance(earlier, str) else {}
     for name, value in update.items():
         is_argument = name.partition(".")[0] not in _CLASS_PARTS

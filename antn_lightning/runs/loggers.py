@@ -1,5 +1,6 @@
 """Short names for Lightning's loggers, which then write into the run folder."""
 
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -27,8 +28,9 @@ def spelt_out(setting: Any) -> Any:
 
 
 def build_loggers(setting: Any, folder: Path) -> list[Logger]:
-    """Return the loggers of a resolved trainer.logger. True is a CSV logger."""
-    setting = spelt_out("csv") if setting is True else setting or []
+    """Return the loggers of a resolved trainer.logger. True is Lightning's usual choice."""
+    usual = spelt_out("tensorboard" if find_spec("tensorboard") else "csv")
+    setting = usual if setting is True else setting or []
     loggers = []
     for entry in setting if isinstance(setting, list) else [setting]:
         arguments = (entry.get("init_args") or {}) | (entry.get("dict_kwargs") or {})

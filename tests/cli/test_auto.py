@@ -193,6 +193,7 @@ def test_a_budget_is_read_as_people_write_it(text, seconds):
     "config, setting, message",
     [
         ("conf/auto.yaml", "--budget=5s", "too short"),
+        ("conf/auto.yaml", "--model.budget=5s", "too short"),
         ("conf/auto.yaml", "--budget=20", "with its unit"),
         ("conf/auto.yaml", "--budget=1:30", "with its unit"),
         ("conf/auto.yaml", "--model.optimizer.name=sr", "optimizer.name cannot be set"),

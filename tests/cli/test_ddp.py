@@ -30,10 +30,15 @@ from antn_lightning.training.trainer import ranks
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 SHORT = ("--trainer.precision=64", "--trainer.max_steps=3")
 EXTRAS = ("--model.observables.lanczos_samples=51", "--model.ansatz.symmetry.group=point")
+HABITS = (
+    "--model.lr_scheduler={class_path: ExponentialLR, gamma: 0.9}",
+    "--trainer.val_check_interval=2",
+    "--trainer.logger=csv",
+)
 CASES = {
     "vmc-adam": (VMC, "--model.optimizer.clip=2", *EXTRAS),
-    "vmc-sr": (VMC, "--model.optimizer.name=sr"),
-    "state-exact": (STATE,),
+    "vmc-sr": (VMC, "--model.optimizer.name=sr", *HABITS),
+    "state-exact": (STATE, *HABITS),
     "state-target": (STATE, "--model.estimator=target"),
     "state-sr": (STATE, "--model.optimizer.name=sr"),
 }
@@ -73,7 +78,7 @@ def test_two_ranks_take_the_steps_of_one(tmp_path):
     for name in CASES:
         assert_equal_to_rounding(tmp_path / "two" / name, tmp_path / "one" / name)
     assert {row["n_samples"] for row in metrics(tmp_path / "two/vmc-sr")} == {101}
-    assert processes[1].output == ""
+    assert processes[1].output == "" and "arning" not in processes[0].output
 
 
 def test_a_requeued_slurm_job_finds_its_folder_and_is_bit_identical(tmp_path):

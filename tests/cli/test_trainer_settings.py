@@ -28,6 +28,10 @@ def logged(folder, name):
         DECAY,
         ["--model.lr_scheduler=ExponentialLR", "--model.lr_scheduler.init_args.gamma=0.9"],
         ["--model.lr_scheduler={class_path: ExponentialLR, init_args: {gamma: 0.9}}"],
+        [
+            "--model.lr_scheduler={class_path: StepLR, step_size: 1}",
+            "--model.lr_scheduler={class_path: ExponentialLR, gamma: 0.9}",
+        ],
     ],
 )
 def test_a_scheduler_composes_with_halving_and_is_saved_in_the_config(tmp_path, config, scheduler):

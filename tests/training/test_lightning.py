@@ -13,7 +13,12 @@ import torch
 from antn_lightning.callbacks import LRHalving
 from helpers import kron_matrix, quiet_trainer
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint
+from lightning.pytorch.callbacks import (
+    EarlyStopping,
+    GradientAccumulationScheduler,
+    LearningRateMonitor,
+    ModelCheckpoint,
+)
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.strategies import DDPStrategy
 from torch.optim.lr_scheduler import (
@@ -347,6 +352,11 @@ def test_fast_dev_run_takes_one_step(kind):
 def test_an_option_that_cannot_work_is_refused_with_the_way_out(kind, settings, way_out):
     with pytest.raises(antn.InputError, match=way_out):
         fit(make(kind), 1, **settings)
+
+
+def test_a_schedule_of_accumulation_is_refused_too():
+    with pytest.raises(antn.InputError, match="data.batch_size"):
+        fit(make(antn.VMC), 1, GradientAccumulationScheduler({0: 2}))
 
 
 def test_a_launcher_that_would_lose_the_result_is_refused():

@@ -45,7 +45,8 @@ class BudgetDataModule(SampleDataModule):
 
     def train_dataloader(self) -> CombinedLoader:
         module: Any = self._module
-        if module.psi.is_stepped and not 0 <= module.trainer.max_steps <= module.steps:
+        has_steps_left = not 0 <= module.trainer.max_steps <= module.steps
+        if self.pool is None and module.psi.is_stepped and has_steps_left:
             edges = self._draw_pool(module)
             cut = len(edges) // _HELD_OUT
             self.held_out, self.pool = edges[:cut], edges[cut:]

@@ -1,6 +1,7 @@
 """The Trainer options that cannot work with fresh samples, and what to use instead."""
 
 from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import GradientAccumulationScheduler
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 
 from antn_lightning.errors import InputError
@@ -24,6 +25,10 @@ def refuse_what_cannot_work(trainer: Trainer) -> None:
         is_debugging = name.startswith("limit") and trainer.fast_dev_run  # type: ignore[attr-defined]
         if getattr(trainer, name) not in harmless and not is_debugging:
             raise InputError(f"trainer.{name} is not supported. {instead}.")
+    callbacks = trainer.callbacks  # type: ignore[attr-defined]
+    if any(isinstance(callback, GradientAccumulationScheduler) for callback in callbacks):
+        instead = _REPLACED["accumulate_grad_batches"][1]
+        raise InputError(f"GradientAccumulationScheduler is not supported. {instead}.")
     if trainer.precision not in ("32-true", "64-true"):
         raise InputError(
             f"trainer.precision = {trainer.precision} is too coarse for ratios of amplitudes. "
