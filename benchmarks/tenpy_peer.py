@@ -14,7 +14,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=6)
     parser.add_argument("--j2", type=float, default=0.5)
-    parser.add_argument("--seconds", type=float, default=600, help="start no sweep after this")
+    parser.add_argument("--seconds", type=float, default=600, help="the last sweep may end 15%% later")
     parser.add_argument("--growth", type=float, default=1.3, help="of the bond, at each sweep")
     parser.add_argument("--krylov", type=int, default=4, help="Lanczos vectors for each update")
     args = parser.parse_args()
@@ -30,11 +30,14 @@ def main() -> None:
     TwoSiteDMRGEngine(psi, model, options | start).run()
     engine = TwoSiteDMRGEngine(psi, model, options)
     bond, elapsed = 32, time.monotonic() - began
-    while elapsed < args.seconds:
-        began, bond = time.monotonic(), round(bond * args.growth)
+    last = elapsed
+    while (left := 1.15 * args.seconds - elapsed) > last:
+        growth = min(args.growth, (left / last) ** 0.4)  # a sweep costs about bond^2.5
+        began, bond = time.monotonic(), round(bond * growth)
         engine.trunc_params["chi_max"] = bond
         engine.sweep()
-        elapsed += time.monotonic() - began
+        last = time.monotonic() - began
+        elapsed += last
         # The sweep's own energy is that of a state before truncation. This one is not timed.
         state = psi.copy()
         state.canonical_form()

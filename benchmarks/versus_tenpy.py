@@ -41,7 +41,7 @@ def run_ours(folder: Path, args: argparse.Namespace, *settings: str) -> dict:
 
 
 def run_peer(log: Path, args: argparse.Namespace) -> np.ndarray:
-    """Return (seconds, energy per site) after each sweep. The last may end past the budget."""
+    """Return (seconds, energy per site) after each sweep."""
     if not log.exists():
         command = [sys.executable, str(Path(__file__).with_name("tenpy_peer.py"))]
         command += [f"--side={args.side}", f"--j2={args.j2}"]

@@ -4,10 +4,7 @@ import os
 from typing import Any
 
 import torch
-from lightning.fabric.plugins.environments import (
-    LightningEnvironment,
-    SLURMEnvironment,
-)
+from lightning.fabric.plugins.environments import LightningEnvironment, SLURMEnvironment
 
 from antn_lightning.errors import InputError
 from antn_lightning.runs.recorder import SafeCheckpointIO
