@@ -14,7 +14,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=6)
     parser.add_argument("--j2", type=float, default=0.5)
-    parser.add_argument("--seconds", type=float, default=600, help="the last sweep may end 15%% later")
+    parser.add_argument(
+        "--seconds", type=float, default=600, help="the last sweep may end 15%% later"
+    )
     parser.add_argument("--growth", type=float, default=1.3, help="of the bond, at each sweep")
     parser.add_argument("--krylov", type=int, default=4, help="Lanczos vectors for each update")
     args = parser.parse_args()

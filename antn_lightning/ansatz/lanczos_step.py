@@ -34,6 +34,8 @@ class Surroundings:
         diagonal: <x|H|x>.
         reach: The sum of |<x|H|y>| sqrt(q(y) / q(x)) over every other y.
         log_density: log q(x).
+        plain: The local energy of the unprojected state, averaged over the images of x by their
+            probabilities. Its mean is that state's energy.
     """
 
     psi: Tensor
@@ -41,6 +43,7 @@ class Surroundings:
     diagonal: Tensor
     reach: Tensor
     log_density: Tensor
+    plain: Tensor
 
     def tensors(self) -> list[Tensor]:
         return [getattr(self, field.name) for field in fields(self)]

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -26,6 +26,9 @@ _IMAGE_BYTES = 2**26
 # A projection must keep this share of what it would keep of a random state.
 LEAST_KEPT = 0.01
 
+# log psi, and the log of the density q that samples are drawn from, on the scale of |psi|^2.
+Logs = tuple[Tensor, Tensor]
+
 
 class Wavefunction(nn.Module):
     """A state that is sampled exactly, and normalised unless it is projected.
@@ -37,8 +40,8 @@ class Wavefunction(nn.Module):
     With `project`, psi(x) is the mean of chi(g)* network(g x). Its square is at most the mean of
     the squares, so samples of that are kept or rejected. Its squared norm is the share kept.
 
-    Only its weights ever change. `without_group`, `in_bfloat16` and `in_micro_batches` return
-    views: other wavefunctions on the same weights.
+    Once it has its start, only its weights change. `without_group`, `in_bfloat16` and
+    `in_micro_batches` return views: other wavefunctions on the same weights.
     """
 
     order: Tensor
@@ -70,6 +73,7 @@ class Wavefunction(nn.Module):
         # chi(g) = exp(2 pi i character[g] / |G|), in whole numbers that no cast can round.
         self.register_buffer("character", self.order.new_zeros(len(group)))
         self.register_buffer("flip_is_odd", self.order.new_zeros(()))
+        self.register_load_state_dict_pre_hook(Wavefunction.follow_choices_of)
 
     @property
     def device(self) -> torch.device:
@@ -126,6 +130,30 @@ class Wavefunction(nn.Module):
         self.character.copy_(torch.from_numpy(turns))
         self.flip_is_odd.fill_(flip_is_odd)
 
+    def average_flip(self) -> None:
+        """Give up the free spin flip, and make it part of the group. The sector stays as it is."""
+        n, self.network = self.n_images, copy.copy(self.network)  # the weights are shared
+        self.network.first_up, self.n_images = False, 2 * n
+        self.permutations = self.permutations.repeat(2, 1)
+        self.flips = torch.cat([self.flips, 1 - self.flips])
+        self.character = torch.cat([2 * self.character, 2 * self.character + n * self.flip_is_odd])
+        self.flip_is_odd = torch.zeros_like(self.flip_is_odd)
+
+    def start_projecting(self) -> None:
+        """Project on the sector, although the settings did not ask for it."""
+        self.project = True
+        self.register_buffer("has_come_to_project", self.order.new_ones(()))
+
+    def follow_choices_of(self, weights: Mapping[str, Tensor], prefix: str = "", *_: Any) -> None:
+        """Average over the flip, or project, if the start of these weights made their state."""
+        if (
+            self.network.first_up
+            and len(weights.get(f"{prefix}character", ())) == 2 * self.n_images
+        ):
+            self.average_flip()
+        if f"{prefix}has_come_to_project" in weights:
+            self.start_projecting()
+
     def set_mps(self, tensors: list[np.ndarray]) -> None:
         """Start from this physical state, given in sampling order, whatever the sign rule."""
         signs = [np.array([1, 1 - 2 * on])[:, None] for on in self.sublattice.tolist()]
@@ -179,6 +207,11 @@ class Wavefunction(nn.Module):
             return both[: len(x)], both[len(x) :]
         of_x, of_y = self._near_images(x, parent, y)
         return self._combine(*of_x), self._combine(*of_y)
+
+    def logs_near(self, x: Tensor, parent: Tensor, y: Tensor) -> tuple[Logs, Logs]:
+        """As `log_psi_near`, with log q beside each log psi."""
+        of_x, of_y = self.log_psi_near(x, parent, y)
+        return (of_x, 2 * of_x.real), (of_y, 2 * of_y.real)
 
     def _near_images(self, x: Tensor, parent: Tensor, y: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Return the network's log psi and the half turns, for the images of x and of y."""

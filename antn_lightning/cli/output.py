@@ -20,6 +20,8 @@ _NOT_ACTIONABLE = (
 class _AboveTheBar(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        if getattr(record, "is_in_result", False):
+            return  # `print_result` puts it below the number
         if is_first_rank() or "memory" in record.getMessage():
             say(prefix + record.getMessage())
 
@@ -50,4 +52,6 @@ def print_result(lines: Sequence[tuple[str, str]], result: Mapping[str, Any], pa
             rows.append((name, with_error(entry["mean"], entry["error"])))
     rows.append(("written to", str(path)))
     width = max(len(name) for name, _ in rows)
-    print("\n".join(f"{name:<{width}}  {text}" for name, text in rows))
+    print("\n".join(f"{name:<{width}}  {text}" for name, text in rows), flush=True)
+    for sentence in result.get("warnings", ()):
+        log.warning(sentence)

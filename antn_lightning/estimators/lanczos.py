@@ -12,6 +12,7 @@ from antn_lightning.estimators.local_values import local_values
 from antn_lightning.estimators.monte_carlo import MonteCarlo
 from antn_lightning.estimators.statistics import Estimate
 from antn_lightning.physics.operator import Operator
+from antn_lightning.physics.units import energy_unit
 
 
 def lanczos_energy(
@@ -23,6 +24,7 @@ def lanczos_energy(
     noisy curve would be biased low. The new state is kept at zero wherever psi is zero.
     """
     shifted = hamiltonian + Operator(psi.n_sites, [(-energy, "")])
+    monte_carlo = monte_carlo.along(shifted)
 
     def powers(psi: Wavefunction, x: Tensor) -> tuple[Tensor, Tensor]:
         once = local_values(psi, shifted, x)
@@ -36,7 +38,7 @@ def lanczos_energy(
         )
 
     fit = monte_carlo.average(psi, max(n_samples // 4, 2), matrix_elements, 4, purpose=1)
-    unit = float(np.abs(hamiltonian.coefficients).max())
+    unit = energy_unit(hamiltonian)
     moments = fit.compute()["mean"].real.cpu().numpy() / unit ** np.array([1, 2, 2, 3])
     alpha = _best_alpha(*moments.tolist()) / unit
 
@@ -51,7 +53,9 @@ def lanczos_energy(
     of_top, of_bottom, of_sum = (n_samples * result["noise"]).tolist()
     gain, covariance = top / bottom, (of_sum - of_top - of_bottom) / 2
     variance = max(of_top - 2 * gain * covariance + gain**2 * of_bottom, 0) / bottom**2
-    rounding = 4 * torch.finfo(psi.dtype).eps * energy
+    rounding = 4 * torch.finfo(psi.dtype).eps * abs(energy - hamiltonian.trace_mean) + math.ulp(
+        energy
+    )
     error = math.hypot(math.sqrt(variance / n_samples), rounding)
     return Estimate(energy + gain, error, variance, n_samples)
 

@@ -11,12 +11,14 @@ from antn_lightning.ansatz.blocked import BlockedMPS
 from antn_lightning.ansatz.configurations import distinct
 from antn_lightning.ansatz.lanczos_step import MOST_WEIGHT, LanczosStep
 from antn_lightning.ansatz.rejection import sample_by_rejection
-from antn_lightning.ansatz.wavefunction import LEAST_KEPT, Wavefunction
+from antn_lightning.ansatz.wavefunction import LEAST_KEPT, Logs, Wavefunction
 from antn_lightning.estimators import stepped
+from antn_lightning.estimators.local_values import amplitude_ratio
 from antn_lightning.estimators.sampling import draw, uniforms
-from antn_lightning.estimators.statistics import Estimate, Moments
+from antn_lightning.estimators.statistics import Estimate, Moments, controlled, shifted
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.operator import Operator
+from antn_lightning.physics.units import centred
 
 Generator = tuple[list[int], bool]  # a site permutation, and whether all spins flip too
 
@@ -29,6 +31,8 @@ class LargeBondState(Wavefunction):
 
     Attributes:
         scaled: The Hamiltonian of the step, less its constant and in units of `unit`.
+        plain_energy: The exact energy of the unprojected MPS, if it is known. Its sampled value
+            shares most of the noise of the state's, which can then be subtracted.
     """
 
     def __init__(
@@ -38,6 +42,7 @@ class LargeBondState(Wavefunction):
         hamiltonian: Operator | None = None,
         step: LanczosStep | None = None,
         is_stepped: bool = False,
+        plain_energy: float | None = None,
     ) -> None:
         group = Group(network.n_sites, generators)
         super().__init__(network, group, None, project=True)  # type: ignore[arg-type]
@@ -45,14 +50,12 @@ class LargeBondState(Wavefunction):
         self.step, self.is_stepped = step or LanczosStep().to(network.dtype), is_stepped
         self.hamiltonian = hamiltonian = hamiltonian or Operator(self.n_sites, [])
         self.constant, self.unit = hamiltonian.trace_mean, hamiltonian.site_strength or 1.0
-        self.scaled = (hamiltonian - Operator(self.n_sites, [(self.constant, "")])) * (
-            1 / self.unit
-        )
+        self.scaled, self.plain_energy = centred(hamiltonian) * (1 / self.unit), plain_energy
 
     def settings(self) -> dict[str, Any]:
         """Return the primitives from which `from_settings` makes a state of this shape."""
         own = {"generators": self.generators, "is_stepped": self.is_stepped}
-        return self.blocked_settings | own
+        return self.blocked_settings | own | {"plain_energy": self.plain_energy}
 
     @classmethod
     def from_settings(
@@ -60,7 +63,8 @@ class LargeBondState(Wavefunction):
     ) -> "LargeBondState":
         sizes = [dict(bond) for bond in settings["sizes"]]
         network = BlockedMPS(sizes, settings["modulus"], settings["is_complex"], settings["order"])
-        return cls(network, settings["generators"], hamiltonian, step, settings["is_stepped"])
+        generators, is_stepped = settings["generators"], settings["is_stepped"]
+        return cls(network, generators, hamiltonian, step, is_stepped, settings.get("plain_energy"))
 
     def without_step(self) -> "LargeBondState":
         """Return the view that is only projected."""
@@ -107,17 +111,28 @@ class LargeBondState(Wavefunction):
             self._propose, lambda x: self.importance(x) / MOST_WEIGHT, uniform, least
         )
 
-    @torch.no_grad()
-    def near(self, x: Tensor, parent: Tensor, y: Tensor) -> tuple[stepped.Logs, stepped.Logs]:
-        """Return log P psi and log q, of x and of its neighbours y."""
-        of_x, of_y = (
-            (
-                self._combine(log_psi, turns),
-                (2 * log_psi.real.view_as(turns)).logsumexp(0) - math.log(self.n_images),
-            )
-            for log_psi, turns in self._near_images(x, parent, y)
+    def logs_near(self, x: Tensor, parent: Tensor, y: Tensor) -> tuple[Logs, Logs]:
+        if not self.is_stepped:
+            return self.near(x, parent, y)[:2]
+        log_phi, log_density = self._stepped_logs(torch.cat([x, y]))
+        return (log_phi[: len(x)], log_density[: len(x)]), (
+            log_phi[len(x) :],
+            log_density[len(x) :],
         )
-        return of_x, of_y
+
+    @torch.no_grad()
+    def near(self, x: Tensor, parent: Tensor, y: Tensor) -> tuple[Logs, Logs, Tensor]:
+        """Return log P psi and log q, of x and of its neighbours y, and their `stepped.Near`
+        overlaps."""
+        images = self._near_images(x, parent, y)
+        at_x, at_y = (log_psi.view_as(turns) for log_psi, turns in images)
+        of_x, of_y = (
+            (self._combine(*pair), (2 * logs.real).logsumexp(0) - math.log(self.n_images))
+            for pair, logs in zip(images, (at_x, at_y), strict=True)
+        )
+        density = of_x[1].nan_to_num(nan=torch.nan, neginf=torch.inf)
+        inverse = torch.complex(density - at_x.real, at_x.imag)  # log q(x) / psi(g x)*
+        return of_x, of_y, amplitude_ratio(at_y, inverse[:, parent]).mean(0)
 
     def draw_edges(self, key: tuple[int, ...], rows: range) -> stepped.Edges:
         """Return these rows of the key's samples of q, each with its picked neighbours."""
@@ -127,19 +142,23 @@ class LargeBondState(Wavefunction):
 
     @torch.no_grad()
     def add_energies(self, moments: Moments, edges: stepped.Edges, with_step: bool = True) -> None:
-        """Add each sample's term, so that the weighted mean is the energy less `constant`."""
+        """Add each sample's term, of three columns, as `controlled` wants them."""
         delta = None if with_step else torch.zeros_like(edges.ends.psi)
         top, bottom = stepped.energy_terms(self.step, edges, delta)
         bottom = bottom.clamp_min(1e-30)
         energies = self.unit * (top / bottom + self.step.energy)
-        moments.update(energies, bottom, torch.ones_like(bottom))
+        noise = torch.zeros_like(energies)
+        if self.plain_energy is not None:
+            known = self.plain_energy - self.constant
+            noise = (self.unit * edges.at_ends(edges.ends.plain) - known) / bottom
+        columns = torch.stack([energies, noise, energies - noise], 1)
+        moments.update(columns, bottom, torch.ones_like(bottom))
 
     def energy(self, moments: Moments) -> Estimate:
         """Return the energy from `add_energies`. Such terms do not give its variance."""
-        found = moments.estimate(self.dtype)
-        return Estimate(found.mean + self.constant, found.error, math.nan, found.n_samples)
+        return shifted(controlled(moments, self.dtype), self.constant)
 
-    def _stepped_logs(self, x: Tensor) -> stepped.Logs:
+    def _stepped_logs(self, x: Tensor) -> Logs:
         x, place = distinct(x.to(torch.int8))
         log_phi, log_density = stepped.stepped_logs(self.step, self.near, self.scaled, x)
         return log_phi[place], log_density[place]

@@ -21,25 +21,34 @@ def amplitude_ratio(log_top: Tensor, log_bottom: Tensor) -> Tensor:
     return torch.complex(size * phase.cos(), size * phase.sin())
 
 
-def connections(operator: Operator, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Return <x|operator|x>, and the row, y and <x|operator|y> of every other nonzero element."""
-    flips, group, signs, coefficients = (
+def elements_of(operator: Operator, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the real and imaginary parts of <x|operator|x ^ flips>, each (patterns, batch)."""
+    group, signs, coefficients = (
         torch.from_numpy(array).to(x.device)
-        for array in (operator.flips, operator.group, operator.signs, operator.coefficients)
+        for array in (operator.group, operator.signs, operator.coefficients)
     )
     parity = (signs.float() @ x.T.float()).to(torch.int16) & 1
     terms = (1 - 2 * parity).double()
-    real, imag = terms.new_zeros(2, len(flips), len(x))
+    real, imag = terms.new_zeros(2, len(operator.flips), len(x))
     real.index_add_(0, group, terms * coefficients.real[:, None])
-    if coefficients.imag.any():
+    if operator.coefficients.imag.any():
         imag.index_add_(0, group, terms * coefficients.imag[:, None])
-    diagonal = ~flips.any(1)
-    row, flip = (((real != 0) | (imag != 0)) & ~diagonal[:, None]).T.nonzero().T
+    return real, imag
+
+
+def connections(operator: Operator, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    """Return <x|operator|x>, and of every other nonzero element its row, y, value and pattern."""
+    real, imag = elements_of(operator, x)
+    flips = torch.from_numpy(operator.flips).to(x)
+    first = int(len(flips) > 0 and not operator.flips[0].any())  # the diagonal comes first
+    row, pattern = ((real[first:] != 0) | (imag[first:] != 0)).T.nonzero().T
+    pattern = pattern + first
     return (
-        torch.complex(real[diagonal].sum(0), imag[diagonal].sum(0)),
+        torch.complex(real[:first].sum(0), imag[:first].sum(0)),
         row,
-        x[row] ^ flips.to(x.dtype)[flip],
-        torch.complex(real[flip, row], imag[flip, row]),
+        x[row] ^ flips[pattern],
+        torch.complex(real[pattern, row], imag[pattern, row]),
+        pattern,
     )
 
 
@@ -56,7 +65,7 @@ def local_values(
     """
 
     def evaluate(part: Tensor) -> Tensor:
-        values, row, y, elements = connections(operator, part)
+        values, row, y, elements, _ = connections(operator, part)
         of_x, of_y = psi.log_psi_near(part, row, y)
         terms = elements * amplitude_ratio(of_y, of_x[row])
         if factor is not None:
@@ -68,7 +77,7 @@ def local_values(
     if len(x) == 0:
         return x.new_zeros(0, dtype=torch.complex128)
     x, place = distinct(x.to(torch.int8))
-    parts = x.split(_rows_at_once(psi, len(operator.flips) + len(operator.group) // 4))
+    parts = x.split(rows_at_once(psi, len(operator.flips) + len(operator.group) // 4))
     return torch.cat([evaluate(part) for part in tracked(parts)])[place]
 
 
@@ -91,10 +100,11 @@ def permuted_ratios(
         return ratios
 
     x, place = distinct(x)
-    parts = x.split(_rows_at_once(psi, len(permutations)))
+    parts = x.split(rows_at_once(psi, len(permutations)))
     return torch.cat([evaluate(part) for part in tracked(parts)])[place]
 
 
-def _rows_at_once(psi: Wavefunction, n_neighbours: int) -> int:
+def rows_at_once(psi: Wavefunction, n_neighbours: int) -> int:
+    """Return how many configurations may have their neighbours listed together."""
     most = _SPINS_AT_ONCE // (max(n_neighbours, 1) * psi.n_sites * psi.n_images)
     return max(1, min(most, 64 * psi.micro_batch))

@@ -1,17 +1,19 @@
 """Averages over fresh samples, in bounded memory, shared among ranks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.estimators.blur import NODE_WEIGHT, Blurred
 from antn_lightning.estimators.large_bond import LargeBondState
 from antn_lightning.estimators.sampling import draw_batch, pieces, share
 from antn_lightning.estimators.statistics import Estimate, Moments
 from antn_lightning.limits import MAX_SAMPLES, require_count
+from antn_lightning.physics.operator import Operator
 from antn_lightning.progress import tracked
 
 SAMPLES_AT_ONCE = 2**16
@@ -27,19 +29,24 @@ class MonteCarlo:
     Attributes:
         key: Integers that fix the random numbers.
         run: Runs each piece of work on a state. Every rank calls it equally often.
+        blur: The operator along which single samples are blurred, if any.
     """
 
     key: tuple[int, ...]
     rank: int = 0
     n_ranks: int = 1
     run: Callable[[Wavefunction, Work], Moments] = lambda psi, work: work(psi)
+    blur: Operator | None = None
+
+    def along(self, operator: Operator) -> "MonteCarlo":
+        return replace(self, blur=operator)
 
     @torch.no_grad()
     def average(
         self,
         psi: Wavefunction,
         n_samples: int,
-        values: Callable[[Wavefunction, Tensor], Tensor],
+        values: Callable[[Wavefunction, Tensor], Tensor] | None,
         size: int = 1,
         purpose: int = 0,
         copies: int = 1,
@@ -47,15 +54,22 @@ class MonteCarlo:
         """Return the moments of values(psi, x), (batch, size).
 
         Each purpose has samples of its own. A row of x holds `copies` independent samples.
+        With `blur`, None stands for that operator's local values.
         """
 
         def measure(rows: range, psi: Wavefunction) -> Moments:
             moments = Moments(size).to(psi.device)
-            batch = draw_batch(psi if copies == 1 else _Copies(psi, copies), key, rows)
+            single = Blurred(psi, self.blur) if self.blur else psi
+            batch = draw_batch(single if copies == 1 else _Copies(psi, copies), key, rows)
             step = max(1, _VALUES_AT_ONCE // size)
             for start in tracked(range(0, len(batch.x), step)):
-                x, weights, counts = (column[start : start + step] for column in batch)
-                moments.update(values(psi, x), weights, counts)
+                x, weights, counts = (column[start : start + step] for column in batch[:3])
+                if values is None:
+                    found = batch.values[start : start + step]  # type: ignore[index]
+                else:  # a weighted sample may lie on a node, where it has no value and no weight
+                    found = values(psi, x).reshape(len(x), size)
+                    found = found.masked_fill((weights < NODE_WEIGHT * counts)[:, None], 0)
+                moments.update(found, weights, counts)
             return moments
 
         key = *self.key, purpose
@@ -65,11 +79,11 @@ class MonteCarlo:
         """Return the energy of a state after a Lanczos step, which has a cheaper estimator."""
 
         def measure(rows: range, psi: LargeBondState) -> Moments:
-            moments = Moments().to(psi.device)
+            moments = Moments(3).to(psi.device)
             psi.add_energies(moments, psi.draw_edges(self.key, rows))
             return moments
 
-        return psi.energy(self._total(psi, n_samples, measure, 1))
+        return psi.energy(self._total(psi, n_samples, measure, 3))
 
     def _total(
         self, psi: Wavefunction, n_samples: int, measure: Callable[..., Moments], size: int

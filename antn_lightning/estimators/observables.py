@@ -15,13 +15,14 @@ from antn_lightning.ansatz.wavefunction import TREE_SITES, Wavefunction
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.correlations import correlations, swaps
 from antn_lightning.estimators.large_bond import LargeBondState
-from antn_lightning.estimators.local_values import amplitude_ratio, local_values, permuted_ratios
+from antn_lightning.estimators.local_values import amplitude_ratio, permuted_ratios
 from antn_lightning.estimators.monte_carlo import MonteCarlo
-from antn_lightning.estimators.statistics import Estimate, Moments
+from antn_lightning.estimators.statistics import Estimate, Moments, shifted
 from antn_lightning.limits import MAX_SAMPLES, require_count, require_memory
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.operator import Operator
+from antn_lightning.physics.units import centred
 from antn_lightning.progress import log, tracked
 
 
@@ -93,11 +94,12 @@ class Observables:
             "renyi": self.renyi is not None,
             "operators": bool(self.operators),
         }
+        swapped = monte_carlo.along(neighbour_swaps(lattice))
         for task in tracked([task for task, wanted in tasks.items() if wanted]):
             if task == "correlations":
-                found |= correlations(psi, lattice, hamiltonian, monte_carlo, n_samples)
+                found |= correlations(psi, lattice, hamiltonian, swapped, n_samples)
             elif task == "dimer":
-                found["dimer_order"] = _entry(dimer_order(psi, lattice, monte_carlo, n_samples))
+                found["dimer_order"] = _entry(dimer_order(psi, lattice, swapped, n_samples))
             elif task == "renyi":
                 region = _region(self.renyi, n)
                 found["renyi2"] = _entry(renyi2(psi, region, monte_carlo, n_samples)) | {
@@ -109,6 +111,12 @@ class Observables:
                     for name, operator in self._operators(n).items()
                 }
         return found
+
+
+def neighbour_swaps(lattice: Lattice) -> Operator:
+    """Return the operator along which to blur the samples of anything made of swaps."""
+    terms = [(1, f"{p}{i} {p}{j}") for i, j in lattice.bonds(1) for p in "XY"]
+    return Operator(lattice.n_sites, terms)
 
 
 def require_hermitian(operator: Operator, name: str) -> None:
@@ -130,8 +138,8 @@ def expect(
         and operator.fingerprint == psi.hamiltonian.fingerprint
     ):
         return monte_carlo.energy(psi, n_samples)
-    moments = monte_carlo.average(psi, n_samples, lambda psi, x: local_values(psi, operator, x))
-    return moments.estimate(psi.dtype)
+    moments = monte_carlo.along(centred(operator)).average(psi, n_samples, None)
+    return shifted(moments.estimate(psi.dtype), operator.trace_mean)
 
 
 def dimer_order(
@@ -169,12 +177,12 @@ def dimer_order(
     )
     centre = m.compute()["mean"].real
 
-    def centred(psi: Wavefunction, x: Tensor) -> Tensor:
+    def about_centre(psi: Wavefunction, x: Tensor) -> Tensor:
         first, second = moments(psi, x).unbind(1)
         spread = (second - 2 * centre * first + centre.square()).mean(1, keepdim=True)
         return torch.cat([spread, first - centre], 1)
 
-    result = monte_carlo.average(psi, n_samples, centred, 1 + size).compute()
+    result = monte_carlo.average(psi, n_samples, about_centre, 1 + size).compute()
     means, errors = result["mean"].real, result["error"]
     mean = means[0] - (means[1:].square() - errors[1:].square()).mean()
     return Estimate(float(mean), float(errors[0]), float(result["variance"][0]), n_samples)
@@ -191,7 +199,9 @@ def renyi2(
         a, b = pairs.chunk(2, 1)
         logs = psi.log_psi(torch.cat([a, b, torch.where(inside, b, a), torch.where(inside, a, b)]))
         of_a, of_b, new_a, new_b = logs.chunk(4)
-        return amplitude_ratio(new_a, of_a) * amplitude_ratio(new_b, of_b)
+        ratio = amplitude_ratio(new_a, of_a) * amplitude_ratio(new_b, of_b)
+        # The swap undoes itself, so a pair and its image can share their term, which bounds it.
+        return 2 * ratio.real / (1 + ratio.abs().square())
 
     purity = monte_carlo.average(psi, n_samples, swap, purpose=2, copies=2).estimate()
     if purity.mean <= 3 * purity.error:
@@ -209,11 +219,11 @@ def fidelity(
 ) -> Estimate:
     """Return |<psi|other>|^2 from samples of psi, or of both if a norm is unknown."""
 
-    def ratios(top: Wavefunction, bottom: Wavefunction, **stream: int) -> Moments:
+    def ratios(top: Wavefunction, bottom: Wavefunction, purpose: int = 0) -> Moments:
         def ratio(bottom: Wavefunction, x: Tensor) -> Tensor:
             return amplitude_ratio(top.log_psi(x.to(top.device)).to(x.device), bottom.log_psi(x))
 
-        return monte_carlo.average(bottom, n_samples, ratio, **stream)
+        return monte_carlo.average(bottom, n_samples, ratio, purpose=purpose)
 
     if psi.is_normalised and other.is_normalised:
         return overlap_squared(ratios(other, psi))

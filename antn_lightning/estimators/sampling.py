@@ -42,11 +42,13 @@ class Batch(NamedTuple):
         x: Distinct configurations, (batch, sites) int8.
         weights: The total weight of each, float64. For plain samples these are the counts.
         counts: How often each was drawn, float64.
+        values: Their local values, if working out the weights has yielded them.
     """
 
     x: Tensor
     weights: Tensor
     counts: Tensor
+    values: Tensor | None = None
 
 
 class Sampler(Protocol):
@@ -90,15 +92,17 @@ def uniforms(key: tuple[int, ...], rows: range, width: int) -> np.ndarray:
     return uniform[rows.start % _BLOCK :][: len(rows)]
 
 
-def draw_batch(sampler: Any, key: tuple[int, ...], rows: range) -> Batch:
+def draw_batch(sampler: Any, key: tuple[int, ...], rows: range, weigh: bool = True) -> Batch:
     """Return samples with each repeated one listed once.
 
     A sampler that has a `proposal` is not sampled itself: that is, and `importance` weights it.
+    One that has a method `weighed` gets the batch to finish, unless that is left to the caller.
     """
     proposal = getattr(sampler, "proposal", None)
     x, place = distinct(draw(proposal or sampler, key, rows))
     counts = place.bincount().double()
-    return Batch(x, counts if proposal is None else counts * sampler.importance(x), counts)
+    batch = Batch(x, counts if proposal is None else counts * sampler.importance(x), counts)
+    return sampler.weighed(batch) if weigh and hasattr(sampler, "weighed") else batch
 
 
 def pieces(rows: range, most: int) -> Iterator[range]:

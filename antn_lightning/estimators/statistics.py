@@ -1,12 +1,14 @@
 """Means and error bars of independent samples, in float64."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torchmetrics import Metric
+
+_LEAST_CONTROLLED = 200  # With fewer samples, the fitted multiple would flatter the error.
 
 
 @dataclass(frozen=True)
@@ -29,28 +31,50 @@ class Estimate:
         return with_error(self.mean, self.error)
 
 
-def with_error(mean: float, error: float) -> str:
-    """Format a value to the second digit of its error, as in -1.8764 +- 0.0012."""
-    known = math.isfinite(error) and error > 0
-    digits = min(max(1 - math.floor(math.log10(error)), 0), 12) if known else 6
-    return f"{mean:.{digits}f} +- {error:.{digits}f}"
+def shifted(estimate: Estimate, constant: float) -> Estimate:
+    """Return the estimate plus a constant, whose rounding the error then includes."""
+    error = math.hypot(estimate.error, math.ulp(constant))
+    return replace(estimate, mean=estimate.mean + constant, error=error)
+
+
+def with_error(mean: float, error: float | None = None) -> str:
+    """Format a value to the second digit of its error, as in -1.8764 +- 0.0012.
+
+    A very small or large one shares a power of ten with its error: (-1.8764 +- 0.0012)e-24.
+    """
+    size = max(abs(mean), error or 0)
+    power = math.floor(math.log10(size)) if 0 < size < math.inf else 0
+    is_known = error is not None and 0 < error < math.inf
+    if -5 < power < (6 if (error or 0) >= 100 else 10):
+        power = 0
+    mean, digits = mean / 10.0**power, 6
+    if error is None:
+        return f"{mean:.6f}" + f"e{power:+03d}" * bool(power)
+    error = error / 10.0**power
+    if is_known:
+        digits = min(max(1 - math.floor(math.log10(error)), 0), 12)
+    text = f"{mean:.{digits}f} +- {error:.{digits}f}"
+    return f"({text})e{power:+03d}" if power else text
 
 
 class Moments(Metric):
     """The mean, standard error and variance of complex values, over batches and ranks.
 
     With weights w the mean is m = sum(w v) / sum(w), and its squared error is
-    sum(w^2 (v - m)^2) / sum(w)^2. Unlike torchmetrics' own mean, it stays in float64 and lets a
-    NaN through.
+    sum(w^2 (v - m)^2) / sum(w)^2. That is itself uncertain if the terms w (v - m) have an excess
+    kurtosis k, so the error of n samples is widened by the factor 1 + 2 k / n. Unlike torchmetrics'
+    own mean, it stays in float64 and lets a NaN through.
     """
 
     full_state_update = False
     totals: Tensor  # of 1, w and w^2
     sums: Tensor  # of w times the real part, the imaginary part and the square of each
     error_sums: Tensor  # the same with w^2
+    tails: Tensor  # a centre c, and the sums of w^4 (v - c)^k for k from 0 to 4
 
     def __init__(self, size: int = 1, **kwargs: Any) -> None:
         super().__init__(**kwargs)
+        self.add_state("tails", torch.zeros(6, size, dtype=torch.float64), dist_reduce_fx=_pooled)
         for name, shape in {"totals": (3,), "sums": (4, size), "error_sums": (4, size)}.items():
             self.add_state(name, torch.zeros(shape, dtype=torch.float64), dist_reduce_fx="sum")
 
@@ -70,19 +94,31 @@ class Moments(Metric):
         self.totals = self.totals + torch.stack([counts, weights, squares]).sum(1)
         self.sums = self.sums + weights @ parts
         self.error_sums = self.error_sums + squares @ parts
+        fourths = squares * (squares / counts.clamp_min(1e-300))
+        centre = fourths @ values.real / fourths.sum().clamp_min(1e-300)
+        away = values.real - centre
+        own = torch.stack([centre, *(fourths @ away**power for power in range(5))])
+        self.tails = _pooled(torch.stack([self.tails, own]))
 
     def compute(self) -> dict[str, Tensor]:
-        """Return the complex mean, its real part's error, and its squared error as `noise`."""
+        """Return the complex mean, its real part's error, and its squared error as `noise`.
+
+        `carriers` is the effective number of samples that make up the error.
+        """
         (count, weight, squares), (first, second) = self.totals, self.error_sums.chunk(2)
         means, mean_squares = (self.sums / weight).chunk(2)
         unbiased = count / (count - 1)
         scatter = second - 2 * means * first + means.square() * squares
         noise = scatter.clamp_min(0) * unbiased / weight.square()
+        carriers = (scatter[0].square() / _about(self.tails, means[0])[-1]).nan_to_num(torch.inf)
+        widening = 1 + 2 * (1 / carriers.clamp_min(1) - 3 / count).clamp_min(0)
         return {
             "mean": torch.complex(*means),
-            "error": noise[0].sqrt(),
+            "error": noise[0].sqrt() * widening,
+            "widening": widening,
             "noise": noise.sum(0),
             "variance": (mean_squares - means.square()).clamp_min(0).sum(0) * unbiased,
+            "carriers": carriers,
             "count": count,
             "weight": weight,
         }
@@ -99,6 +135,38 @@ class Moments(Metric):
         return Estimate(mean, error, float(result["variance"]), int(result["count"]))
 
 
+def _about(tails: Tensor, centre: Tensor) -> Tensor:
+    """Return `Moments.tails`, (..., 6, size), about another centre."""
+    old, *sums = tails.unbind(-2)
+    for low in range(1, 5):  # the binomial theorem, a row of Pascal's triangle at a time
+        for k in range(4, low - 1, -1):
+            sums[k] = sums[k] + (old - centre) * sums[k - 1]
+    return torch.stack([centre.expand_as(old), *sums], -2)
+
+
+def _pooled(tails: Tensor) -> Tensor:
+    centre = (tails[:, 0] * tails[:, 1]).sum(0) / tails[:, 1].sum(0).clamp_min(1e-300)
+    return torch.cat([centre[None], _about(tails, centre).sum(0)[1:]])
+
+
+def controlled(moments: Moments, precision: torch.dtype) -> Estimate:
+    """Return the mean of v from the moments of v, u and v - u, where the true mean of u is 0.
+
+    The multiple of u that removes the most noise is subtracted. If the samples rule out that the
+    mean of u is 0, none is.
+    """
+    result = moments.compute()
+    (v, u, _), (of_v, of_u, of_both) = result["mean"].real.tolist(), result["noise"].tolist()
+    rounding = 4 * torch.finfo(precision).eps * v
+    covariance, count = (of_v + of_u - of_both) / 2, int(result["count"])
+    widening = float(result["widening"][0])
+    if rounding**2 < of_u and u**2 < 25 * of_u and count >= _LEAST_CONTROLLED:
+        v, of_v = v - covariance / of_u * u, max(of_v - covariance**2 / of_u, 0)
+        widening = max(widening, float(result["widening"][-1]))
+    error = math.sqrt(of_v) * widening
+    return Estimate(v, math.hypot(error, rounding), math.nan, count)
+
+
 def energy_metrics(energy: Estimate, n_sites: int, offset: float) -> dict[str, float]:
     """Return an energy's entries in result.json, given the energy at infinite temperature."""
     return {
@@ -110,6 +178,11 @@ def energy_metrics(energy: Estimate, n_sites: int, offset: float) -> dict[str, f
         "v_score": v_score(energy.variance, energy.mean - offset, n_sites),
         "n_samples": energy.n_samples,
     }
+
+
+def relative_error(energy: float, reference: float, offset: float) -> float:
+    """Return the excess over a reference, over its distance from the mean of all states."""
+    return (energy - reference) / abs(reference - offset) if reference != offset else math.nan
 
 
 def v_score(variance: float, energy: float, n_sites: int) -> float:

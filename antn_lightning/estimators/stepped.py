@@ -18,14 +18,13 @@ import torch
 from torch import Tensor
 
 from antn_lightning.ansatz.lanczos_step import LanczosStep, Surroundings
+from antn_lightning.ansatz.wavefunction import Logs
 from antn_lightning.estimators.local_values import connections
 from antn_lightning.physics.operator import Operator
 from antn_lightning.progress import tracked
 
-# log psi, and the log of the density q that samples are drawn from, on the scale of |psi|^2.
-Logs = tuple[Tensor, Tensor]
-# As `log_psi_near`, with both logs for x and for y.
-Near = Callable[[Tensor, Tensor, Tensor], tuple[Logs, Logs]]
+# As `logs_near`, and for each y the mean over g of psi(g x)* psi(g y) / q(x).
+Near = Callable[[Tensor, Tensor, Tensor], tuple[Logs, Logs, Tensor]]
 
 PICKS = 2
 # Spins, over all connected configurations, that are held at once.
@@ -53,6 +52,17 @@ class Edges:
     def map(self, change: Callable[[Tensor], Tensor]) -> "Edges":
         """Return the edges with this done to each of their tensors."""
         return Edges(Surroundings(*map(change, self.ends.tensors())), change(self.phase))
+
+    @property
+    def from_y(self) -> Tensor:
+        """The chance that each edge was drawn from its other end, (batch, picks)."""
+        reach = self.ends.reach
+        return (reach[:, :1] / (reach[:, :1] + reach[:, 1:])).nan_to_num(0)
+
+    def at_ends(self, values: Tensor) -> Tensor:
+        """Average (batch, 1 + picks) values. Each end of an edge counts as a sample, by the chance
+        that the edge was drawn from it."""
+        return values[:, :1].lerp(values[:, 1:], self.from_y).mean(1)
 
     @classmethod
     def joined(cls, parts: Sequence["Edges"]) -> "Edges":
@@ -96,11 +106,8 @@ def energy_terms(
     own = ((psi + 2 * delta).conj() * residual).real + size * known
     left_out = (size[:, :1] + size[:, 1:]) / 2 * psi[:, :1].conj() * psi[:, 1:]
     across = (edges.phase * (delta[:, :1].conj() * delta[:, 1:] - left_out)).real
-    # Each end of an edge also counts as a sample, by the chance that the edge was drawn from it.
-    from_y = (ends.reach[:, :1] / (ends.reach[:, :1] + ends.reach[:, 1:])).nan_to_num(0)
-    top = own[:, :1].lerp(own[:, 1:], from_y) + 2 * from_y * ends.reach[:, 1:] * across
-    norm = _square(psi + delta)
-    return top.mean(1), norm[:, :1].lerp(norm[:, 1:], from_y).mean(1)
+    top = edges.at_ends(own) + (2 * edges.from_y * ends.reach[:, 1:] * across).mean(1)
+    return top, edges.at_ends(_square(psi + delta))
 
 
 @torch.no_grad()
@@ -123,15 +130,16 @@ def _look_around(
     near: Near, hamiltonian: Operator, x: Tensor
 ) -> tuple[Surroundings, Tensor, Tensor, Tensor, Tensor]:
     """Return the surroundings, and each neighbour's row, spins, element and part of the reach."""
-    diagonal, row, y, elements = connections(hamiltonian, x)
-    (of_x, density), (of_y, density_of_y) = near(x, row, y)
+    diagonal, row, y, elements, _ = connections(hamiltonian, x)
+    (of_x, density), (of_y, density_of_y), overlaps = near(x, row, y)
     root = (density.double() / 2).nan_to_num(nan=torch.nan, neginf=torch.inf)
     psi = torch.polar((of_x.real - root).exp(), of_x.imag.double())
     terms = elements * torch.polar((of_y.real - root[row]).exp(), of_y.imag.double())
     shares = elements.abs() * (density_of_y / 2 - root[row]).exp()
     reach = torch.zeros_like(root).index_add_(0, row, shares)
     applied = (diagonal * psi).index_add_(0, row, terms)
-    around = Surroundings(psi, applied, diagonal.real, reach, density.double())
+    plain = diagonal.real.index_add(0, row, (elements * overlaps).real)
+    around = Surroundings(psi, applied, diagonal.real, reach, density.double(), plain)
     return around, row, y, elements, shares
 
 

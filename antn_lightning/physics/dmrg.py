@@ -9,7 +9,15 @@ import numpy as np
 from antn_lightning.limits import require_count, require_memory
 from antn_lightning.physics.cache import load_cached, save_cached
 from antn_lightning.physics.exact import ground_state, require_hermitian
-from antn_lightning.physics.mpo import MPO, build_mpo, expectation, sz_mpo, with_sz_penalty
+from antn_lightning.physics.mpo import (
+    MPO,
+    build_mpo,
+    diagonal_mpo,
+    expectation,
+    mpo_sum,
+    sz_mpo,
+    with_sz_penalty,
+)
 from antn_lightning.physics.mps import (
     MPS,
     Order,
@@ -20,6 +28,7 @@ from antn_lightning.physics.mps import (
 )
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Space
+from antn_lightning.physics.units import centred, dimensionless
 from antn_lightning.progress import progress_bar
 
 _METHOD = 3  # Part of the cache key: raise it when the same arguments give another state.
@@ -35,7 +44,8 @@ _PENALTY = 2.0  # The most that one spin flip can gain, in units of a site's cou
 class DMRGResult:
     """A right-canonical MPS in visiting order, and the total energy and Sz of that very state.
 
-    variance is <H^2> - <H>^2, or None where that would take long.
+    variance is <H^2> - <H>^2, or None where that would take long. inside is the state's weight on
+    what a user's mask allows, or 0 if the mask is too intricate to tell.
     """
 
     mps: MPS
@@ -44,6 +54,7 @@ class DMRGResult:
     sz: float
     sz_variance: float
     cached: bool
+    inside: float = 1.0
 
 
 def dmrg(
@@ -58,7 +69,7 @@ def dmrg(
     """Return the best MPS of `tries` runs of DMRG, from the cache if it is there.
 
     Tensor k belongs to site order[k]. A sweep goes right and back. A penalty steers the state to
-    the space's Sz or parities, and the reported energy leaves it out. A user's mask has no penalty.
+    the space's Sz, parities or mask, and the reported energy leaves it out.
     """
     n, space = operator.n_sites, space or Space(operator.n_sites)
     bond_dim = max(bond_dims(n, bond_dim))
@@ -70,14 +81,19 @@ def dmrg(
     order = checked_order(order, n)
     numbers = [int(value) for value in (_METHOD, bond_dim, seed, tries, max_sweeps, *order)]
     key = operator.fingerprint, space.key, numbers
-    if stored := load_cached("dmrg", key):
+    allowed = None
+    if space.mask is not None:
+        from antn_lightning.physics.automaton import indicator  # it imports torch
+
+        allowed = indicator(space.mask, order.tolist())
+    elif stored := load_cached("dmrg", key):
         energy, variance, sz, sz_variance = stored["numbers"].tolist()
         mps = [stored[f"tensor_{i}"] for i in range(n)]
         variance = None if np.isnan(variance) else variance
         return DMRGResult(mps, energy, variance, sz, sz_variance, cached=True)
 
-    mpo = build_mpo(operator, order)
-    width = max(len(tensor) for tensor in mpo) + 1
+    mpo, constant = build_mpo(centred(operator), order), operator.trace_mean
+    width = max(map(len, mpo)) + max(map(len, allowed or []), default=1)
     squares = [dim**2 for dim in bond_dims(n, _search_bond(n, bond_dim))]
     require_memory(
         2 * mpo[0].itemsize * (width + 8) * (sum(squares) + 8 * max(squares)),
@@ -89,7 +105,7 @@ def dmrg(
         mps = [vector.reshape(1, 2, 1)]
     else:
         with progress_bar(f"DMRG at bond {bond_dim}", None, "step") as bar:
-            search = _Search(operator, order, space, bar.update)
+            search = _Search(operator, order, space, allowed, bar.update)
             found = (
                 search.run(bond_dim, max_sweeps, np.random.default_rng([seed, attempt]))
                 for attempt in range(tries)
@@ -101,6 +117,10 @@ def dmrg(
     variance = None
     if 8 * n * (bond_dim * width) ** 2 * (bond_dim + 2 * width) <= _MAX_VARIANCE_WORK:
         variance = max(expectation(mps, [mpo, mpo]) - energy * energy, 0.0)
+    energy += constant
+    if space.mask is not None:  # code, which no key of the cache could stand for
+        inside = expectation(mps, [diagonal_mpo(allowed)]) if allowed else 0.0
+        return DMRGResult(mps, energy, variance, sz, sz_variance, False, inside)
     values = [energy, np.nan if variance is None else variance, sz, sz_variance]
     save_cached("dmrg", key, {**to_arrays(mps), "numbers": values})
     return DMRGResult(mps, energy, variance, sz, sz_variance, cached=False)
@@ -114,12 +134,13 @@ class _Search:
         operator: Operator,
         order: np.ndarray,
         space: Space,
+        allowed: MPS | None,
         on_step: Callable[[], object],
     ) -> None:
         self.n_sites, self.order, self.space, self.on_step = operator.n_sites, order, space, on_step
         # Without its constant and in units of the couplings of one site, every model suits the
         # same tolerances and penalties.
-        operator = operator - Operator(self.n_sites, [(operator.trace_mean, "")])
+        operator, self.allowed = dimensionless(operator), allowed
         self.operator = operator * (1 / (operator.site_strength or 1.0))
         self.objective = self._penalised(_PENALTY)
 
@@ -129,6 +150,8 @@ class _Search:
 
         dims = bond_dims(self.n_sites, 4)
         mps = [rng.normal(size=(left, 2, right)) for left, right in pairwise(dims)]
+        if self.allowed:
+            mps = [tensor * rng.normal(size=(2, 1)) for tensor in self.allowed]
         stages = _stages(bond_dim, _search_bond(self.n_sites, bond_dim), max_sweeps)
         for (bond, sites, penalty), repeats in groupby(stages):
             mps, mpo, last = truncate(mps, bond), self._penalised(penalty), np.inf
@@ -147,6 +170,10 @@ class _Search:
             (_PENALTY * (2 * parity - 1), " ".join(f"Z{site}" for site in sites))
             for sites, parity in self.space.checks
         ]
+        if self.allowed:  # nothing outside can gain this much
+            cost = _PENALTY * self.n_sites
+            mpo = build_mpo(self.operator + Operator(self.n_sites, [(cost, "")]), self.order)
+            return mpo_sum(mpo, diagonal_mpo([-cost * self.allowed[0], *self.allowed[1:]]))
         mpo = build_mpo(self.operator + Operator(self.n_sites, checks), self.order)
         if self.space.total_sz is None:
             return mpo

@@ -8,6 +8,7 @@ from antn_lightning.errors import InputError
 from antn_lightning.physics.cache import load_cached, save_cached
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Space
+from antn_lightning.physics.units import dimensionless, energy_unit
 from antn_lightning.progress import progress_bar
 
 _CACHE_ABOVE_SITES = 16
@@ -51,7 +52,8 @@ def sparse_matrix(operator: Operator, space: Space | None = None) -> sparse.csr_
 def ground_state(operator: Operator, space: Space | None = None) -> tuple[float, np.ndarray]:
     """Return the lowest energy and its unit vector over space.indices().
 
-    The largest amplitude is real and positive. A degenerate level gives the same vector each time.
+    The largest amplitude is real and positive. A degenerate level gives the same vector each time,
+    a random mixture of its states.
     """
     require_hermitian(operator)
     space = space or Space(operator.n_sites)
@@ -59,22 +61,26 @@ def ground_state(operator: Operator, space: Space | None = None) -> tuple[float,
     use_cache = operator.n_sites > _CACHE_ABOVE_SITES and space.mask is None
     if use_cache and (stored := load_cached("exact", key)):
         return float(stored["energy"]), stored["vector"]
-    matrix = sparse_matrix(operator, space)
+    scaled = dimensionless(operator)
+    matrix = sparse_matrix(scaled, space)
+    start = np.random.default_rng(0).normal(size=matrix.shape[0]).astype(matrix.dtype)
     if matrix.shape[0] <= 256:
-        vector = np.linalg.eigh(matrix.toarray())[1][:, 0]
+        levels, vectors = np.linalg.eigh(matrix.toarray())
+        lowest = vectors[:, levels < levels[0] + 1e-12]
+        vector = lowest @ (lowest.conj().T @ start)
     else:
-        vector = _lowest_vector(matrix, np.abs(operator.coefficients).sum() or 1.0)
+        vector = _lowest_vector(matrix, np.abs(scaled.coefficients).sum() or 1.0, start)
     vector = vector / vector[np.abs(vector).argmax()]
     vector /= np.linalg.norm(vector)
-    energy = float(np.vdot(vector, matrix @ vector).real)
+    energy = energy_unit(operator) * float(np.vdot(vector, matrix @ vector).real)
+    energy += operator.trace_mean
     if use_cache:
         save_cached("exact", key, {"energy": energy, "vector": vector})
     return energy, vector
 
 
-def _lowest_vector(matrix: sparse.csr_array, norm_bound: float) -> np.ndarray:
+def _lowest_vector(matrix: sparse.csr_array, norm_bound: float, start: np.ndarray) -> np.ndarray:
     """Run ARPACK on a negative definite shift of the matrix: it can miss an eigenvalue of 0."""
-    start = np.random.default_rng(0).normal(size=matrix.shape[0]).astype(matrix.dtype)
     with progress_bar("Exact diagonalisation", None, "product") as bar:
 
         def apply(vector: np.ndarray) -> np.ndarray:

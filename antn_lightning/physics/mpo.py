@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from antn_lightning.limits import require_memory
-from antn_lightning.physics.mps import MPS
+from antn_lightning.physics.mps import MPS, added
 from antn_lightning.physics.operator import Operator
 
 MPO = list[np.ndarray]
@@ -72,6 +72,16 @@ def with_sz_penalty(mpo: MPO, strength: float, total_sz: float) -> MPO:
             tensor[1, 1] = _FACTORS[0]
         result.append(tensor)
     return result
+
+
+def diagonal_mpo(values: MPS) -> MPO:
+    """Return the diagonal operator whose elements are this MPS's amplitudes."""
+    return [np.einsum("lsr,st->lrst", tensor, _FACTORS[0]) for tensor in values]
+
+
+def mpo_sum(first: MPO, second: MPO) -> MPO:
+    chains = ([np.moveaxis(tensor, 1, -1) for tensor in mpo] for mpo in (first, second))
+    return [np.moveaxis(tensor, -1, 1) for tensor in added(*chains)]
 
 
 def expectation(mps: MPS, mpos: Sequence[MPO]) -> float:

@@ -78,6 +78,18 @@ def padded(mps: MPS, bond_dim: int) -> MPS:
     return result
 
 
+def added(first: MPS, second: MPS) -> MPS:
+    """Return the sum of two chains whose first and last axes are bonds. It is not normalised."""
+    result = []
+    for a, b in zip(first, second, strict=True):
+        shape = len(a) + len(b), *a.shape[1:-1], a.shape[-1] + b.shape[-1]
+        result.append(np.zeros(shape, np.result_type(a, b)))
+        result[-1][: len(a), ..., : a.shape[-1]], result[-1][len(a) :, ..., a.shape[-1] :] = a, b
+    result[0] = result[0].sum(0, keepdims=True)
+    result[-1] = result[-1].sum(-1, keepdims=True)
+    return result
+
+
 def split(matrix: np.ndarray, max_rank: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Return (U S, V) of a truncated singular value decomposition, with S of unit norm."""
     try:

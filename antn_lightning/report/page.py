@@ -45,6 +45,7 @@ def report_files(runs: Sequence[Run]) -> dict[str, bytes]:
                     "problem": labels.problem_label(run),
                     "method": labels.method_label(run),
                     "notice": labels.notice(run),
+                    "warnings": run.warnings,
                     "entries": {
                         key: text for key, text in _entries(run).items() if text != MISSING
                     },

@@ -82,7 +82,15 @@ class Run:
     @property
     def relative_error(self) -> float | None:
         energy, reference = self.value("energy"), self.value("reference_energy")
-        return (energy - reference) / abs(reference) if energy is not None and reference else None
+        if energy is None or reference is None or self.hamiltonian is None:
+            return None
+        size = abs(reference - self.hamiltonian.operator.trace_mean)
+        return (energy - reference) / size if size else None
+
+    @property
+    def warnings(self) -> list[str]:
+        found = self.record.get("warnings")
+        return list(map(str, found)) if isinstance(found, list) else []
 
 
 def number(value: object) -> float | None:

@@ -60,10 +60,11 @@ def varbench_tables(runs: Sequence[Run]) -> str:
         ):
             if (energy := run.value(key)) is not None:
                 error = run.value(f"{key}_error")
-                digits = decimals(error, otherwise=10)
+                is_plain = 1e-4 < abs(energy) < 1e12
+                spec = f".{decimals(error, otherwise=10)}f"
                 row = (
-                    f"{energy:.{digits}f}",
-                    f"{error:.{digits}f}" if error else "",
+                    format(energy, spec if is_plain else ".9e"),
+                    format(error, spec if is_plain else ".1e") if error else "",
                     "" if variance is None else f"{variance:.6g}",
                     *shared,
                     re.sub(r"([|\\<>\[\]*_`])", r"\\\1", method_label(run)) + suffix,
@@ -96,7 +97,7 @@ def _row(run: Run) -> dict[str, object]:
     }
     for name, (mean, error) in (dict.fromkeys(SCALARS, (None, None)) | run.scalars).items():
         row |= {name: mean, f"{name}_error": error}
-    return row
+    return row | {"warnings": " ".join(run.warnings)}
 
 
 def _inert(cell: object) -> object:

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from lightning.pytorch import LightningDataModule
 from lightning.pytorch.utilities import CombinedLoader
@@ -89,10 +89,18 @@ class SampleDataModule(LightningDataModule):
             if listed is not None:
                 return listed.support(rows)
             key = module.seed, stream, module.steps
-            return draw_batch(module.source(psi, training), key, rows)
+            return draw_batch(module.source(psi, training), key, rows, weigh=False)
 
+        def weigh(psi: Wavefunction) -> Batch:
+            return cast(Any, module.source(psi, training)).weighed(batch)
+
+        state = module.state_in_training() if training else module.psi
         with module.runner.phase("sampling"):
-            return module.runner.run(module.state_in_training() if training else module.psi, draw)
+            batch = module.runner.run(state, draw)
+        if not hasattr(module.source(state, training), "weighed"):
+            return batch
+        with module.runner.phase("local values"):
+            return module.runner.run(state, weigh)
 
 
 def loader(

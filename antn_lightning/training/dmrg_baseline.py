@@ -39,7 +39,7 @@ def dmrg_baseline(problem: VMC) -> tuple[MPS, dict[str, Any], Checkpoint]:
     is_in_sector = found.sz_variance < 1e-6 or not problem.space.total_sz
     summary = finder.references() if is_in_sector and problem.space.mask is None else {}
     n, offset = module.lattice.n_sites, module.operator.trace_mean
-    result = result_header(module) | {
+    result: dict[str, Any] = result_header(module) | {
         **summary,
         "objective": "dmrg",
         "training_seconds": seconds,
@@ -54,6 +54,7 @@ def dmrg_baseline(problem: VMC) -> tuple[MPS, dict[str, Any], Checkpoint]:
         "sz": found.sz,
         "sz_variance": found.sz_variance,
         "cached": found.cached,
+        "warnings": [],
     }
     start = {"needs_noise": False, "summary": summary}
     header = checkpoint_header(module) | {"elapsed": seconds, "start": start}

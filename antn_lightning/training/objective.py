@@ -24,12 +24,14 @@ from antn_lightning.formats.checkpoint import Checkpoint, find_checkpoint, heade
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.space import Mask
+from antn_lightning.progress import log
 from antn_lightning.state import State, rebuild, require_same_kind_of_mask
 from antn_lightning.training import identity
+from antn_lightning.training.diagnosis import History, few_samples
 from antn_lightning.training.ignored import warn_of_ignored_settings
 from antn_lightning.training.optimizers.rates import RateSchedule
 from antn_lightning.training.optimizers.settings import Optimizer
-from antn_lightning.training.optimizers.update import Residuals, Update
+from antn_lightning.training.optimizers.update import Residuals, Update, rescale_momenta
 from antn_lightning.training.starts.start import Start, StartFinder
 from antn_lightning.training.trainer import ranks
 from antn_lightning.training.trainer.loop import StepLoop, attach
@@ -49,6 +51,7 @@ class Objective(LightningModule, ABC):
         metric: The name of the headline number.
         file_settings: The settings that may name a file.
         data_class: The DataModule that it needs, if not `SampleDataModule`.
+        unit: The size of the loss's terms. The optimiser gets the gradient over this.
         psi: The wavefunction.
         steps: The optimiser steps that it has taken, under all Trainers.
         result: The final measurement, once `Trainer.test` has run.
@@ -60,6 +63,7 @@ class Objective(LightningModule, ABC):
     file_settings: ClassVar[tuple[str, ...]] = ()
     data_class: ClassVar[Any] = None
     hamiltonian: Hamiltonian | None = None
+    unit = 1.0
 
     def __init__(
         self,
@@ -83,7 +87,7 @@ class Objective(LightningModule, ABC):
         self.start = Start(ansatz, lattice, self.seed)
         self.runner, self.moments = SafeRunner(), Moments()
         self.update, self.rates = Update(optimizer.clip), RateSchedule(optimizer.warmup_steps)
-        self.steps, self.elapsed = 0, 0.0
+        self.steps, self.elapsed, self.history = 0, 0.0, History()
         self.result: dict[str, Any] = {}
 
     # One step. The DataModule has drawn the batch; Lightning steps the optimiser and scheduler.
@@ -98,8 +102,10 @@ class Objective(LightningModule, ABC):
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
         """Turn the residuals into the gradient, or the natural one."""
         psi, (optimizer,) = self.state_in_training(), self.trainer.optimizers
-        self.update.find_gradient(psi, self._residuals, optimizer, self.runner, loss)
+        self.update.find_gradient(psi, self._residuals, optimizer, self.runner, loss, self.unit)
         self.update.skip_unless_finite(psi, self.steps + 1)
+        found = self._residuals
+        self.history.add(self.steps, found.loss, found.metrics, self.update.skipped)
 
     def finish_step(self, step_seconds: float, run_seconds: float) -> dict[str, float]:
         """Count the step, and log what is known only after it."""
@@ -169,6 +175,11 @@ class Objective(LightningModule, ABC):
             )
         return {"observables": found}
 
+    def warnings(self, result: Mapping[str, Any]) -> list[str]:
+        """Return the reasons not to trust a result, each with what to do."""
+        fast_fall = 0.01 * max(abs(result[self.metric]), 1)
+        return [*self.history.warnings(self.steps, "loss", fast_fall), *few_samples(self.moments)]
+
     def progress_text(self, metrics: Mapping[str, float]) -> str:
         """Return what the progress bar shows of a step."""
         return f"{self.metric} {metrics[self.metric]:.6g}"
@@ -177,7 +188,7 @@ class Objective(LightningModule, ABC):
     def result_lines(cls, result: Mapping[str, Any]) -> list[tuple[str, str]]:
         """Return the labels and values that the command line prints of a result."""
         value, error = result[cls.metric], result.get(f"{cls.metric}_error")
-        return [(cls.metric, with_error(value, error) if error else f"{value:.6f}")]
+        return [(cls.metric, with_error(value, error or None))]
 
     @classmethod
     def saved_problem(cls, header: dict[str, Any]) -> dict[str, Any]:
@@ -238,16 +249,25 @@ class Objective(LightningModule, ABC):
         self._log(metrics := self.metrics())
         more = self.more_results(self.trainer.datamodule)  # type: ignore[attr-defined]
         self.result = identity.result_header(self) | metrics | more
+        self.result["warnings"] = self.warnings(self.result)
+        for sentence in self.result["warnings"] * self.trainer.is_global_zero:
+            log.warning(sentence, extra={"is_in_result": True})
 
     def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
         checkpoint["antn"] = identity.checkpoint_header(self)
+        checkpoint["antn"] |= {"history": self.history.state_dict(), "unit": self.unit}
 
     def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
+        identity.require_same_run(self, checkpoint, with_shapes=False)
+        self.psi.follow_choices_of(checkpoint["state_dict"], "psi.")
         identity.require_same_run(self, checkpoint)
         header = header_of(checkpoint)
         self.steps, self.elapsed = header["steps"], header["elapsed"]
         self.start.load_state_dict(header["start"])
         self.runner.load_state_dict(header["micro_batch"])
+        self.history = History(header.get("history"))
+        rescale_momenta(checkpoint.get("optimizer_states", []), header.get("unit", 1) / self.unit)
+        header["unit"] = self.unit
 
     # Getting states in and out.
 
@@ -289,6 +309,7 @@ class Objective(LightningModule, ABC):
         if is_unchanged:
             self.psi.load_state_dict(saved.state_dict())
             self.start.load_state_dict(header["start"])
+            self.history = History(header.get("history"))
 
     def load_weights(self, weights: Mapping[str, Tensor], with_mps: bool) -> None:
         """Start from these entries of another wavefunction's state dict."""
@@ -306,8 +327,9 @@ class Objective(LightningModule, ABC):
         return State(deepcopy(self.psi), self.lattice, self.hamiltonian)
 
     def _accumulate(self, psi: Wavefunction, batch: Batch) -> Tensor:
-        with self.runner.phase("local values"), torch.no_grad():
-            values = self.runner.run(psi, lambda psi: self.local_values(psi, batch.x))
+        if (values := batch.values) is None:
+            with self.runner.phase("local values"), torch.no_grad():
+                values = self.runner.run(psi, lambda psi: self.local_values(psi, batch.x))
         self.moments.update(values, batch.weights, batch.counts)
         return values
 

@@ -150,7 +150,7 @@ class StateLearning(Objective):
         return {"fidelity": min(float(overlap.abs().square()), 1.0), "fidelity_error": 0.0}
 
     def residuals(self, psi: Wavefunction, batch: Batch) -> Residuals:
-        (x, weights, counts), of_model = batch, self.estimator == "model"
+        (x, weights, counts, _), of_model = batch, self.estimator == "model"
         with self.runner.phase("overlap"):
             terms = weights / counts * self.runner.run(psi, lambda p: self._ratios(p, x, of_model))
         count, weight = ranks.total(torch.stack([counts.sum(), weights.sum()]))
@@ -160,6 +160,16 @@ class StateLearning(Objective):
         metrics = {"fidelity": fidelity, "infidelity": 1 - fidelity, "n_samples": int(count)}
         loss = -math.log(fidelity) if fidelity else math.inf
         return Residuals(x, counts / count, values, loss, metrics)
+
+    def warnings(self, result: Mapping[str, Any]) -> list[str]:
+        found = list(self.history.warnings(self.steps, "infidelity", 0.01))
+        if (start := self.history.first.get("fidelity", 0)) > 1.05 * result["fidelity"] + 0.01:
+            is_noisy = self.estimator != "exact"
+            found += [
+                f"The fidelity ended below that of its start, {start:.3g}. Lower optimizer.lr, or "
+                "set optimizer.warmup_steps."
+            ] * (not is_noisy or start > 2 * result["fidelity"] + 0.1)
+        return found
 
     def progress_text(self, metrics: Mapping[str, float]) -> str:
         return f"fidelity {metrics['fidelity']:.5f}"

@@ -11,15 +11,17 @@ from torch import Tensor
 from antn_lightning.ansatz.settings import Ansatz
 from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.errors import InputError
+from antn_lightning.estimators.blur import Blurred
 from antn_lightning.estimators.lanczos import lanczos_energy
 from antn_lightning.estimators.local_values import local_values
 from antn_lightning.estimators.observables import Observables
-from antn_lightning.estimators.sampling import Batch, Stream
-from antn_lightning.estimators.statistics import energy_metrics, with_error
+from antn_lightning.estimators.sampling import Batch, Sampler, Stream
+from antn_lightning.estimators.statistics import energy_metrics, relative_error, shifted, with_error
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.space import Mask
-from antn_lightning.progress import log
+from antn_lightning.physics.units import centred, energy_unit
 from antn_lightning.state import saved_hamiltonian
+from antn_lightning.training import diagnosis
 from antn_lightning.training.objective import Objective, Scheduler
 from antn_lightning.training.optimizers.settings import Optimizer
 from antn_lightning.training.optimizers.update import Residuals
@@ -29,8 +31,6 @@ from antn_lightning.training.starts.conservation import (
     require_symmetries,
 )
 from antn_lightning.training.starts.ground_state import GroundStateFinder
-
-_SIGMAS = 5
 
 
 class VMC(Objective):
@@ -84,6 +84,7 @@ class VMC(Objective):
         lattice = hamiltonian.lattice
         super().__init__(lattice, ansatz, optimizer, observables, mask, seed, lr_scheduler, signs)
         self.hamiltonian, self.operator = hamiltonian.inlined(), hamiltonian.operator
+        self._centred, self.unit = centred(self.operator), energy_unit(self.operator)
         self.space.require_conserved(self.operator)
         require_symmetries(ansatz.symmetry, hamiltonian)
         require_mask_fits(self.space, ansatz.symmetry, lattice, self.operator)
@@ -100,20 +101,24 @@ class VMC(Objective):
         return GroundStateFinder(self.hamiltonian, self.ansatz, self.space, self.seed, is_frozen)
 
     def local_values(self, psi: Wavefunction, x: Tensor) -> Tensor:
-        return local_values(psi, self.operator, x)
+        """Return the local energies less the Hamiltonian's constant."""
+        return local_values(psi, self._centred, x)
+
+    def source(self, psi: Wavefunction, training: bool) -> Sampler:
+        return psi if training else Blurred(psi, self._centred)
 
     def metrics(self) -> dict[str, float]:
-        energy = self.moments.estimate(self.psi.dtype)
+        energy = shifted(self.moments.estimate(self.psi.dtype), self.operator.trace_mean)
         return energy_metrics(energy, self.lattice.n_sites, self.operator.trace_mean)
 
     def residuals(self, psi: Wavefunction, batch: Batch) -> Residuals:
         psi = psi.in_bfloat16() if self.optimizer_settings.bfloat16 else psi
         found = super().residuals(psi, batch)
-        if not (reference := self.start.summary.get("reference_energy")):
+        if (reference := self.start.summary.get("reference_energy")) is None:
             return found
         compared = {
             "reference_per_site": reference / self.lattice.n_sites,
-            "relative_error": (found.loss - reference) / abs(reference),
+            "relative_error": relative_error(found.loss, reference, self.operator.trace_mean),
         }
         return found._replace(metrics=found.metrics | compared)
 
@@ -126,6 +131,22 @@ class VMC(Objective):
             found = {"lanczos_energy": step.mean, "lanczos_energy_error": step.error}
         return found | super().more_results(data)
 
+    def test_step(self, batch: Batch, batch_idx: int = 0) -> None:
+        super().test_step(batch)
+        if batch_idx == 0:
+            self._first_batch = batch
+
+    def warnings(self, result: Mapping[str, Any]) -> list[str]:
+        offset, psi = self.operator.trace_mean, self.psi
+        fast_fall = diagnosis.FAST_FALL * abs(result["energy"] - offset)
+        n_images = psi.n_images * (1 + psi.network.first_up)
+        return [
+            *diagnosis.out_of_bounds(result, self.history.first, offset),
+            *diagnosis.collapsed(self._first_batch, self._centred, result["variance"], n_images),
+            *self.history.warnings(self.steps, "energy", fast_fall),
+            *diagnosis.few_samples(self.moments),
+        ]
+
     def progress_text(self, metrics: Mapping[str, float]) -> str:
         return f"E/site {with_error(metrics['energy_per_site'], metrics['energy_per_site_error'])}"
 
@@ -134,7 +155,7 @@ class VMC(Objective):
         """Format one energy of a result, in total and per site."""
         total, error, n = result[key], result.get(f"{key}_error"), result["n_sites"]
         if not error:
-            return f"{total:.6f}   per site {total / n:.6f}"
+            return f"{with_error(total)}   per site {with_error(total / n)}"
         return f"{with_error(total, error)}   per site {with_error(total / n, error / n)}"
 
     @classmethod
@@ -143,16 +164,11 @@ class VMC(Objective):
         lines = [("energy", per_site("energy"))]
         if "lanczos_energy" in result:
             lines.append(("after Lanczos", per_site("lanczos_energy")))
-        if reference := result.get("reference_energy"):
-            excess = result["energy"] - reference
+        if (reference := result.get("reference_energy")) is not None:
+            offset = Hamiltonian.from_dict(result["hamiltonian"]).operator.trace_mean
+            excess = relative_error(result["energy"], reference, offset)
             lines.append((result["reference_kind"], per_site("reference_energy")))
-            lines.append(("relative error", f"{excess / abs(reference):.4%}"))
-            allowance = _SIGMAS * result["energy_error"] + 1e-9 * abs(reference)
-            if result["reference_kind"] == "exact" and excess < -allowance:
-                log.warning(
-                    "the energy is below the exact one by more than its error allows. Do not use "
-                    "it: measure again with a larger data.test_size, and report it if it stays."
-                )
+            lines += [("relative error", f"{excess:z.4%}")] * math.isfinite(excess)
         if result.get("v_score") is not None and math.isfinite(result["v_score"]):
             lines.append(("V-score", f"{result['v_score']:.2e}"))
         return lines

@@ -5,6 +5,7 @@ import torch
 from helpers import all_configurations, dense, dot, kron_matrix
 
 from antn_lightning.ansatz.settings import mps_wavefunction
+from antn_lightning.estimators.local_values import local_values
 from antn_lightning.estimators.statistics import Moments
 from antn_lightning.physics.mps import from_dense
 
@@ -17,7 +18,12 @@ class Enumeration:
         self.weights = weights[weights > 0]
         self.x = all_configurations(psi.n_sites)[weights > 0]
 
+    def along(self, operator):
+        self.blur = operator
+        return self
+
     def average(self, psi, n_samples, values, size=1, purpose=0, copies=1):
+        values = values or (lambda psi, x: local_values(psi, self.blur, x))
         x, weights = self.x, self.weights
         if copies == 2:
             a, b = torch.cartesian_prod(*[torch.arange(len(x))] * 2).T

@@ -11,8 +11,10 @@ from estimators.enumeration import (
 from helpers import dense, kron_matrix, random_state
 
 from antn_lightning import J1J2, Lattice, Symmetry
+from antn_lightning.estimators import lanczos
 from antn_lightning.estimators.lanczos import lanczos_energy
 from antn_lightning.estimators.monte_carlo import MonteCarlo
+from antn_lightning.estimators.statistics import shifted
 from antn_lightning.physics.operator import Operator
 
 RING = J1J2(Lattice(6, "periodic")).operator
@@ -49,14 +51,19 @@ def test_an_eigenstate_keeps_its_energy():
     assert found.error < 1e-10
 
 
-def test_the_error_bar_covers_the_truth_as_often_as_it_should():
-    matrix = ring_matrix(4)
+def test_the_error_bar_covers_the_truth_as_often_as_it_should(monkeypatch):
+    """The truth is the energy of the very step that was fitted, which is close to the best."""
+    matrix, alphas, fit = ring_matrix(4), [], lanczos._best_alpha
+    monkeypatch.setattr(lanczos, "_best_alpha", lambda *m: alphas.append(fit(*m)) or alphas[-1])
     vector = near_ground_state(matrix, 0.3)
-    psi, energy = exactly(vector), mean(vector, matrix)
-    estimates = [
-        lanczos_energy(psi, SMALL_RING, energy, MonteCarlo((k,)), 2000) for k in range(120)
-    ]
-    assert_coverage(estimates, one_step(vector, matrix))
+    psi, energy, misses, truths = exactly(vector), mean(vector, matrix), [], []
+    for k in range(120):
+        found = lanczos_energy(psi, SMALL_RING, energy, MonteCarlo((k,)), 2000)
+        stepped = vector + alphas[-1] * (matrix @ vector - energy * vector)
+        truths.append(mean(stepped / np.linalg.norm(stepped), matrix))
+        misses.append(shifted(found, -truths[-1]))
+    assert_coverage(misses, 0)
+    assert np.mean(truths) - one_step(vector, matrix) < found.error / 2
 
 
 def test_a_projected_state_needs_no_norm():

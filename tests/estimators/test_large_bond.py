@@ -30,6 +30,7 @@ def state_and_projection(is_stepped):
     network = BlockedMPS.from_mps(ChargedMPS.from_dense_tensors(tensors, ORDER), torch.float64)
     torch.manual_seed(0)
     psi = LargeBondState(network, [(MIRROR, False)], H.operator, is_stepped=is_stepped)
+    psi.plain_energy = mean(vector, MATRIX)
     psi.step.calibrate(psi.draw_edges((0,), range(200)).ends[:, 0], 1.0)
     psi.step.head.bias.data[0] = -1
     return psi.requires_grad_(False), (vector + vector[index_of(X[:, MIRROR])]) / 2
@@ -58,6 +59,16 @@ def test_weighted_energies_cover_the_truth_as_often_as_they_should(is_stepped):
     psi, _ = state_and_projection(is_stepped)
     estimates = [expect(psi, H.operator, MonteCarlo((seed,)), 2000) for seed in range(100)]
     assert_coverage(estimates, mean(State(psi, LATTICE, H).to_numpy(), MATRIX))
+
+
+def test_the_known_energy_of_the_mps_shrinks_the_error_and_a_wrong_one_is_not_used():
+    psi, _ = state_and_projection(is_stepped=True)
+    psi.step.head.bias.data[0] = -0.02
+    truth, known, found = mean(State(psi, LATTICE, H).to_numpy(), MATRIX), psi.plain_energy, []
+    for psi.plain_energy in (known, None, known + 1):
+        found.append(expect(psi, H.operator, MonteCarlo((0,)), 20_000))
+    assert abs(found[0].mean - truth) < 4 * found[0].error < 4 * found[1].error / 1.2
+    assert (found[2].mean, found[2].error) == pytest.approx((found[1].mean, found[1].error))
 
 
 @pytest.mark.parametrize("is_stepped", [False, True])

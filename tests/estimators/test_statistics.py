@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.stats
 import torch
 from estimators.enumeration import assert_coverage, exactly, mean, near_ground_state, ring_matrix
 from helpers import random_state
@@ -23,6 +24,7 @@ def test_moments_of_weighted_batches_equal_numpy_on_the_repeated_values():
     np.testing.assert_allclose(result["mean"], repeated.mean(0), rtol=1e-12)
     np.testing.assert_allclose(result["variance"], repeated.var(0, ddof=1), rtol=1e-12)
     error = repeated.real.std(0, ddof=1) / math.sqrt(counts.sum())
+    error *= 1 + 2 * scipy.stats.kurtosis(repeated.real).clip(0) / counts.sum()
     np.testing.assert_allclose(result["error"], error, rtol=1e-12)
 
 
@@ -78,7 +80,7 @@ def test_energy_error_bars_cover_the_truth_as_often_as_they_should():
     matrix, operator = ring_matrix(4), J1J2(Lattice(4, "periodic")).operator
     vector = near_ground_state(matrix, 0.3)
     psi, energy = exactly(vector), mean(vector, matrix)
-    estimates = [expect(psi, operator, MonteCarlo((seed,)), 500) for seed in range(300)]
+    estimates = [expect(psi, operator, MonteCarlo((seed,)), 500) for seed in range(900)]
     assert_coverage(estimates, energy)
     variance = mean(vector, matrix @ matrix) - energy**2
     assert np.mean([e.variance for e in estimates]) == pytest.approx(variance, rel=0.02)

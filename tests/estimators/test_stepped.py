@@ -33,7 +33,8 @@ class Problem:
 
     def near(self, x, parent, y):
         tables = torch.from_numpy(self.psi).log(), torch.from_numpy(self.density).log()
-        return tuple(tuple(table[index_of(rows)] for table in tables) for rows in (x, y))
+        of_x, of_y = (tuple(table[index_of(rows)] for table in tables) for rows in (x, y))
+        return of_x, of_y, torch.zeros(len(y))
 
     def edges(self, count, picks=2):
         x = all_configurations(N)[self.rng.choice(2**N, count, p=self.density / self.density.sum())]

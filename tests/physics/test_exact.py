@@ -53,4 +53,5 @@ def test_the_reference_comes_from_the_table_only_for_the_same_problem():
     assert reference_energy(square, Space(16, 1)).energy == -27.8232728946
     assert reference_energy(square, Space(16, 8)).energy == pytest.approx(24 + 0.5 * 18)
     assert reference_energy(J1J2(Lattice((10, 10))), Space(100, 0)).kind == "quantum Monte Carlo"
-    assert reference_energy(J1J2(Lattice((10, 10)), j1=2), Space(100, 0)) is None
+    assert reference_energy(J1J2(Lattice((10, 10)), j1=2), Space(100, 0)).energy == -2 * 251.46248
+    assert reference_energy(J1J2(Lattice((10, 10)), j1=-1), Space(100, 0)) is None

@@ -24,6 +24,7 @@ from antn_lightning.physics.groups import Group
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.progress import log
 from antn_lightning.state import rebuild
+from antn_lightning.training import diagnosis
 from antn_lightning.training.auto.budget import Budget
 from antn_lightning.training.auto.data import BudgetDataModule
 from antn_lightning.training.auto.plan import Planner
@@ -79,14 +80,15 @@ class AutoVMC(VMC):
             step = LanczosStep(ansatz.channels or LanczosStep.WIDTH)
         # Until DMRG has run, the state holds only the network, which the optimiser needs first.
         empty = BlockedMPS([{0: 1}] * (self.lattice.n_sites + 1), 1, False)
-        self.psi, self.start_moments = LargeBondState(empty, step=step), Moments()
+        self.psi = LargeBondState(empty, step=step)
+        self.stepped_moments, self.start_moments = Moments(3), Moments(3)
 
     def training_step(self, batch: Edges, batch_idx: int = 0) -> dict[str, Any]:  # type: ignore[override]
         """Take the loss and the energy of some of the pool. That energy is biased low."""
         loss = step_loss(self.psi.step, batch, len(self._data.pool))
-        self.moments.reset()
+        self.stepped_moments.reset()
         own = batch[ranks.rank() :: ranks.count()]
-        self.psi.add_energies(self.moments, own)
+        self.psi.add_energies(self.stepped_moments, own)
         self._log((metrics := self.metrics()) | {"loss": float(loss.detach())})
         return {"loss": loss, **metrics}
 
@@ -120,11 +122,15 @@ class AutoVMC(VMC):
         chosen, plan = ranks.on_first_rank(lambda: planner.choose(found, self.psi, may_train))
         log.info(f"plan: {plan}")
         network = BlockedMPS.from_mps(found.mps, self.psi.dtype)
-        psi = LargeBondState(network, chosen.generators, self.operator, self.psi.step, plan.network)
+        exact = None if planner.has_penalty else found.energy
+        psi = LargeBondState(
+            network, chosen.generators, self.operator, self.psi.step, plan.network, exact
+        )
         group = Group(self.lattice.n_sites, chosen.generators)
         psi.set_sector(group.character(chosen.eigenvalues), False)
         self.psi, self.elapsed = psi.to(self.device), self.budget.spent
         summary = references | {"start_energy": found.energy, "plan": primitives(plan)}
+        summary["warnings"] = planner.warnings(found)
         summary |= {"sector": plan.sector} if plan.sector else {}
         self.start.load_state_dict({"needs_noise": False, "summary": summary})
 
@@ -139,15 +145,15 @@ class AutoVMC(VMC):
             self.elapsed = 0.0  # the first step counts all the time before it
 
     def on_test_epoch_start(self) -> None:
-        self.moments.reset()
-        self.start_moments.reset()
+        for moments in (self.moments, self.stepped_moments, self.start_moments):
+            moments.reset()
 
     on_validation_epoch_start = on_test_epoch_start
 
     def metrics(self) -> dict[str, float]:
         if not self.psi.is_stepped:
             return super().metrics()
-        energy = self.psi.energy(self.moments)
+        energy = self.psi.energy(self.stepped_moments)
         return energy_metrics(energy, self.lattice.n_sites, self.operator.trace_mean)
 
     def more_results(self, data: Any) -> dict[str, Any]:
@@ -164,6 +170,14 @@ class AutoVMC(VMC):
             "budget_seconds": self.budget.seconds,
             "total_seconds": self.budget.spent,
         }
+
+    def warnings(self, result: Mapping[str, Any]) -> list[str]:
+        moments = self.stepped_moments if self.psi.is_stepped else self.moments
+        return [
+            *self.start.summary.get("warnings", []),
+            *diagnosis.out_of_bounds(result, {}, self.operator.trace_mean),
+            *diagnosis.few_samples(moments),
+        ]
 
     @classmethod
     def result_lines(cls, result: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -216,7 +230,7 @@ class AutoVMC(VMC):
     def _accumulate(self, psi: Wavefunction, batch: Any) -> Any:
         if not self.psi.is_stepped:
             return super()._accumulate(psi, batch)
-        self.psi.add_energies(self.moments, batch)
+        self.psi.add_energies(self.stepped_moments, batch)
         return self.psi.add_energies(self.start_moments, batch, with_step=False)
 
     @property

@@ -29,6 +29,7 @@ from antn_lightning.training.trainer import ranks
 # Of the time that DMRG leaves. The measurement gets the rest.
 _SYMMETRY_SHARE, POOL_SHARE = 0.1, 0.25
 _MOST_ELEMENTS = 16
+_FAST_FALL = 0.01  # of the energy, for the last doubling of the bond
 # The samples that the measurement must afford: without the network, and with it.
 _LEAST_SAMPLES, _LEAST_STEPPED_SAMPLES = 2000, 300
 _LEAST_NETWORK_SECONDS = 15.0
@@ -78,6 +79,11 @@ class Planner:
     seed: int
     budget: Budget
 
+    @property
+    def has_penalty(self) -> bool:
+        """Whether DMRG's energy includes a penalty for parity checks."""
+        return any(len(sites) < self.space.n_sites for sites, _ in self.space.checks)
+
     def run_dmrg(self, save_to: Path) -> ChargedDMRGResult:
         orders = candidate_orders(self.hamiltonian.lattice, self.hamiltonian.operator)
         if self.ansatz.order != "auto":
@@ -87,7 +93,7 @@ class Planner:
             "then the symmetry, the network and the measurement"
         )
         whole = [p for sites, p in self.space.checks if len(sites) == self.space.n_sites]
-        found = charged_dmrg(
+        return charged_dmrg(
             self._constrained(),
             narrowest_order(self.hamiltonian.operator, orders),
             seconds=self.budget.dmrg_seconds,
@@ -97,12 +103,24 @@ class Planner:
             seed=self.seed,
             save_to=save_to,
         )
+
+    def warnings(self, found: ChargedDMRGResult) -> list[str]:
+        """Return what DMRG had too little time for."""
+        sentences = []
         if not found.sector_is_settled:
-            log.warning(
+            sentences.append(
                 "DMRG had too little time to tell which sector of Sz or parity is lowest. Set "
                 "ansatz.total_sz if you know it, or give a longer budget."
             )
-        return found
+        half_as_wide = [e for _, bond, e in found.history if 2 * bond <= found.bond]
+        fall = half_as_wide[-1] - found.energy if half_as_wide else 0
+        size = abs(found.energy - self.hamiltonian.operator.trace_mean)
+        if fall > _FAST_FALL * size and not found.converged:
+            sentences.append(
+                f"The energy is still falling fast: DMRG gained {fall / size:.1%} from doubling "
+                "its bond. Give a longer budget, which continues this run."
+            )
+        return sentences
 
     def choose(
         self, found: ChargedDMRGResult, like: LargeBondState, may_train: bool

@@ -13,11 +13,12 @@ import torch
 from torch import Tensor
 
 from antn_lightning.ansatz.symmetry import Symmetry
+from antn_lightning.ansatz.wavefunction import Logs
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.large_bond import Generator, LargeBondState
 from antn_lightning.estimators.sectors import Sector
 from antn_lightning.estimators.statistics import ratio_of_means
-from antn_lightning.estimators.stepped import Logs, surroundings
+from antn_lightning.estimators.stepped import surroundings
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.operator import Operator
@@ -64,10 +65,10 @@ class Images:
             found.append(Projection(generators, eigenvalues, len(group), kept, gain - 2 * error))
         return found
 
-    def _near(self, x: Tensor, parent: Tensor, y: Tensor) -> tuple[Logs, Logs]:
+    def _near(self, x: Tensor, parent: Tensor, y: Tensor) -> tuple[Logs, Logs, Tensor]:
         """Scale by the largest amplitude nearby: an image may have none, and yet an H psi."""
-        (of_x, density), of_y = self.plain.near(x, parent, y)
-        return (of_x, density.scatter_reduce(0, parent, of_y[1], "amax")), of_y
+        (of_x, density), of_y, overlaps = self.plain.near(x, parent, y)
+        return (of_x, density.scatter_reduce(0, parent, of_y[1], "amax")), of_y, overlaps
 
     def _at(self, permutation: np.ndarray, flip: bool) -> tuple[Tensor, Tensor]:
         key = permutation.tobytes(), bool(flip)

@@ -1,7 +1,7 @@
 """Turning residuals into the gradients that the optimiser steps along."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -50,12 +50,13 @@ class Update:
         optimizer: torch.optim.Optimizer,
         runner: SafeRunner,
         penalty: Tensor | None = None,
+        unit: float = 1.0,
     ) -> None:
-        """Leave the gradient, or the natural one, in the parameters.
+        """Leave the gradient, or the natural one, of the loss over `unit` in the parameters.
 
         If `penalty` has a graph, as when a subclass adds a term to the loss, its gradient is added.
         """
-        x, weights, values, *_ = residuals
+        x, weights, values = residuals.x, residuals.weights, residuals.values / unit
         self.norm = math.nan
         if ranks.largest(not values.isfinite().all(), psi.device):
             return
@@ -69,7 +70,7 @@ class Update:
             else:
                 runner.run(psi, lambda psi: _accumulate(psi, x, 2 * weights * values))
         if penalty is not None and penalty.requires_grad:
-            (penalty / ranks.count()).backward()
+            (penalty / unit / ranks.count()).backward()
         parameters = [p for group in optimizer.param_groups for p in group["params"]]
         self.norm = ranks.sum_gradients([p for p in parameters if p.requires_grad])
 
@@ -93,6 +94,15 @@ class Update:
                 f"{MAX_SKIPPED_STEPS} steps in a row were not finite. The last checkpoint is "
                 "intact. Lower optimizer.lr, or use --trainer.precision=64."
             )
+
+
+def rescale_momenta(optimizer_states: list[dict[str, Any]], factor: float) -> None:
+    """Bring the saved states of Adam or `Spring` to gradients this many times as large."""
+    powers = {"exp_avg": 1, "exp_avg_sq": 2, "direction": 1}
+    for saved in optimizer_states if factor != 1 else ():
+        for state in saved["state"].values():
+            for name in powers.keys() & state.keys():
+                state[name] = (state[name].double() * factor ** powers[name]).to(state[name])
 
 
 def _accumulate(psi: Wavefunction, x: Tensor, factors: Tensor) -> None:

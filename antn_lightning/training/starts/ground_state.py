@@ -1,25 +1,35 @@
 """The DMRG start, the symmetry sector and the reference energy of a Hamiltonian."""
 
 import numpy as np
+import torch
 
+from antn_lightning.ansatz.configurations import from_index
 from antn_lightning.ansatz.masks import mask_of
 from antn_lightning.ansatz.settings import Ansatz, mps_wavefunction
 from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.errors import InputError
 from antn_lightning.estimators import sectors
+from antn_lightning.estimators.local_values import amplitude_ratio
+from antn_lightning.estimators.statistics import with_error
 from antn_lightning.physics.dmrg import DMRGResult, dmrg
 from antn_lightning.physics.exact import ground_state
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.hamiltonian import Hamiltonian
-from antn_lightning.physics.mps import MPS, padded
+from antn_lightning.physics.mpo import build_mpo, expectation
+from antn_lightning.physics.mps import MPS, padded, product_mps
 from antn_lightning.physics.references import MAX_EXACT_STATES, reference_energy
 from antn_lightning.physics.space import Space
+from antn_lightning.physics.units import dimensionless
 from antn_lightning.progress import log, shown
 from antn_lightning.training.starts.conservation import marshall_character
-from antn_lightning.training.starts.start import StartFinder, Summary
+from antn_lightning.training.starts.start import Fit, StartFinder, Summary
+from antn_lightning.training.starts.symmetrised import needs_projection, under_flip
 
 # The smallest bond dimension of the DMRG state that tells the symmetry sector.
 _PROBE_BOND_DIM = 16
+_LEAST_INSIDE = 0.999
+# A start this close to the exact energy, as a share of it, is as good as a ground state.
+_DEGENERATE = 1e-5
 
 
 class GroundStateFinder(StartFinder):
@@ -31,9 +41,12 @@ class GroundStateFinder(StartFinder):
         super().__init__(ansatz, hamiltonian.lattice)
         self.hamiltonian, self.operator = hamiltonian, hamiltonian.operator
         self.space, self.seed, self.is_frozen = space, seed, is_frozen
+        self._found: dict[int, DMRGResult] = {}
 
     def references(self) -> Summary:
         if (reference := reference_energy(self.hamiltonian, self.space)) is None:
+            if not self.space.fixes_only_sz:
+                log.info("no reference energy: the mask allows too many states to diagonalise.")
             return {}
         return {
             "reference_energy": float(reference.energy),
@@ -43,20 +56,39 @@ class GroundStateFinder(StartFinder):
 
     def run_dmrg(self, bond_dim: int) -> DMRGResult:
         space, tries = self.space, self.ansatz.dmrg_tries
-        return dmrg(self.operator, bond_dim, space.order, space, self.seed, tries)
+        if bond_dim not in self._found:
+            self._found[bond_dim] = dmrg(
+                self.operator, bond_dim, space.order, space, self.seed, tries
+            )
+        return self._found[bond_dim]
 
     def mps(self) -> tuple[MPS, Summary]:
-        bond_dim = self.ansatz.bond_dim
+        bond_dim, n = self.ansatz.bond_dim, self.lattice.n_sites
         found = self.run_dmrg(bond_dim)
-        log.info(
-            f"DMRG start at bond {bond_dim}: {found.energy / self.lattice.n_sites:.6f} per site"
-        )
-        if self.space.mask is not None:
+        if found.inside < _LEAST_INSIDE:
             log.warning(
-                "DMRG cannot obey a mask of your own, so its state may lie mostly outside it. "
-                "If training starts badly, use ansatz.start = product."
+                f"DMRG at bond {bond_dim} cannot obey this mask, so the start is the uniform state "
+                "on what it allows. A larger ansatz.bond_dim may help."
             )
+            return padded(product_mps(n), bond_dim), {}
+        log.info(f"DMRG start at bond {bond_dim}: {with_error(found.energy / n)} per site")
         return padded(found.mps, bond_dim), {"start_energy": float(found.energy)}
+
+    def fitted(self, mps: MPS, eigenvalues: list[complex]) -> Fit:
+        symmetry, bond_dim, order = self.ansatz.symmetry, self.ansatz.bond_dim, self.space.order
+        operator = dimensionless(self.operator)
+        mpo, averages = build_mpo(operator, np.array(order)), symmetry.average_flip
+        plain = expectation(mps, [mpo])
+        if symmetry.has_flip and not averages:
+            folded, averages = under_flip(mps, round(eigenvalues[-1].real), mpo, bond_dim)
+            mps = padded(folded, bond_dim)
+        is_chosen = not any(symmetry.wanted(self.lattice))
+        if symmetry.project or not is_chosen or symmetry.group == "none" and not averages:
+            return Fit(mps, averages)
+        group = symmetry.build_group(self.lattice, with_flip=True)
+        with shown("symmetrised start"):
+            projects = needs_projection(self._probe(mps), group, eigenvalues, operator, plain)
+        return Fit(mps, averages, projects)
 
     def sector(self, saved: Wavefunction | None) -> list[complex]:
         symmetry = self.ansatz.symmetry
@@ -66,7 +98,11 @@ class GroundStateFinder(StartFinder):
             return sectors.only_sector(expected, wanted)
         with shown("symmetry sector"):
             of_saved = saved and sectors.sampled_sectors(saved, group, self.operator)
-            found = self._exact_sectors(group) or of_saved or self._dmrg_sectors(group)
+            found = (
+                self._exact_sectors(group, wanted, saved is None)
+                or of_saved
+                or self._dmrg_sectors(group)
+            )
         chosen = sectors.choose_sector(found, wanted, expected)
         if of_saved and not any(s.matches(chosen.eigenvalues) for s in sectors.occupied(of_saved)):
             heaviest = max(of_saved, key=lambda sector: sector.weight)
@@ -89,14 +125,33 @@ class GroundStateFinder(StartFinder):
             and np.array_equal(self.hamiltonian.marshall_sublattice(), usual)
         )
 
-    def _exact_sectors(self, group: Group) -> list[sectors.Sector] | None:
+    def _exact_sectors(
+        self, group: Group, wanted: list[complex | None], is_fresh: bool
+    ) -> list[sectors.Sector] | None:
+        """Return the ground state's sectors; if it is degenerate, those that the start lies in."""
         if not self.space.is_enumerable(MAX_EXACT_STATES):
             return None
-        vector = ground_state(self.operator, self.space)[1]
-        return sectors.exact_sectors(self.space.indices(), vector, group)
+        index, (energy, vector) = self.space.indices(), ground_state(self.operator, self.space)
+        exact = sectors.exact_sectors(index, vector, group)
+        if not is_fresh or self.ansatz.start != "dmrg" or None not in wanted:
+            return exact
+        start = self.run_dmrg(self.ansatz.bond_dim)
+        x = from_index(torch.from_numpy(index), self.lattice.n_sites)
+        log_psi = self._probe(start.mps).log_psi(x)
+        amplitudes = amplitude_ratio(log_psi, torch.zeros_like(log_psi)).numpy()
+        is_ground = start.energy - energy < _DEGENERATE * abs(energy - self.operator.trace_mean)
+        shared = [
+            own if is_ground or of_exact.weight > 1e-8 else sectors.Sector(own.eigenvalues, 0)
+            for own, of_exact in zip(
+                sectors.exact_sectors(index, amplitudes, group), exact, strict=True
+            )
+        ]
+        return shared if any(s.matches(wanted) for s in sectors.occupied(shared)) else exact
+
+    def _probe(self, tensors: MPS) -> Wavefunction:
+        return mps_wavefunction(tensors, np.array(self.space.order), mask_of(self.space))
 
     def _dmrg_sectors(self, group: Group) -> list[sectors.Sector]:
         bond_dim = self.ansatz.bond_dim if self.ansatz.start == "dmrg" else 1
         tensors = self.run_dmrg(max(bond_dim, _PROBE_BOND_DIM)).mps
-        probe = mps_wavefunction(tensors, np.array(self.space.order), mask_of(self.space))
-        return sectors.sampled_sectors(probe, group, self.operator)
+        return sectors.sampled_sectors(self._probe(tensors), group, dimensionless(self.operator))

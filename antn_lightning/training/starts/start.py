@@ -1,7 +1,8 @@
 """Giving a wavefunction its first MPS and its symmetry sector, once."""
 
 import math
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 
@@ -18,6 +19,14 @@ from antn_lightning.training.trainer import ranks
 Summary = dict[str, Any]  # entries of result.json
 
 
+class Fit(NamedTuple):
+    """A start, and what the symmetry must do beyond its settings for it."""
+
+    mps: MPS
+    averages_flip: bool = False
+    projects: bool = False
+
+
 class StartFinder:
     """What only the problem can say about the start. It runs on the first rank alone."""
 
@@ -31,6 +40,10 @@ class StartFinder:
     def mps(self) -> tuple[MPS, Summary]:
         """Return the first MPS in sampling order, and what is known about it."""
         raise InputError("this objective has no start of its own. Set ansatz.start to product.")
+
+    def fitted(self, mps: MPS, eigenvalues: list[complex]) -> Fit:
+        """Return how to symmetrise this start without making it worse."""
+        return Fit(mps)
 
     def sector(self, saved: Wavefunction | None) -> list[complex]:
         """Return the eigenvalue of each of the symmetry's generators, and last the flip's.
@@ -72,6 +85,10 @@ class Start:
         if self.has_mps and self._has_sector:
             return
         tensors, eigenvalues, self.summary = ranks.on_first_rank(lambda: self._find(psi, finder))
+        averages, projects = self._saved is not None and not self._saved.network.first_up, False
+        if tensors is not None and eigenvalues and self._ansatz.start in ("dmrg", "file"):
+            fit = partial(finder.fitted, tensors, eigenvalues)
+            tensors, averages, projects = ranks.on_first_rank(fit)
         if tensors is not None:
             # A product start is uniform in the network's basis, so the sign rule gives it signs.
             (psi.network if self._ansatz.start == "product" else psi).set_mps(tensors)
@@ -83,6 +100,15 @@ class Start:
             group = symmetry.build_group(self._lattice, with_flip=not apart)
             character = group.character(eigenvalues[:-1] if apart else eigenvalues)
             psi.set_sector(character, apart and eigenvalues[-1].real < 0)
+        if averages and psi.network.first_up:
+            log.info("the spin flip is averaged over: the free one would raise the energy.")
+            psi.average_flip()
+        if projects:
+            log.warning(
+                "averaging probabilities over the group would raise the start's energy, so the "
+                "state is projected, as with symmetry.project. Its log_psi is not normalised."
+            )
+            psi.start_projecting()
         self.has_mps, self._has_sector, self._needs_noise = True, True, tensors is not None
 
     @torch.no_grad()

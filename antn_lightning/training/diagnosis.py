@@ -1,0 +1,111 @@
+"""The `warnings` of a result: each says why its number should not be trusted, and what to do."""
+
+import math
+from collections import deque
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from antn_lightning.estimators.local_values import connections
+from antn_lightning.estimators.sampling import Batch
+from antn_lightning.estimators.statistics import Moments, with_error
+from antn_lightning.physics.operator import Operator
+
+# Changes of the energy, as shares of its distance from the mean of all states.
+FAST_FALL, _REAL_RISE = 1e-3, 1e-4
+_SIGMAS, _SIGMAS_BELOW_EXACT = 4, 5
+_MOST_STEPS, _LEAST_STEPS = 1000, 6
+_MANY_SKIPPED = 0.05
+_FEW_SAMPLES = 4
+_FEW_CONFIGURATIONS = 5  # apart from their images under the symmetries
+
+
+class History:
+    """What the training has shown.
+
+    Attributes:
+        first: The metrics of the first step.
+    """
+
+    def __init__(self, saved: Mapping[str, Any] | None = None) -> None:
+        saved = saved or {}
+        self._losses = deque[float](saved.get("losses", ()), _MOST_STEPS)
+        self._skipped, self.first = saved.get("skipped", 0), dict(saved.get("first", {}))
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"losses": list(self._losses), "skipped": self._skipped, "first": self.first}
+
+    def add(self, step: int, loss: float, metrics: Mapping[str, float], skipped: bool) -> None:
+        self._skipped += skipped
+        if not skipped and math.isfinite(loss):
+            self._losses.append(loss)
+            self.first = dict(metrics) if step == 0 else self.first
+
+    def warnings(self, steps: int, name: str, fast_fall: float) -> Iterator[str]:
+        """Look at the skipped steps, and at the two halves of the last fifth of the losses."""
+        if self._skipped > max(1, _MANY_SKIPPED * steps):
+            yield (
+                f"{self._skipped} of {steps} steps were skipped because they were not finite. "
+                "Lower optimizer.lr, or use --trainer.precision=64."
+            )
+        half = min(max(steps // 5, _LEAST_STEPS), _MOST_STEPS) // 2
+        if len(last := np.array(self._losses)[-2 * half :]) == 2 * half:
+            fall, noise = last[:half].mean() - last[half:].mean(), np.diff(last).std(ddof=1)
+            if fall > max(fast_fall, _SIGMAS * noise / math.sqrt(half)):
+                yield (
+                    f"The {name} is still falling fast, by {fall:.2g} in the last {half} steps. "
+                    "Raise trainer.max_steps to go on."
+                )
+
+
+def few_samples(moments: Moments) -> Iterator[str]:
+    """Look for an error bar that rests on a handful of samples."""
+    found = {name: value.flatten() for name, value in moments.compute().items()}
+    is_above_rounding = found["error"][-1] > 1e-6 * found["mean"][0].abs()
+    if found["carriers"][-1] < _FEW_SAMPLES and is_above_rounding:
+        yield (
+            "A few samples carry the mean, so the error bar may be far too small. Measure again "
+            "with a larger data.test_size, or train for longer."
+        )
+
+
+def out_of_bounds(
+    result: Mapping[str, Any], first: Mapping[str, float], offset: float
+) -> Iterator[str]:
+    """Compare an energy with its start, or else its first step, and with an exact one."""
+    energy, error = result["energy"], result["energy_error"]
+    start, of_start = result.get("start_energy"), 0.0
+    if start is None:
+        start, of_start = first.get("energy", math.inf), first.get("energy_error", 0.0)
+    if energy - start > _SIGMAS * math.hypot(error, of_start) + _REAL_RISE * abs(energy - offset):
+        yield (
+            f"The energy ended above that of its start, {with_error(start)}. Lower optimizer.lr, "
+            "raise data.batch_size or trainer.max_steps, and check the symmetry sector."
+        )
+    if result.get("reference_kind") == "exact":
+        exact = result["reference_energy"]
+        if exact - energy > _SIGMAS_BELOW_EXACT * error + 1e-9 * abs(exact - offset):
+            yield (
+                "The energy is below the exact one by more than its error allows. Do not use it: "
+                "measure again with a larger data.test_size, and report it if it stays."
+            )
+
+
+def collapsed(batch: Batch, hamiltonian: Operator, variance: float, n_images: int) -> Iterator[str]:
+    """Look for a state on a few configurations, with the local energy and variance of one alone.
+
+    A ground state may be nearly a single configuration too, but it has no such variance.
+    """
+    if batch.values is None or batch.counts.sum() < 20 * _FEW_CONFIGURATIONS * n_images:
+        return
+    shares = batch.weights / batch.weights.sum()
+    diagonal, _, _, elements, _ = connections(hamiltonian, batch.x[shares.argmax(), None])
+    alone = float(elements.abs().square().sum())
+    is_narrow = 1 / shares.square().sum() < _FEW_CONFIGURATIONS * n_images
+    is_cut_off = (batch.values[shares.argmax()] - diagonal).abs() ** 2 < 0.01 * alone
+    if is_narrow and is_cut_off and variance > alone / 2 > 1e-6 * hamiltonian.site_strength**2:
+        yield (
+            "The state has collapsed onto a few configurations, and training sees no others. "
+            "Start again with a lower optimizer.lr, or with optimizer.warmup_steps."
+        )
