@@ -1,4 +1,4 @@
-# The quick start: about three minutes on two cores.
+# The quick start: one to three minutes on two cores.
 model:
   hamiltonian:
     lattice: {shape: [4, 4]}
@@ -9,11 +9,11 @@ model:
     n_layers: 3
     width: 16
     order: snake
-  optimizer: {lr: 0.01, head_lr_scale: 0.15, mps_lr_scale: 0.4, warmup_steps: 10}
+  optimizer: {lr: 0.01, head_lr_scale: 0.15, mps_lr_scale: 0.4, warmup_steps: 10, blur: true}
 lr_halving:
-  steps: [200, 280, 340]
+  steps: [150, 210, 255]
 data:
-  batch_size: 16384  # repeated samples are evaluated once, so a large batch is cheap here
+  batch_size: 8192  # repeated samples are evaluated once, so a large batch is cheap here
   test_size: 100000
 trainer:
-  max_steps: 400
+  max_steps: 300

@@ -26,21 +26,26 @@ class History:
 
     Attributes:
         first: The metrics of the first step.
+        variance: A running mean of the last steps' variances, if they have one.
     """
 
     def __init__(self, saved: Mapping[str, Any] | None = None) -> None:
         saved = saved or {}
         self._losses = deque[float](saved.get("losses", ()), _MOST_STEPS)
         self._skipped, self.first = saved.get("skipped", 0), dict(saved.get("first", {}))
+        self.variance: float | None = saved.get("variance")
 
     def state_dict(self) -> dict[str, Any]:
-        return {"losses": list(self._losses), "skipped": self._skipped, "first": self.first}
+        counted = {"losses": list(self._losses), "skipped": self._skipped}
+        return counted | {"first": self.first, "variance": self.variance}
 
     def add(self, step: int, loss: float, metrics: Mapping[str, float], skipped: bool) -> None:
         self._skipped += skipped
         if not skipped and math.isfinite(loss):
             self._losses.append(loss)
             self.first = dict(metrics) if step == 0 else self.first
+            if (variance := metrics.get("variance")) is not None:
+                self.variance = 0.9 * (self.variance or variance) + 0.1 * variance
 
     def warnings(self, steps: int, name: str, fast_fall: float) -> Iterator[str]:
         """Look at the skipped steps, and at the two halves of the last fifth of the losses."""
@@ -92,6 +97,19 @@ def out_of_bounds(
             )
 
 
+def unseen(result: Mapping[str, Any], in_training: float | None) -> Iterator[str]:
+    """Look for a variance that lies where the plain samples of training never come."""
+    if (
+        in_training is not None
+        and result["variance"] > 30 * in_training
+        and result["v_score"] > 1e-3
+    ):
+        yield (
+            "The state has collapsed onto part of the configurations, and training sees almost "
+            "none of its variance. Set optimizer.blur, or raise ansatz.bond_dim."
+        )
+
+
 def collapsed(batch: Batch, hamiltonian: Operator, variance: float, n_images: int) -> Iterator[str]:
     """Look for a state on a few configurations, with the local energy and variance of one alone.
 
@@ -107,5 +125,5 @@ def collapsed(batch: Batch, hamiltonian: Operator, variance: float, n_images: in
     if is_narrow and is_cut_off and variance > alone / 2 > 1e-6 * hamiltonian.site_strength**2:
         yield (
             "The state has collapsed onto a few configurations, and training sees no others. "
-            "Start again with a lower optimizer.lr, or with optimizer.warmup_steps."
+            "Start again with a lower optimizer.lr, or with optimizer.blur."
         )

@@ -234,6 +234,7 @@ def _refuse_what_needs_a_hamiltonian(
         (ansatz.start == "dmrg", "start = dmrg", "Use target or random"),
         (ansatz.marshall, "the Marshall sign rule", "Use target.give_signs"),
         (observables.lanczos_samples, "a Lanczos step", "Set lanczos_samples to 0"),
+        (optimizer.blur, "optimizer.blur", "Set it to false"),
         (optimizer.bfloat16, "optimizer.bfloat16", "Set it to false"),
     ):
         if used:

@@ -105,7 +105,10 @@ class VMC(Objective):
         return local_values(psi, self._centred, x)
 
     def source(self, psi: Wavefunction, training: bool) -> Sampler:
-        return psi if training else Blurred(psi, self._centred)
+        settings = self.optimizer_settings
+        if training and not settings.blur:
+            return psi
+        return Blurred(psi.in_bfloat16() if training and settings.bfloat16 else psi, self._centred)
 
     def metrics(self) -> dict[str, float]:
         energy = shifted(self.moments.estimate(self.psi.dtype), self.operator.trace_mean)
@@ -143,6 +146,7 @@ class VMC(Objective):
         return [
             *diagnosis.out_of_bounds(result, self.history.first, offset),
             *diagnosis.collapsed(self._first_batch, self._centred, result["variance"], n_images),
+            *diagnosis.unseen(result, self.history.variance),
             *self.history.warnings(self.steps, "energy", fast_fall),
             *diagnosis.few_samples(self.moments),
         ]

@@ -6,7 +6,16 @@ import torch
 from cli.commands import fit, result
 from helpers import quiet_trainer
 
-from antn_lightning import J1J2, VMC, Ansatz, Hamiltonian, Lattice, Observables, SampleDataModule
+from antn_lightning import (
+    J1J2,
+    VMC,
+    Ansatz,
+    Hamiltonian,
+    Lattice,
+    Observables,
+    Optimizer,
+    SampleDataModule,
+)
 from antn_lightning.cli import main
 from antn_lightning.estimators.statistics import Moments
 from antn_lightning.physics.mps import save_mps
@@ -41,6 +50,17 @@ def test_a_collapsed_state_has_its_true_variance_and_a_warning(tmp_path, caplog)
     assert any(
         "collapsed" in sentence and sentence in caplog.text for sentence in found["warnings"]
     )
+
+
+@pytest.mark.parametrize("blur", [False, True])
+def test_training_that_cannot_see_the_variance_is_named_and_blur_lets_it(blur):
+    ansatz = Ansatz(n_layers=1, width=4, bond_dim=2, construction="scaled")
+    hamiltonian = Hamiltonian(Lattice((3, 4)), "xxz", delta=4)
+    module = VMC(hamiltonian, ansatz, Optimizer(lr=1e-4, blur=blur), Observables(False))
+    trainer, data = quiet_trainer(max_steps=2), SampleDataModule(500, 2000)
+    trainer.fit(module, data)
+    trainer.test(module, data, verbose=False)
+    assert any("optimizer.blur" in sentence for sentence in module.result["warnings"]) != blur
 
 
 def test_a_wrecked_start_is_named_at_the_terminal_in_the_result_and_in_the_report(tmp_path, capsys):

@@ -30,6 +30,8 @@ class Optimizer:
             much cheaper. The saved and measured state always has it.
         bfloat16: Run the PixelCNN in bfloat16 for the local energies of training, on more than 24
             sites. Samples, derivatives and the final measurement keep their precision.
+        blur: Train on blurred samples, as the measurement takes them. They reach configurations
+            whose amplitude is far too small, which plain samples never do.
     """
 
     name: Literal["adam", "sr"] = "adam"
@@ -43,6 +45,7 @@ class Optimizer:
     max_step: float = 0.3
     plain_steps: int = 0
     bfloat16: bool = False
+    blur: bool = False
 
     def __post_init__(self) -> None:
         require_choice("optimizer.name", self.name, ("adam", "sr"))
