@@ -62,9 +62,14 @@ class Symmetry:
         """Return the site permutations that generate the group."""
         if not isinstance(self.group, str):
             return [list(permutation) for permutation in self.group]
-        return (
-            [] if self.group == "none" or self.group == "auto" else lattice.symmetries(self.group)
-        )
+        if self.group == "none" or self.group == "auto":
+            return []
+        if lattice.geometry == "graph":
+            raise InputError(
+                f"symmetry.group = {self.group} needs a lattice, and this model has only a graph. "
+                "Give its lattice, or list site permutations."
+            )
+        return lattice.symmetries(self.group)
 
     def build_group(self, lattice: Lattice, with_flip: bool) -> Group:
         """Return the group. The spin flip, if asked for and in use, is its last generator."""
@@ -87,9 +92,9 @@ class Symmetry:
             self.build_group(lattice, with_flip=False).character(given)
             values = list(given)
         elif self.character != "auto":
-            rows, cols = lattice.grid
-            square = lattice.geometry == "square" and rows == cols > 1
-            if not square or self.group != "point" or lattice.boundary == "cylinder":
+            square = lattice.geometry == "square" and len(set(lattice.closed)) == 1
+            turn = Group(lattice.n_sites, [(p, False) for p in lattice.symmetries("rotation")])
+            if not square or self.group != "point" or (len(turn), count) != (4, 2):
                 raise InputError(
                     f"symmetry.character = {self.character} belongs to the point group of a "
                     f"square. Use auto, or list the eigenvalues of the {count} generators."

@@ -1,32 +1,39 @@
 """Lattices: their sites, bonds and symmetries, and the order in which an ansatz visits them.
 
-Site `basis` of the unit cell in row r and column c has index (r * cols + c) * sites_per_cell +
-basis. On a closed side of 1 or 2 cells, bonds fold onto each other: a bond from a site to itself
-is dropped, and a pair of sites is bonded once for each distance.
+Cells are counted with the last axis fastest, and site `basis` of cell k has index
+k * sites_per_cell + basis. On a closed side of 1 or 2 cells, bonds fold onto each other: a bond
+from a site to itself is dropped, and a pair of sites is bonded once for each distance.
 """
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Literal, get_args
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from antn_lightning.errors import InputError
 from antn_lightning.limits import MAX_SITES, require_choice, require_count
-
-_H = 3**0.5 / 2
-# For each geometry: the steps to the next row and to the next column, the sites of a unit cell,
-# and the distance between second neighbours.
-_CELLS: dict[str, tuple[list[list[float]], list[list[float]], float]] = {
-    "square": ([[0, 1], [1, 0]], [[0, 0]], 2**0.5),
-    "chain": ([[0, 1], [1, 0]], [[0, 0]], 2.0),
-    "triangular": ([[0.5, _H], [1, 0]], [[0, 0]], 2 * _H),
-    "honeycomb": ([[_H, 1.5], [2 * _H, 0]], [[0, 0], [_H, 0.5]], 2 * _H),
-    "kagome": ([[1, 2 * _H], [2, 0]], [[0, 0], [1, 0], [0.5, _H]], 2 * _H),
-}
+from antn_lightning.physics.cells import CELLS, COLUMN, Cell, triangular_form
+from antn_lightning.physics.isometries import Isometry, generators
 
 GroupName = Literal["rotation", "point", "translation", "space"]
+Geometry = Literal[
+    "square",
+    "chain",
+    "triangular",
+    "honeycomb",
+    "kagome",
+    "shuriken",
+    "cubic",
+    "pyrochlore",
+    "custom",
+    "graph",
+]
+_SHAPES = {1: "one number", 2: "[rows, columns]", 3: "three numbers"}
+_own_cell = lru_cache(8)(Cell)
 
 
 @dataclass(frozen=True)
@@ -34,50 +41,79 @@ class Lattice:
     """Where the spins sit.
 
     Args:
-        shape: Rows and columns of unit cells, such as [4, 4]. One number is a chain.
-        boundary: open, periodic, or cylinder, where each row closes into a ring.
-        geometry: The kind of lattice. A honeycomb cell has 2 sites and a kagome cell has 3.
-            A square lattice of one row is a chain.
+        shape: Unit cells along each axis, such as [4, 4]. One number is a chain. auto takes the
+            number of sites from a Hamiltonian's edges or terms.
+        boundary: open, periodic, or cylinder, where each row closes into a ring. Or a list with
+            open or periodic for each axis.
+        geometry: The kind of lattice. A square lattice of one row is a chain. A cell makes it
+            custom, and shape = auto a graph, which has no bonds or positions of its own.
+        cell: A unit cell of your own in Cartesian coordinates, as {vectors: [...], sites: [...]}.
+        supercell: The periods of a closed cluster in cell vectors, such as [[5, 5], [-5, 5]]. It
+            replaces shape and boundary.
     """
 
-    shape: int | Sequence[int] = (4, 4)
-    boundary: Literal["open", "periodic", "cylinder"] = "open"
-    geometry: Literal["square", "chain", "triangular", "honeycomb", "kagome"] = "square"
+    shape: int | Sequence[int] | Literal["auto"] = (4, 4)
+    boundary: Literal["open", "periodic", "cylinder"] | Sequence[Literal["open", "periodic"]] = (
+        "open"
+    )
+    geometry: Geometry = "square"
+    cell: dict[str, list[list[float]]] | None = field(default=None, hash=False)
+    supercell: Sequence[Sequence[int]] | None = None
 
     def __post_init__(self) -> None:
-        require_choice("boundary", self.boundary, ("open", "periodic", "cylinder"))
-        require_choice("geometry", self.geometry, tuple(_CELLS))
-        sides = list(self.shape) if isinstance(self.shape, Iterable) else [self.shape]
-        if isinstance(self.shape, str) or len(sides) not in (1, 2):
-            raise InputError(
-                f"shape = {self.shape!r} is not allowed. Use [rows, columns], or one number "
-                "for a chain."
-            )
-        for side in sides:
-            require_count("a side of shape", side, 1, MAX_SITES)
-        object.__setattr__(self, "shape", tuple(int(side) for side in [1, *sides][-2:]))
-        if self.geometry == "square" and self.rows == 1:
-            object.__setattr__(self, "geometry", "chain")
-        if self.geometry == "chain" and self.rows != 1:
-            raise InputError(
-                f"shape = {sides} is not a chain. Use shape = {self.n_sites}, or another geometry."
-            )
+        require_choice("geometry", self.geometry, get_args(Geometry))
+        is_auto = isinstance(self.shape, str) and self.shape == "auto"
+        if is_auto or self.geometry == "graph":
+            plain = self.geometry in ("square", "chain", "graph") and str(self.boundary) == "open"
+            if not plain or self.cell is not None or self.supercell is not None:
+                raise InputError(
+                    "shape = auto and geometry = graph leave the bonds to edges or terms. Leave "
+                    "out the geometry, boundary, cell and supercell, or give a lattice's shape."
+                )
+            self._set(geometry="graph")
+            if is_auto:
+                return
+        axes = len(self._checked_cell().vectors)
+        if self.supercell is not None:
+            sides = triangular_form(self.supercell, axes).diagonal().tolist()
+            periods = tuple(tuple(int(k) for k in row) for row in self.supercell)
+            self._set(shape=sides, boundary="periodic", supercell=periods)
+        self._set_shape(axes)
+        self._set_boundary()
+        if self.geometry == "square" and self.supercell is None and self.rows == 1:
+            self._set(geometry="chain")
         if self.n_sites > MAX_SITES:
             raise InputError(
-                f"shape = {sides} has {self.n_sites:,} sites. Use at most {MAX_SITES:,}."
+                f"shape = {list(self.sides)} has {self.n_sites:,} sites. Use at most {MAX_SITES:,}."
             )
+
+    @property
+    def sides(self) -> tuple[int, ...]:
+        """The shape as two or three numbers."""
+        if not isinstance(self.shape, tuple):
+            raise InputError("shape = auto needs a Hamiltonian with edges or terms. Give a shape.")
+        return self.shape
 
     @property
     def rows(self) -> int:
-        return int(np.asarray(self.shape)[0])
+        """The lines of cells along the last axis."""
+        return math.prod(self.sides[:-1])
 
     @property
     def cols(self) -> int:
-        return int(np.asarray(self.shape)[1])
+        return self.sides[-1]
+
+    @property
+    def unit_cell(self) -> Cell:
+        if self.cell is not None:
+            return _own_cell(*(tuple(map(tuple, self.cell[key])) for key in ("vectors", "sites")))
+        if self.geometry == "square" and self.supercell is None and self.cols == 1:
+            return COLUMN
+        return CELLS["chain" if self.geometry == "graph" else self.geometry]
 
     @property
     def sites_per_cell(self) -> int:
-        return len(_CELLS[self.geometry][1])
+        return len(self.unit_cell.sites)
 
     @property
     def n_sites(self) -> int:
@@ -89,109 +125,198 @@ class Lattice:
         return self.rows, self.cols * self.sites_per_cell
 
     @property
-    def closed(self) -> tuple[bool, bool]:
-        """Whether the last row joins the first, and whether the last column does."""
-        return self.boundary == "periodic", self.boundary != "open"
+    def closed(self) -> tuple[bool, ...]:
+        """Whether the last cell joins the first, for each of `sides`."""
+        if not isinstance(self.boundary, str):
+            return tuple(side == "periodic" for side in self.boundary)
+        return (*[self.boundary == "periodic"] * (len(self.sides) - 1), self.boundary != "open")
+
+    @property
+    def spacing(self) -> float:
+        """The distance between nearest neighbours: 1, unless the cell is a user's."""
+        return self.unit_cell.shells[0].distance if self.cell else 1.0
 
     @property
     def positions(self) -> np.ndarray:
-        """The (x, y) of each site, (n_sites, 2). Nearest neighbours are 1 apart."""
-        steps, basis, _ = _CELLS[self.geometry]
-        corners = self._cells() @ np.array(steps, float)
-        return (corners[:, None] + np.array(basis)).reshape(-1, 2)
+        """The (x, y) or (x, y, z) of each site. Those of a supercell lie inside its periods."""
+        cells, unit = self._cells, self.unit_cell
+        if self.supercell is not None:
+            cells = cells - np.floor(cells @ np.linalg.inv(self.supercell) + 1e-9) @ self.supercell
+        return ((cells @ unit.vectors)[:, None] + unit.sites).reshape(self.n_sites, -1)
 
     def bonds(self, distance: int = 1) -> list[tuple[int, int]]:
         """Return the sorted pairs i < j of nearest (1) or second (2) neighbours."""
         return sorted(self._bonds(distance))
 
     def bond_vectors(self, distance: int = 1) -> np.ndarray:
-        """Return the step from i to j for each bond, (bonds, 2), also across a boundary."""
-        found = self._bonds(distance)
-        return np.array([found[pair] for pair in sorted(found)], float).reshape(-1, 2)
+        """Return the step from i to j for each bond, also across a boundary."""
+        found, size = self._bonds(distance), self.unit_cell.sites.shape[1]
+        return np.array([found[pair] for pair in sorted(found)], float).reshape(-1, size)
 
     def sublattice(self) -> np.ndarray | None:
         """Return a two-colouring of nearest neighbours with site 0 False, if there is one."""
-        return two_colouring(self.n_sites, self.bonds())
+        return None if self.geometry == "graph" else two_colouring(self.n_sites, self.bonds())
 
     def symmetries(self, kind: GroupName) -> list[list[int]]:
         """Return site permutations that generate a group which keeps both sets of bonds.
 
         point: a quarter turn and the left-right mirror on a square; the up-down and left-right
-        mirrors on a rectangle or cylinder; elsewhere the smallest rotation and a mirror, if any.
+        mirrors on a rectangle or cylinder; elsewhere turns and then a mirror, about one centre.
         rotation: the smallest rotation alone, which on a chain is its reflection.
-        translation: by one row, then by one column, where that direction is closed.
-        space: the point generators, then the translations.
+        translation: by one cell along each axis that is closed.
+        space: the point generators, the translations, and on a torus its screws and glides.
         """
         require_choice("symmetry", kind, get_args(GroupName))
-        index = np.arange(self.n_sites).reshape(self.rows, self.cols, -1)
-        found = []
-        if kind != "translation" and self.geometry in ("square", "chain"):
-            turns = self.rows == self.cols and self.boundary != "cylinder"
-            first = index[::-1, ::-1] if kind == "rotation" else index[::-1]
-            found += [np.rot90(index) if turns else first, index[:, ::-1]]
-        elif kind != "translation":
-            found += self._hexagonal_point_group()
-        if kind == "rotation":
-            del found[1:]
-        elif kind != "point":
-            found += [np.roll(index, -1, axis) for axis in (0, 1) if self.closed[axis]]
-        distinct = dict.fromkeys(tuple(p.ravel().tolist()) for p in [index, *found])
+        if self.geometry == "graph":
+            return []
+        point, screws = ([], []) if kind == "translation" else self._point_generators(kind)
+        found = point[:1] if kind == "rotation" else point
+        if kind in ("translation", "space"):
+            basis = np.arange(self.sites_per_cell)
+            steps = np.eye(len(self._sizes), dtype=int)[self._wraps]
+            found += [self._site(self._cells[:, None] + step, basis) for step in steps] + screws
+        distinct = dict.fromkeys(
+            tuple(p.ravel().tolist()) for p in [np.arange(self.n_sites), *found]
+        )
         return [list(p) for p in distinct][1:]
 
-    def _cells(self) -> np.ndarray:
-        return np.indices((self.rows, self.cols)).reshape(2, -1).T
+    def __str__(self) -> str:
+        if self.geometry == "graph":
+            return "a graph" if self.shape == "auto" else f"{self.n_sites}-site graph"
+        if self.geometry == "chain":
+            return f"{self.n_sites}-site {'closed' if self.closed[1] else 'open'} chain"
+        if self.supercell is not None:
+            return f"{self.geometry}, supercell {[list(row) for row in self.supercell]}"
+        ends = self.boundary if isinstance(self.boundary, str) else "×".join(self.boundary)
+        return f"{'×'.join(map(str, self.sides))} {self.geometry}, {ends}"
 
-    def _site(self, cells: np.ndarray, basis: int) -> np.ndarray:
-        """Return the index of one site of each (row, column), or -1 beyond an open edge."""
-        cells = np.where(self.closed, cells % (self.rows, self.cols), cells)
-        inside = ((cells >= 0) & (cells < (self.rows, self.cols))).all(axis=1)
-        return np.where(inside, cells @ (self.cols, 1) * self.sites_per_cell + basis, -1)
+    def _set(self, **values: Any) -> None:
+        vars(self).update(values)
+
+    def _checked_cell(self) -> Cell:
+        if self.cell is None and self.geometry != "custom":
+            return CELLS["chain" if self.geometry == "graph" else self.geometry]
+        if self.geometry not in ("square", "custom"):
+            raise InputError(f"cell and geometry = {self.geometry} both give the cell. Keep one.")
+        cell = Cell.from_setting(self.cell)
+        lists = {"vectors": cell.vectors.tolist(), "sites": cell.sites.tolist()}
+        self._set(geometry="custom", cell=lists)
+        return cell
+
+    def _set_shape(self, axes: int) -> None:
+        given: list[Any] = list(self.shape) if isinstance(self.shape, Iterable) else [self.shape]
+        sides = [1, *given] if len(given) == 1 else given
+        if isinstance(self.shape, str) or len(sides) != max(axes, 2) or axes == 1 != sides[0]:
+            raise InputError(
+                f"shape = {self.shape!r} does not fit geometry = {self.geometry}. Use "
+                f"{_SHAPES[axes]}, or another geometry."
+            )
+        for side in sides:
+            require_count("a side of shape", side, 1, MAX_SITES)
+        self._set(shape=tuple(map(int, sides)))
+
+    def _set_boundary(self) -> None:
+        """Give a list of boundaries its name, where it has one."""
+        ends, count = self.boundary, len(self.sides)
+        if isinstance(ends, str) or not isinstance(ends, Iterable):
+            require_choice("boundary", ends, ("open", "periodic", "cylinder")[: 5 - count])
+            return
+        ends = tuple(ends)
+        for end in ends:
+            require_choice("each of boundary", end, ("open", "periodic"))
+        if len(ends) != count and (len(ends), count, self.rows) != (1, 2, 1):
+            raise InputError(f"boundary lists {len(ends)} axes. List one for each side of shape.")
+        named = "cylinder" if ends == ("open", "periodic") else ends
+        self._set(boundary=ends[0] if len(set(ends)) == 1 else named)
+
+    # Below, an axis is one that has a cell vector. A chain has one such axis, and two sides.
+    # Nothing is kept on the object, since jsonargparse takes each attribute for a setting.
+
+    @property
+    def _axes(self) -> slice:
+        unit = self.unit_cell
+        return slice(1) if unit is COLUMN else slice(-len(unit.vectors), None)
+
+    @property
+    def _sizes(self) -> np.ndarray:
+        return np.array(self.sides)[self._axes]
+
+    @property
+    def _wraps(self) -> np.ndarray:
+        return np.array(self.closed)[self._axes]
+
+    @property
+    def _cells(self) -> np.ndarray:
+        return np.indices(tuple(self._sizes)).reshape(len(self._sizes), -1).T
+
+    @property
+    def _periods(self) -> np.ndarray:
+        if self.supercell is None:
+            return np.diag(self._sizes)
+        return triangular_form(self.supercell, len(self._sizes))
+
+    def _site(self, cells: np.ndarray, basis: int | np.ndarray) -> np.ndarray:
+        """Return the index of a site in each of the cells, or -1 beyond an open edge."""
+        for axis in np.flatnonzero(self._wraps):
+            cells = cells - cells[..., axis, None] // self._sizes[axis] * self._periods[axis]
+        inside = ((cells >= 0) & (cells < self._sizes)).all(axis=-1)
+        strides = self.rows * self.cols // np.cumprod(self._sizes)
+        return np.where(inside, cells @ strides * self.sites_per_cell + basis, -1)
 
     def _bonds(self, distance: int) -> dict[tuple[int, int], np.ndarray]:
         require_choice("distance", distance, (1, 2))
-        is_column = self.geometry == "square" and self.cols == 1
-        steps, basis, second = _CELLS["chain" if is_column else self.geometry]
-        cells, sites = self._cells(), range(len(basis))
-        reach = (0, 1, -1, 2, -2)  # Short steps first: a folded pair keeps its direct vector.
-        found: dict[tuple[int, int], np.ndarray] = {}
-        for row, col, a, b in itertools.product(reach, reach, sites, sites):
-            vector = np.dot((row, col), steps) + basis[b] - basis[a]
-            if abs(np.hypot(*vector) - (1 if distance == 1 else second)) < 1e-9:
-                starts, ends = self._site(cells, a), self._site(cells + (row, col), b)
-                for i, j in zip(starts.tolist(), ends.tolist(), strict=True):
-                    if i < j:
-                        found.setdefault((i, j), vector)
+        unit, found = self.unit_cell, dict[tuple[int, int], np.ndarray]()
+        if self.geometry == "graph":
+            return found
+        # Short steps come first, so a folded pair keeps its direct vector.
+        for step, a, b in zip(*unit.shells[distance - 1][1:], strict=True):
+            vector = step @ unit.vectors + unit.sites[b] - unit.sites[a]
+            starts, ends = self._site(self._cells, a), self._site(self._cells + step, b)
+            for i, j in zip(starts.tolist(), ends.tolist(), strict=True):
+                if i < j:
+                    found.setdefault((i, j), vector)
         return found
 
-    def _hexagonal_point_group(self) -> list[np.ndarray]:
-        def turn(degrees: float) -> np.ndarray:
-            cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
-            return np.array([[cos, -sin], [sin, cos]])
+    def _point_generators(self, kind: GroupName) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Return those about one centre, and those that a torus's space group needs besides."""
+        if self.geometry in ("square", "chain") and self.supercell is None:
+            index = np.arange(self.n_sites).reshape(self.grid)
+            turns = self.rows == self.cols and self.closed[0] == self.closed[1]
+            first = index[::-1, ::-1] if kind == "rotation" else index[::-1]
+            return [np.rot90(index) if turns else first, index[:, ::-1]], []
+        point, screws = self._centred_and_screws()
+        if kind == "rotation":
+            point = [pair for pair in point if np.linalg.det(pair[0]) > 0]
+        return [p for _, p in point], [p for _, p in screws if kind == "space"]
 
-        identity = np.arange(self.n_sites)
-        rotation = next(self._isometries(map(turn, (60, 120, 180))), identity)
-        for mirror in self._isometries(turn(a) * (1, -1) for a in range(0, 360, 60)):
-            # A glide, or a mirror through another centre, would generate translations too.
-            if all((p[p] == identity).all() for p in (mirror, mirror[rotation])):
-                return [rotation, mirror]
-        return [rotation]
+    @lru_cache(8)  # noqa: B019
+    def _centred_and_screws(self) -> tuple[list[Isometry], list[Isometry]]:
+        bonds = [np.array(self.bonds(d), int).reshape(-1, 2) for d in (1, 2)]
 
-    def _isometries(self, matrices: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        """Yield the bond-keeping permutations that apply a matrix and send site 0 to a corner."""
-        steps, basis, _ = _CELLS[self.geometry]
-        positions, bond_sets = self.positions, [set(self.bonds(d)) for d in (1, 2)]
-        corners = positions.reshape(self.rows, self.cols, -1, 2)[[0, -1]][:, [0, -1]]
-        for matrix, corner in itertools.product(matrices, corners.reshape(-1, 2)):
-            image = np.full(self.n_sites, -1)
-            for b, offset in enumerate(basis):
-                cells = (positions @ matrix.T + corner - offset) @ np.linalg.inv(steps)
-                hit = np.abs(cells - cells.round()).max(axis=1) < 1e-6
-                image[hit] = self._site(cells[hit].round().astype(int), b)
-            p = image.tolist()
-            if sorted(p) == list(range(self.n_sites)) and all(
-                (min(p[i], p[j]), max(p[i], p[j])) in bonds for bonds in bond_sets for i, j in bonds
-            ):
-                yield image
+        def keeps_bonds(p: np.ndarray) -> bool:
+            return np.array_equal(np.sort(p), np.arange(self.n_sites)) and all(
+                np.array_equal(np.sort(np.sort(p[pairs]) @ (len(p), 1)), pairs @ (len(p), 1))
+                for pairs in bonds
+            )
+
+        # The named plane lattices have all of their point group about one centre.
+        may_screw = self.cell is not None or len(self.sides) == 3
+        return generators(
+            self.unit_cell.vectors,
+            lambda matrix: filter(keeps_bonds, self._images(matrix)),
+            with_screws=may_screw and all(self._wraps),
+        )
+
+    def _images(self, matrix: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield where the sites go under the matrix, with site 0 sent to each site of a corner."""
+        unit = self.unit_cell
+        moved_vectors = unit.in_cells(unit.vectors @ matrix.T).round().astype(int)
+        moved_sites = (unit.sites - unit.sites[0]) @ matrix.T
+        located = [found for site in unit.sites if (found := unit.locate(moved_sites + site))]
+        for corner in itertools.product(*((0, size - 1) for size in self._sizes)):
+            for cells, basis in located:
+                moved = (self._cells @ moved_vectors + corner)[:, None] + cells
+                yield self._site(moved, basis).ravel()
 
 
 def two_colouring(n_sites: int, bonds: Iterable[tuple[int, int]]) -> np.ndarray | None:
@@ -214,8 +339,10 @@ def two_colouring(n_sites: int, bonds: Iterable[tuple[int, int]]) -> np.ndarray 
     return np.array([colour[i] for i in range(n_sites)])
 
 
-def site_order(grid: Sequence[int], kind: Literal["row_major", "snake"]) -> np.ndarray:
+def site_order(grid: Sequence[int], kind: str | Sequence[int]) -> np.ndarray:
     """Return the physical site that is visited at each step. A snake reverses the odd rows."""
+    if not isinstance(kind, str):
+        return checked_permutation("order", kind, grid[0] * grid[1])
     require_choice("order", kind, ("row_major", "snake"))
     index = np.arange(grid[0] * grid[1]).reshape(grid[0], grid[1])
     if kind == "snake":

@@ -35,10 +35,10 @@ def paper_energy(
     The arguments are the entries of result.json.
     """
     lattice = hamiltonian["lattice"]
-    side, cols = lattice["shape"]
+    side, *others = lattice["shape"]
     model = hamiltonian["kind"], hamiltonian["j1"], hamiltonian["edges"], hamiltonian["terms"]
-    shape = lattice["geometry"], lattice["boundary"], cols
-    if model != ("j1j2", 1, None, None) or shape != ("square", "open", side):
+    shape = lattice["geometry"], lattice["boundary"], others
+    if model != ("j1j2", 1, None, None) or shape != ("square", "open", [side]):
         return None
     row = "pixelcnn" if ansatz["bond_dim"] == 1 else ansatz["construction"]
     entries = _ROWS.get((side, row, ansatz["marshall"]), "").split()
