@@ -1,197 +1,305 @@
-"""Weighted edge lists, from a config or from CSV as spreadsheets save it.
+"""Edge lists, from a config, a file or a graph.
 
-Every row below the titles and the header becomes an edge or an error. None is skipped.
+Every row below the titles, the counts and the header becomes an edge or an error.
 """
 
-import csv
-import io
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from numbers import Real
 from pathlib import Path
+from typing import Any
 
 from antn_lightning.errors import InputError
-from antn_lightning.formats.text import plain, read_text
+from antn_lightning.formats import edge_columns as columns
+from antn_lightning.formats.edge_columns import COUPLINGS, SETTLE, column, headings
+from antn_lightning.formats.tables import (
+    NUMBER,
+    Row,
+    Table,
+    has_decimal_comma,
+    number,
+    split_table,
+    without_numpy_types,
+)
+from antn_lightning.formats.text import MAX_MODEL_BYTES, plain, read_text, require_few_rows
 
-Edge = tuple[int, int, float]
-_Row = tuple[int, list[str]]  # The line number and the cells.
+# i and j, then a weight, or Jx, Jy and Jz, or neither.
+Values = Sequence[float]
+Listed = list[tuple[int, Values]]  # with the number of each one's line or row
 
-MAX_MODEL_BYTES = 2**24
-_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
-_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
-_SITE_NAMES = re.compile(r"(site|node|spin|qubit|vertex)?[012ijabuv]|source|target|from|to")
-_WEIGHT_NAMES = re.compile(r"w|weights?|coupling|strength|exchange|jij")
+_POSITIONAL = re.compile(r"(v|x|var|col|column|field)[._ ]?[0-9]+|", re.IGNORECASE)
+_ATTRIBUTES = re.compile(r"([^{}]*)\{([^{}]*)\}[\s,]*(?:#.*)?")
+_ATTRIBUTE = re.compile(r"""\s*['"]([^'"]*)['"]\s*:\s*('[^']*'|"[^"]*"|[^,'"]*)\s*(?:,|$)""")
+_BRACKETED = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 
 
-def read_edges(path: str | Path, n_sites: int) -> list[Edge]:
-    """Return the (i, j, weight) rows of a CSV file. Without a weight column, weights are 1."""
-    rows, separator = _table(plain(read_text(path, MAX_MODEL_BYTES)), path)
-    start = next((k for k, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+def read_edges(path: str | Path, n_sites: int | None, roles: Sequence[str] | None = None) -> Listed:
+    """Return the rows of a file. `roles` says what each column is, whatever the file calls it."""
+    source, text = str(path), plain(read_text(path, MAX_MODEL_BYTES))
+    require_few_rows(text.count("\n") - 100, source)
+    text = _unbracketed(without_numpy_types(text), source)
+    if re.search(r"(?m)^[^#\n{]*\{", text) and (records := _records(text, source)):
+        return attributed_edges(records, source, "line", roles)
+    table = split_table(text, source, _is_data)
+    start = next((k for k, row in enumerate(table.rows) if _is_data(row.cells)), None)
     if start is None:
-        raise InputError(f"{path} has no edges. Write one on each row: site, site, weight.")
-    columns, width, data = _layout(rows, start, path)
-    weights = [cell for _, cells in data for k in columns[2:] for cell in cells[k : k + 1]]
-    weights = [cell for cell in weights if _NUMBER.fullmatch(cell)]
-    # The comma of 1,250 is a decimal one only if something else in the file says so.
-    decimal_comma = any("," in cell and not _THOUSANDS.fullmatch(cell) for cell in weights) or (
-        separator == ";" and not any("." in cell for cell in weights)
-    )
-    edges = []
-    for line, cells in data:
-        where = f"{path}, line {line}"
-        if any(cells[width:]):
+        raise InputError(
+            f"{path} has no edges between numbered sites. Write one on each row: site, site, "
+            "weight. For a graph with named nodes, use antn.as_hamiltonian."
+        )
+    above, data = table.rows[:start], table.rows[start:]
+    with _at(source, data[0].line):
+        if len(data) > 1 and _is_pair_of_counts(data, n_sites, is_settled=roles is not None):
+            above.append(data.pop(0))
+    header = _header(table, above, data, source, is_settled=roles is not None)
+    data = [row for row in data if not header or row.cells != header.cells]
+    with _at(source, (header or data[0]).line):
+        if roles is not None:
+            roles = columns.checked_roles(roles)
+            if _has_numbered_header(data, table.separator):
+                del data[0]
+        elif header:
+            roles = columns.named_roles(_aligned(header.cells, data), data)
+        else:
+            data = data[columns.is_numbered_header(data, table.separator) :]
+            roles = columns.unnamed_roles(data, n_sites)
+    listed = _values(data, roles, table.separator, source, "line")
+    _require_counts(above, listed, n_sites, source)
+    return listed
+
+
+def attributed_edges(
+    records: Sequence[tuple[int, Any, Any, Mapping[Any, Any]]],
+    source: str,
+    unit: str,
+    roles: Sequence[str] | None = None,
+) -> Listed:
+    """Return the rows for (number, i, j, attributes). As in networkx, no `weight` means 1."""
+    keys = list(dict.fromkeys(key for *_, attributes in records for key in attributes))
+    if len(keys) > 100:
+        raise InputError(f"{source} has {len(keys)} kinds of attribute. Keep only the couplings.")
+    defaults = {key: 1 if key == "weight" else "" for key in keys}
+    data = [
+        Row(line, [str(i), str(j), *(str(found.get(key, defaults[key])) for key in keys)])
+        for line, i, j, found in records
+    ]
+    header = ["i", "j", *(str(key) for key in keys)]
+    with _at(source, records[0][0] if records else 1, unit):
+        if roles is None and headings(header) is None:
+            raise InputError(f"the attributes {header[2:]} are not couplings. Name one weight.")
+        roles = columns.checked_roles(roles) if roles else columns.named_roles(header, data)
+    return _values(data, roles, ",", source, unit)
+
+
+def listed_edges(rows: Iterable[Any]) -> Listed:
+    """Return the rows of a list or an array, numbered from 1."""
+    listed = list(enumerate(rows, 1))
+    require_few_rows(len(listed), "edges")
+    for k, row in listed:
+        if not hasattr(row, "__len__") or len(row) not in (2, 3, 5) or not _are_numbers(row):
             raise InputError(
-                f"{where}: {cells} has more than {width} columns. Write weights with a decimal "
-                "point, and name the columns in a header: i, j, weight."
+                f"edges, row {k}: {str(row)[:80]} is not an edge. Use [i, j, weight] or "
+                "[i, j, Jx, Jy, Jz]."
             )
-        cells = cells + [""] * width
-        values = [_site(cells[k], where) for k in columns[:2]]
-        values += [_weight(cells[k], where, decimal_comma) for k in columns[2:]]
-        edges.append((f"line {line}", values))
-    return checked_edges(edges, n_sites, str(path))
+    return listed
 
 
 def checked_edges(
-    rows: Iterable[tuple[str, Sequence[float]]], n_sites: int, source: str
-) -> list[Edge]:
-    """Turn (place, [i, j] or [i, j, weight]) rows into edges, or name the place that is wrong."""
-    edges, seen = [], dict[frozenset[int], str]()
-    for place, row in rows:
-        where = f"{source}, {place}"
-        if not (
-            hasattr(row, "__len__")
-            and len(row) in (2, 3)
-            and all(isinstance(value, Real) and math.isfinite(value) for value in row)
-        ):
-            raise InputError(f"{where}: {row} is not an edge. Use finite numbers: [i, j, weight].")
-        for site in row[:2]:
-            if site != int(site):
-                raise InputError(
-                    f"{where}: {site:g} is not a site. Give two whole numbers, then the weight."
-                )
-            if not 0 <= site < n_sites:
-                raise InputError(
-                    f"{where}: site {site:g} is out of range: there are {n_sites} sites. Number "
-                    f"them from 0 to {n_sites - 1}, or change the lattice's shape."
-                )
-        i, j = int(row[0]), int(row[1])
-        if i == j:
-            raise InputError(f"{where}: site {i} is joined to itself. Use two different sites.")
-        if (first := seen.setdefault(frozenset((i, j)), place)) != place:
-            raise InputError(
-                f"{where}: sites {i} and {j} are already joined on {first}. List each pair once, "
-                "with its whole weight."
+    listed: Listed, n_sites: int, first_site: int, source: str, unit: str
+) -> list[list[float]]:
+    """Return [i, j, weight] or [i, j, Jx, Jy, Jz] rows, with the sites counted from 0."""
+    edges, seen = [], dict[tuple[int, int], int]()
+    for line, (a, b, *couplings) in listed:
+        if not all(map(math.isfinite, (a, b, *couplings))):
+            problem = f"{[a, b, *couplings]} is not an edge. Use finite numbers."
+        elif a % 1 or b % 1:
+            problem = (
+                f"{a if a % 1 else b:g} is not a site. Give two whole numbers, then the weight."
             )
-        edges.append((i, j, float(row[2]) if len(row) == 3 else 1.0))
+        elif not 0 <= min(a, b) - first_site <= max(a, b) - first_site < n_sites:
+            problem = (
+                f"site {min(a, b) if min(a, b) < first_site else max(a, b):g} is out of range: "
+                f"there are {n_sites} sites, from {first_site}. Set first_site, or change the "
+                "lattice's shape."
+            )
+        elif a == b:
+            problem = f"site {a:g} is joined to itself. Use two different sites."
+        else:
+            i, j = int(a) - first_site, int(b) - first_site
+            if (earlier := seen.setdefault((min(i, j), max(i, j)), line)) == line:
+                edges.append([i, j, *map(float, couplings or [1])])
+                continue
+            problem = (
+                f"sites {a:g} and {b:g} are already joined on {unit} {earlier}. List each pair "
+                "once, with its whole weight."
+            )
+        raise InputError(f"{source}, {unit} {line}: {problem}")
     if not edges:
         raise InputError(f"{source} is empty. List an edge, or use null for the lattice's bonds.")
     return edges
 
 
-def _table(text: str, path: str | Path) -> tuple[list[_Row], str]:
-    """Split the text at the separator that it declares, or that gives most rows two sites."""
-    separators = ";\t,| "
-    if declared := re.match(r'\s*"?sep=(.)"?[;,\t ]*$', text, re.IGNORECASE | re.MULTILINE):
-        separators, text = declared[1], "\n" * declared[0].count("\n") + text[declared.end() :]
-    # A commented header, as numpy.savetxt writes it, still gives the order of the columns.
-    text = re.sub(r"(?m)^ *#(.*)$", lambda m: m[1] if _is_commented_header(m[1]) else "", text)
-    tables, problem = [], None
-    for separator in separators:
-        source = text.replace("\t", " ") if separator == " " else text
-        try:
-            reader = csv.reader(io.StringIO(source), delimiter=separator, skipinitialspace=True)
-            rows = [(reader.line_num, [_cell(cell) for cell in cells]) for cells in reader]
-        except (csv.Error, ValueError) as error:
-            problem = error
-            continue
-        tables.append(([row for row in rows if any(row[1])], separator))
-    if not tables:
-        raise InputError(f"{path} cannot be read as CSV: {problem}. Check its quotes.")
-    return max(tables, key=lambda table: sum(_is_data(cells) for _, cells in table[0]))
+@contextmanager
+def _at(source: str, line: int, unit: str = "line") -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}, {unit} {line}: {error}") from None
 
 
-def _cell(text: str) -> str:
-    """Remove padding, and the ="7" or '7 with which spreadsheets mark a number as text."""
-    return re.sub(r'^="(.*)"$', r"\1", text.strip()).strip("'")
+def _are_numbers(row: Iterable[Any]) -> bool:
+    return all(isinstance(value, float | int | Real) for value in row)
 
 
 def _is_data(cells: list[str]) -> bool:
-    return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= 2
+    return sum(bool(NUMBER.fullmatch(cell)) for cell in cells) >= 2
 
 
-def _is_commented_header(text: str) -> bool:
-    cells = re.split(r"[;,|\s]+", text.strip())
-    columns = _named_columns(cells)
-    return columns is not None and len(columns) == len(cells)
+def _unbracketed(text: str, source: str) -> str:
+    """Give each row of a printed list or array a line. If it had one, it keeps its number."""
+    if not re.match(r"\s*\[?\s*[(\[]\s*[0-9]", text):
+        return text
+    if _BRACKETED.sub("", text).strip("[], \t\n"):
+        return text
+    require_few_rows(text.count("(") + text.count("[") - 1, source)
+    rows = _BRACKETED.sub(lambda row: row[1].replace(",", " ") + "\0", text)
+    return re.sub(r"\0[\], \t]*\n?", "\n", rows).translate({ord("["): "", ord("]"): ""})
 
 
-def _named_columns(cells: list[str]) -> list[int] | None:
-    """Return the columns of the two sites and of the weight, if the row is a header."""
-    names = [re.sub(r"\(.*\)|\[.*\]|[^a-z0-9]", "", cell.lower()) for cell in cells]
-    sites = [k for k, n in enumerate(names) if _SITE_NAMES.fullmatch(n) and not n.isdigit()]
-    weights = [k for k, name in enumerate(names) if _WEIGHT_NAMES.fullmatch(name)]
-    if len(sites) == 3 and not weights:  # In "i, j, J" the capital is the coupling.
-        weights = [k for k in sites if cells[k] == "J"] or [k for k in sites if names[k] == "j"]
-        weights = weights[-1:]
-        sites = [k for k in sites if k not in weights]
-    return sites + weights if len(sites) == 2 and len(weights) <= 1 else None
-
-
-def _layout(rows: list[_Row], start: int, path: str | Path) -> tuple[list[int], int, list[_Row]]:
-    """Return the columns of (i, j[, weight]), the number of columns allowed, and the data rows."""
-    for k in reversed(range(start)):
-        line, header = rows[k]
-        if columns := _named_columns(header):
-            # Above a header, a title may have several cells, unless it could be a mistyped edge.
-            _require_titles([row for row in rows[:k] if _looks_like_an_edge(row[1])], path)
-            data = [row for row in rows[k + 1 :] if row[1] != header]
-            others = [c for _, cells in data for n, c in enumerate(cells) if n not in columns]
-            if len(columns) == 2 and any(map(_NUMBER.fullmatch, others)):
-                raise InputError(
-                    f"{path}, line {line}: the header {header} names no weight, but there is "
-                    "another column of numbers. Name it weight, or remove it."
-                )
-            return columns, max(n for n, c in enumerate(header) if c or n in columns) + 1, data
-    _require_titles(rows[:start], path)
-    data = rows[start:]
-    used = sorted({k for _, cells in data for k, cell in enumerate(cells) if cell})
-    return used[:3], used[:3][-1] + 1, data
-
-
-def _looks_like_an_edge(cells: list[str]) -> bool:
-    filled = [cell for cell in cells if cell]
-    return any(map(_NUMBER.fullmatch, filled)) and len(filled) > 1 and len(filled[0]) <= 4
-
-
-def _require_titles(rows: list[_Row], path: str | Path) -> None:
-    """Refuse to skip a row unless it is one cell of words."""
-    for line, cells in rows:
-        if sum(map(bool, cells)) > 1 or not re.search(r"[^\W\d]{2}", "".join(cells)):
+def _records(text: str, source: str) -> list[tuple[int, Any, Any, Mapping[Any, Any]]]:
+    """Read lines such as 0 1 {'weight': 0.5}, if the first line of data is one."""
+    records: list[tuple[int, Any, Any, Mapping[Any, Any]]] = []
+    for line, row in enumerate(map(str.strip, text.split("\n")), 1):
+        if not row or row.startswith("#"):
+            continue
+        match = _ATTRIBUTES.fullmatch(row)
+        if not match and not records:
+            return []
+        sites = re.findall(r"[^\s,;]+", match[1]) if match else []
+        if not match or len(sites) != 2 or _ATTRIBUTE.sub("", match[2]).strip():
             raise InputError(
-                f"{path}, line {line}: {cells} is neither an edge nor a known header. Name the "
-                "columns i, j and weight, or start the line with # to make it a comment."
+                f"{source}, line {line}: {row[:60]!r} is not two numbered sites and their "
+                "attributes, as in 0 1 {'weight': 0.5}. For a graph with named nodes, use "
+                "antn.as_hamiltonian."
+            )
+        found = {key: value.strip("'\" ") for key, value in _ATTRIBUTE.findall(match[2])}
+        records.append((line, sites[0], sites[1], found))
+    return records
+
+
+def _is_pair_of_counts(data: list[Row], n_sites: int | None, is_settled: bool) -> bool:
+    """Tell whether the first row gives the numbers of sites and of edges."""
+    first, rest = [cell for cell in data[0].cells if cell], data[1:]
+    if len(first) != 2 or not all(cell.isdecimal() and len(cell) < 10 for cell in first):
+        return False
+    if sum(map(bool, rest[0].cells)) > 2:
+        return str(len(rest)) in first and first[0] != "0"
+    sites = {site for pair in columns.site_pairs(rest, (0, 1)) for site in pair}
+    if sorted(map(int, first)) != sorted((n_sites or len(sites), len(rest))):
+        return False
+    last = n_sites - (0 in sites) if n_sites else math.inf
+    if first[0] == first[1] or max(map(int, first)) > last:
+        return True
+    if is_settled:
+        return False
+    raise InputError(
+        f"{first} may be an edge, or count the sites and the edges. Delete the counts. If it is an "
+        "edge, set edge_columns = [i, j]."
+    )
+
+
+def _count(row: Row) -> list[str]:
+    """Return the cells of a row that holds only one or two whole numbers."""
+    cells = " ".join(row.cells).split()
+    return cells if len(cells) <= 2 and all(c.isdecimal() and len(c) < 10 for c in cells) else []
+
+
+def _require_counts(above: list[Row], listed: Listed, n_sites: int | None, source: str) -> None:
+    for row in filter(_count, above):
+        n_sites = n_sites or len({site for _, values in listed for site in values[:2]})
+        if not {*map(int, _count(row))} <= {len(listed), n_sites}:
+            raise InputError(
+                f"{source}, line {row.line}: {' '.join(_count(row))} counts neither the "
+                f"{len(listed)} edges nor the {n_sites} sites. Check that the file is whole and "
+                "that lattice.shape is right, or delete the line."
             )
 
 
-def _site(cell: str, where: str) -> float:
-    if not _NUMBER.fullmatch(cell) or _THOUSANDS.fullmatch(cell):
-        raise InputError(
-            f"{where}: {cell[:40]!r} is not a site. Use a whole number from 0, or start the "
-            "line with # to make it a comment."
-        )
-    return float(cell.replace(",", "."))
+def _header(
+    table: Table, above: list[Row], data: list[Row], source: str, is_settled: bool
+) -> Row | None:
+    """Return the row or the comment that names the columns, and refuse what is no title."""
+    header = next((row for row in reversed(above) if headings(row.cells)), None)
+    for row in above:
+        filled = [cell for cell in row.cells if cell]
+        has_number = any(map(NUMBER.fullmatch, filled))
+        if header is not None and row.line <= header.line:
+            # Above a header, a title may have several cells, unless it could be a mistyped edge.
+            is_title = not (has_number and len(filled) > 1 and len(filled[0]) <= 4)
+        else:
+            is_title = len(filled) == 1 and bool(re.search(r"[^\W\d]{2}", filled[0]))
+            is_title |= all(map(_POSITIONAL.fullmatch, filled)) or (is_settled and not has_number)
+        if not is_title and not _count(row):
+            raise InputError(
+                f"{source}, line {row.line}: {str(row.cells)[:80]} is neither an edge nor a known "
+                f"header. Start a title with #. {SETTLE}"
+            )
+    if header is not None:
+        return header
+    width = sum(map(bool, data[0].cells))
+    for line, text in reversed([c for c in table.comments if c[0] < data[0].line][-20:]):
+        text = re.sub(r"\([^()]*\)|\[[^\[\]]*\]", "", text[:1000]) if "i" in text else text[:1000]
+        for names in (text, text.rpartition(":")[2], "index" + text):
+            for separator in (r"[;,|\t]", r"[;,|\s]+"):
+                cells = [cell.strip() for cell in re.split(separator, names.strip(" ()[]"))]
+                if len(cells) == width and headings(cells):
+                    return Row(line, cells)
+    return None
 
 
-def _weight(cell: str, where: str, decimal_comma: bool) -> float:
-    if not _NUMBER.fullmatch(cell):
-        raise InputError(
-            f"{where}: {cell[:40]!r} is not a weight. Give every row a plain number, such as -0.5."
-        )
-    doubtful_mark = "." if decimal_comma else ","
-    if doubtful_mark in cell and _THOUSANDS.fullmatch(cell.replace(".", ",")):
-        raise InputError(
-            f"{where}: the weight {cell!r} may hold a decimal mark or a thousands separator. "
-            "Write all weights with a decimal point and no separators."
-        )
-    return float(cell.replace(",", "."))
+def _aligned(header: list[str], data: list[Row]) -> list[str]:
+    """Give a heading to the index that R and pandas print without one, or to an empty margin."""
+    width = len("\0".join(header).rstrip("\0").split("\0"))
+    first = column(data, 0)
+    is_longer = all(len(cells) > width and cells[width] for _, cells in data)
+    is_index = is_longer and (not any(first) or columns.counts_rows(first))
+    return [""] * is_index + header[:width]
+
+
+def _has_numbered_header(data: list[Row], separator: str) -> bool:
+    """With the roles given, a first row that could be an edge is one."""
+    try:
+        return columns.is_numbered_header(data, separator)
+    except InputError:
+        return False
+
+
+def _values(
+    data: list[Row], roles: Sequence[str], separator: str, source: str, unit: str
+) -> Listed:
+    require_few_rows(len(data), source)
+    if not {"i", "j"} <= set(roles):
+        raise InputError(f"{source} has no two columns of sites. {SETTLE}")
+    sites, width = (roles.index("i"), roles.index("j")), len(roles)
+    of_axis = {axis: k for k, role in enumerate(roles) for axis in COUPLINGS.get(role, "")}
+    axes = "x" if "weight" in roles else "xyz" if of_axis else ""
+    given = (cell for k in set(of_axis.values()) for cell in column(data, k))
+    comma, listed = has_decimal_comma(given, separator), Listed()
+    for line, cells in data:
+        try:
+            if any(cells[width:]):
+                raise InputError(
+                    f"{str(cells)[:80]} has more than {width} columns. Write weights with a "
+                    f"decimal point. {SETTLE}"
+                )
+            cells = cells + [""] * (width - len(cells))
+            values = [number(cells[k], "site") for k in sites]
+            values += [
+                number(cells[of_axis[a]], "weight", comma) if a in of_axis else 0.0 for a in axes
+            ]
+        except InputError as error:
+            raise InputError(f"{source}, {unit} {line}: {error}") from None
+        listed.append((line, values))
+    return listed

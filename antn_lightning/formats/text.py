@@ -14,6 +14,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+MAX_MODEL_BYTES, MAX_MODEL_ROWS = 2**28, 2_000_000
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 
 
@@ -29,6 +30,8 @@ def read_text(path: str | Path, max_bytes: int) -> str:
             f"{path} is larger than {max_bytes:,} bytes, the limit for this kind of file. "
             "Check that it is the file you meant."
         )
+    if data.startswith(b"\x89HDF"):
+        raise InputError(f"{path} is an HDF5 file. Save the one data set that you want as text.")
     for encoding in _encodings(data):
         try:
             text = data.decode(encoding).rstrip("\x1a")  # DOS tools end a file with Ctrl-Z.
@@ -37,6 +40,15 @@ def read_text(path: str | Path, max_bytes: int) -> str:
         if not _CONTROL.search(text):
             return re.sub(r"\r\r\n|\r\n?|[\x85\u2028\u2029]", "\n", text.replace("\ufeff", ""))
     raise InputError(f"{path} is not a text file. Save it as plain text or CSV, in UTF-8.")
+
+
+def require_few_rows(count: int, source: str) -> None:
+    """Refuse a model that is too long to read."""
+    if count > MAX_MODEL_ROWS:
+        raise InputError(
+            f"{source} has more than {MAX_MODEL_ROWS:,} lines, edges or terms, which is the limit. "
+            "Merge like terms, and drop the smallest."
+        )
 
 
 def cannot_read(path: str | Path, error: Exception) -> InputError:
@@ -51,6 +63,8 @@ def cannot_read(path: str | Path, error: Exception) -> InputError:
 
 def plain(text: str) -> str:
     """Replace the minus signs and spaces of word processors by those of ASCII."""
+    if text.isascii():
+        return text
     text = re.sub(r"[\u200b-\u200f\u2060]", "", text)
     return re.sub(r"[\u2010-\u2013\u2212]", "-", re.sub(r"[\xa0\u2009\u202f\u3000]", " ", text))
 

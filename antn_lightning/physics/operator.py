@@ -1,26 +1,31 @@
 """Sums of Pauli strings, from which local values, sparse matrices and MPOs all derive.
 
-Inside, a string is a pair of bit masks (flips, signs) that stands for the real matrix
-Z^signs X^flips, with bit i for site i. A site in both masks holds ZX = iY.
+Inside, a string is a pair of masks (flips, signs) that stands for the real matrix Z^signs X^flips.
+A site in both masks holds ZX = iY. A mask is a descending tuple of sites, which sorts as its bits
+would as a number. Such numbers hash badly beyond 61 sites, and make long sums quadratic.
 """
 
 import cmath
 import hashlib
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import chain
 
 import numpy as np
 
 from antn_lightning.errors import InputError
-from antn_lightning.formats.text import plain
+from antn_lightning.formats.sums import Term
+from antn_lightning.formats.terms import Terms, read_terms
+from antn_lightning.formats.text import require_few_rows
 from antn_lightning.limits import MAX_SITES, require_count
 from antn_lightning.physics.lattice import checked_permutation
 
-Term = tuple[complex, str]
-_Masks = tuple[int, int]
+_Mask = tuple[int, ...]
+_Masks = tuple[_Mask, _Mask]
 _Sum = dict[_Masks, complex]
 
+_IDENTITY: _Masks = (), ()
 _TOLERANCE = 1e-12
 _MAX_EXPANSION = 2**12
 _FACTOR = re.compile(r"(S[+-]|[XYZI])_?([0-9]{1,9})")
@@ -51,31 +56,34 @@ class Operator:
         self._sum = _merged(part for term in terms for part in _expanded(term, n_sites).items())
 
     @classmethod
-    def parse(
-        cls, lines: Iterable[str], n_sites: int, source: str = "terms", hermitian: bool = False
-    ) -> "Operator":
-        """Read one term a line, such as `0.5 X0 X1` or `-1j S+0 S-1`; # starts a comment.
+    def parse(cls, lines: Iterable[str], n_sites: int, source: str = "terms") -> "Operator":
+        """Read terms such as `0.5 X0 X1` or `-1j S+0 S-1`; # starts a comment."""
+        text = lines if isinstance(lines, str) else "\n".join(map(str, lines))
+        return cls.from_terms(read_terms(text, source), n_sites)
 
-        With `hermitian`, a sum that is not Hermitian is refused with the first line at fault.
-        """
-        parsed = []
-        for number, line in enumerate(lines.split("\n") if isinstance(lines, str) else lines, 1):
-            if text := plain(str(line)).partition("#")[0].strip():
-                where = f"{source}, line {number} ({text[:60]!r})"
+    @classmethod
+    def from_terms(cls, read: Terms, n_sites: int, hermitian: bool = False) -> "Operator":
+        """Add up what was read. `hermitian` refuses any other sum, at the first line at fault."""
+        ladders = (string.count("S") + string.count("s") for _, string in read.terms)
+        require_few_rows(sum(2 ** min(k, 12) for k in ladders) // 4, f"{read.source}, expanded,")
+
+        def expansions() -> Iterator[_Sum]:
+            for k, term in enumerate(read.terms):
                 try:
-                    parsed.append((where, _expanded(_split_term(text), n_sites)))
+                    yield _expanded(term, n_sites)
                 except InputError as error:
-                    raise InputError(f"{where}: {error}") from None
-        operator = cls(n_sites, [])._with(part for _, parts in parsed for part in parts.items())
+                    raise InputError(f"{read.place(k)}: {error}") from None
+
+        operator = cls(n_sites, [])._with(part for parts in expansions() for part in parts.items())
         if hermitian and (faults := operator._not_hermitian()):
-            where = next(
-                where
-                for where, parts in parsed
-                if any(_pauli_coefficient(m, parts[m]).imag for m in faults & parts.keys())
+            k = next(
+                k
+                for k, parts in enumerate(expansions())
+                if any(m in faults and _pauli_coefficient(m, c).imag for m, c in parts.items())
             )
             raise InputError(
-                f"{where}: the sum is not Hermitian. Make the coefficient of each Pauli string "
-                "real, or add the conjugate of this term."
+                f"{read.place(k)}: the sum is not Hermitian. Make the coefficient of each Pauli "
+                "string real, or add the conjugate of this term."
             )
         return operator
 
@@ -92,13 +100,18 @@ class Operator:
     @cached_property
     def group(self) -> np.ndarray:
         """The row of `flips` that each term belongs to, (T,), ascending."""
-        rows: dict[int, int] = {}
+        rows: dict[_Mask, int] = {}
         return np.array([rows.setdefault(flips, len(rows)) for flips, _ in self._sum], np.int64)
 
     @cached_property
     def signs(self) -> np.ndarray:
         """The sites at which a down spin negates each term, (T, n_sites) bool."""
         return self._unpacked([signs for _, signs in self._sum])
+
+    @cached_property
+    def supports(self) -> list[tuple[int, ...]]:
+        """The sites that each term acts on, ascending."""
+        return [tuple(sorted({*flips, *signs})) for flips, signs in self._sum]
 
     @cached_property
     def coefficients(self) -> np.ndarray:
@@ -118,16 +131,16 @@ class Operator:
     def conserves_sz(self) -> bool:
         """Whether the operator commutes with the total Sz."""
         commutator = _merged(
-            ((flips, signs ^ 1 << site), c)
+            ((flips, _xor(signs, (site,))), c)
             for (flips, signs), c in self._sum.items()
-            for site in _sites(flips)
+            for site in flips
         )
         return self._negligible(commutator.values())
 
     @property
     def trace_mean(self) -> float:
         """The real part of the identity's coefficient: the mean of the spectrum."""
-        return self._sum.get((0, 0), 0j).real
+        return self._sum.get(_IDENTITY, 0j).real
 
     @cached_property
     def site_strength(self) -> float:
@@ -144,21 +157,21 @@ class Operator:
         """Tell whether a site permutation, with the global spin flip if asked, is a symmetry."""
         image = checked_permutation("permutation", permutation, self.n_sites).tolist()
 
-        def moved(mask: int) -> int:
-            return sum(1 << image[site] for site in _sites(mask))
+        def moved(mask: _Mask) -> _Mask:
+            return _mask(image[site] for site in mask)
 
         return self._negligible(
-            self._sum.get((moved(flips), moved(signs)), 0) - c * (-1) ** (flip * signs.bit_count())
+            self._sum.get((moved(flips), moved(signs)), 0) - c * (-1) ** (flip * len(signs))
             for (flips, signs), c in self._sum.items()
         )
 
     def conserves_parity(self, sites: Iterable[int]) -> bool:
         """Tell whether the operator commutes with the product of Z over the sites."""
-        mask = 0
+        mask: set[int] = set()
         for site in sites:
             require_count("a parity site", site, 0, self.n_sites - 1)
-            mask ^= 1 << int(site)
-        return self._negligible(c for (f, _), c in self._sum.items() if (f & mask).bit_count() % 2)
+            mask ^= {int(site)}
+        return self._negligible(c for (f, _), c in self._sum.items() if _shared(f, mask) % 2)
 
     def __add__(self, other: "Operator") -> "Operator":
         if not isinstance(other, Operator):
@@ -197,7 +210,7 @@ class Operator:
 
     @cached_property
     def _noise(self) -> float:
-        return _TOLERANCE * max((abs(c) for m, c in self._sum.items() if m != (0, 0)), default=0)
+        return _TOLERANCE * max((abs(c) for m, c in self._sum.items() if any(m)), default=0)
 
     def _negligible(self, values: Iterable[complex]) -> bool:
         return all(abs(value) <= self._noise for value in values)
@@ -205,10 +218,10 @@ class Operator:
     def _not_hermitian(self) -> set[_Masks]:
         return {m for m, c in self._sum.items() if abs(_pauli_coefficient(m, c).imag) > self._noise}
 
-    def _unpacked(self, masks: list[int]) -> np.ndarray:
+    def _unpacked(self, masks: list[_Mask]) -> np.ndarray:
         array = np.zeros((len(masks), self.n_sites), bool)
-        for row, mask in zip(array, masks, strict=True):
-            row[list(_sites(mask))] = True
+        rows = np.repeat(np.arange(len(masks)), np.fromiter(map(len, masks), int))
+        array[rows, np.fromiter(chain.from_iterable(masks), int)] = True
         return array
 
 
@@ -217,37 +230,36 @@ def heisenberg_bond(i: int, j: int) -> list[Term]:
     return [(1.0, f"{pauli}{i} {pauli}{j}") for pauli in "XYZ"]
 
 
-def _split_term(text: str) -> Term:
-    """Split a line into its coefficient, 1 if there is none, and its string."""
-    start = re.search(r"[XYZ]|S[+-]|I_?[0-9]|$", text, re.IGNORECASE)
-    head, string = text[: start.start()], text[start.start() :]  # type: ignore[union-attr]
-    number = re.sub(r"\s*([-+()])\s*", r"\1", head.strip().removesuffix("*").strip())
-    if string and number in ("", "+", "-"):
-        number += "1"
-    try:
-        return complex(re.sub(r"i(?=\)?$)", "j", number)), string
-    except ValueError:
+@lru_cache(2**16)
+def _factor(word: str) -> tuple[str, int]:
+    if not (match := _FACTOR.fullmatch(word.upper())):
         raise InputError(
-            f"{head.strip()[:40]!r} is not a coefficient. Write a number such as 0.5, -1j or "
-            "(0.5+0.5j), with a decimal point, then factors such as X0 Z1. Start a comment with #."
-        ) from None
+            f"{word[:40]!r} is not a Pauli factor. Write X, Y, Z, S+ or S- and then the site, "
+            "as in X0 Z1, with spaces between factors and one term on a line."
+        )
+    return match[1], int(match[2])
 
 
 def _expanded(term: Term, n_sites: int) -> _Sum:
     """Multiply out the factors of one term."""
-    result: _Sum = {(0, 0): _finite(term[0])}
-    for word in term[1].replace("*", " ").split():
-        if not (match := _FACTOR.fullmatch(word.upper())):
-            raise InputError(
-                f"{word[:40]!r} is not a Pauli factor. Write X, Y, Z, S+ or S- and then the site, "
-                "as in X0 Z1, with spaces between factors and one term on a line."
-            )
-        if (site := int(match[2])) >= n_sites:
+    flips, signs, coefficient, ladders = set[int](), set[int](), _finite(term[0]), []
+    for name, site in map(_factor, term[1].replace("*", " ").split()):
+        if site >= n_sites:
             raise InputError(
                 f"site {site} is out of range: there are {n_sites} sites. Number them from 0 to "
-                f"{n_sites - 1}, or enlarge the lattice."
+                f"{n_sites - 1}, set first_site = 1, or enlarge the lattice."
             )
-        factor = {(f << site, s << site): c for f, s, c in _PARTS[match[1]]}
+        if ladders or len(_PARTS[name]) > 1:
+            ladders.append({((site,) * f, (site,) * s): c for f, s, c in _PARTS[name]})
+            continue
+        ((flip, sign, phase),) = _PARTS[name]
+        if sign:
+            coefficient *= -phase if site in flips else phase
+            signs ^= {site}
+        if flip:
+            flips ^= {site}
+    result = {(_mask(flips), _mask(signs)): coefficient}
+    for factor in ladders:
         result = _merged(_product(result, factor))
         if len(result) > _MAX_EXPANSION:
             raise InputError(
@@ -257,7 +269,7 @@ def _expanded(term: Term, n_sites: int) -> _Sum:
 
 
 def _finite(coefficient: complex) -> complex:
-    if not cmath.isfinite(coefficient):
+    if not cmath.isfinite(2 * coefficient):  # with room for its modulus
         raise InputError(f"the coefficient {coefficient} is not allowed. Use a finite number.")
     return complex(coefficient)
 
@@ -265,7 +277,7 @@ def _finite(coefficient: complex) -> complex:
 def _product(left: _Sum, right: _Sum) -> Iterator[tuple[_Masks, complex]]:
     for (f, s), a in left.items():
         for (g, t), b in right.items():
-            yield (f ^ g, s ^ t), -a * b if (f & t).bit_count() % 2 else a * b
+            yield (_xor(f, g), _xor(s, t)), -a * b if _shared(f, t) % 2 else a * b
 
 
 def _merged(parts: Iterable[tuple[_Masks, complex]]) -> _Sum:
@@ -273,21 +285,29 @@ def _merged(parts: Iterable[tuple[_Masks, complex]]) -> _Sum:
     total: _Sum = {}
     size: dict[_Masks, float] = {}
     for masks, c in parts:
+        if masks in total:
+            size[masks] = max(size.get(masks) or abs(total[masks]), abs(c))
         total[masks] = total.get(masks, 0j) + c
-        size[masks] = max(size.get(masks, 0.0), abs(c))
-    return {m: _finite(total[m]) for m in sorted(total) if abs(total[m]) > 1e-14 * size[m]}
+    kept = [m for m, c in total.items() if abs(_finite(c)) > 1e-14 * size.get(m, 0.0)]
+    return {m: total[m] for m in sorted(kept)}
 
 
-def _sites(mask: int) -> Iterator[int]:
-    while mask:
-        yield (mask & -mask).bit_length() - 1
-        mask &= mask - 1
+def _mask(sites: Iterable[int]) -> _Mask:
+    return tuple(sorted(sites, reverse=True))
+
+
+def _xor(first: _Mask, second: _Mask) -> _Mask:
+    return _mask(set(first).symmetric_difference(second))
+
+
+def _shared(first: _Mask, second: _Mask | set[int]) -> int:
+    return len(set(first).intersection(second))
 
 
 def _pauli_coefficient(masks: _Masks, c: complex) -> complex:
-    return c * (1, 1j, -1, -1j)[(masks[0] & masks[1]).bit_count() % 4] + 0j
+    return c * (1, 1j, -1, -1j)[_shared(*masks) % 4] + 0j
 
 
 def _name(masks: _Masks) -> str:
-    f, s = masks
-    return " ".join(f"{'IXZY'[(f >> i & 1) + 2 * (s >> i & 1)]}{i}" for i in _sites(f | s))
+    f, s = map(set, masks)
+    return " ".join([f"{'IXZY'[(i in f) + 2 * (i in s)]}{i}" for i in sorted(f | s)])

@@ -28,6 +28,8 @@ def ground_state_sz(hamiltonian: Hamiltonian) -> float | None:
     h = hamiltonian
     if h.terms or h.hx or h.hz or h.kind not in ("j1j2", "xxz"):
         return None
+    if any(x != y or x * h.delta != z for _, _, (x, y, z) in h.exchanges()):
+        return None
     sublattice = h.lattice.sublattice()
     balanced = sublattice is not None and abs(2 * sublattice.sum() - h.n_sites) <= 1
     plain = balanced and h.j1 > 0 and h.delta > -1 and not h.j2 and h.edges is None
