@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from antn_lightning.ansatz.symmetry import Symmetry
     from antn_lightning.errors import InputError
     from antn_lightning.estimators.observables import Observables
+    from antn_lightning.physics.convert import as_hamiltonian
     from antn_lightning.physics.hamiltonian import (
         J1J2,
         XXZ,
@@ -47,6 +48,7 @@ __all__ = [
     "Symmetry",
     "Target",
     "TransverseIsing",
+    "as_hamiltonian",
     "from_quimb",
     "from_tenpy",
     "load",
@@ -56,6 +58,7 @@ __all__ = [
 _MODULES = (
     "errors",
     "physics.hamiltonian",
+    "physics.convert",
     "physics.targets",
     "ansatz.settings",
     "state",

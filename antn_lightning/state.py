@@ -27,8 +27,10 @@ from antn_lightning.formats.checkpoint import Checkpoint, find_checkpoint, preci
 from antn_lightning.limits import MAX_DENSE_SITES, MAX_SAMPLES, require_count, require_memory
 from antn_lightning.physics import mps as mps_tools
 from antn_lightning.physics.charged.mps import ChargedMPS
+from antn_lightning.physics.convert import as_hamiltonian
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
+from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Mask
 from antn_lightning.progress import shown, tracked
 
@@ -74,17 +76,19 @@ class State:
 
         The value has no meaning where psi(x) is zero, which it never is for a sample.
         """
-        self._require_operator(operator)
         with shown("local values"):
-            return local_values(self._psi, operator.operator, self._configurations(x))
+            return local_values(self._psi, self._operator(operator), self._configurations(x))
 
     def expect(
         self, operator: Hamiltonian, n_samples: int = 10_000, seed: int | None = None
     ) -> Estimate:
-        """Return the expectation value, with `mean`, `error` and `variance`."""
-        self._require_operator(operator)
+        """Return the expectation value, with `mean`, `error` and `variance`.
+
+        The operator may be anything that `as_hamiltonian` takes.
+        """
+        strings = self._operator(operator)
         with shown("measuring"):
-            return measurements.expect(self._psi, operator.operator, _monte_carlo(seed), n_samples)
+            return measurements.expect(self._psi, strings, _monte_carlo(seed), n_samples)
 
     def measure(
         self,
@@ -153,9 +157,10 @@ class State:
             )
         return x.to(torch.int8)
 
-    def _require_operator(self, operator: Hamiltonian) -> None:
-        _require_type("operator", operator, Hamiltonian, 'Use PauliSum(lattice, ["0.5 X0 X1"]).')
-        self._require_size(operator.n_sites, "operator")
+    def _operator(self, thing: Hamiltonian) -> Operator:
+        found = thing if isinstance(thing, Hamiltonian) else as_hamiltonian(thing, self.lattice)
+        self._require_size(found.n_sites, "operator")
+        return found.operator
 
     def _require_size(self, n_sites: int, what: str) -> None:
         if n_sites != self.n_sites:

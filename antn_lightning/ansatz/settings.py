@@ -1,7 +1,7 @@
 """The settings of the wavefunction, and the module that they describe."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, Literal, get_args
 
@@ -27,8 +27,10 @@ from antn_lightning.limits import (
     require_memory,
     require_number,
 )
-from antn_lightning.physics.lattice import Lattice, site_order
+from antn_lightning.physics.hamiltonian import Hamiltonian
+from antn_lightning.physics.lattice import Lattice, checked_permutation, site_order
 from antn_lightning.physics.mps import bond_dims, padded, right_canonical
+from antn_lightning.physics.orders import best_order
 from antn_lightning.physics.space import Mask, Space
 
 _PAPER_DILATIONS = (1, 2, 1, 4, 1, 2, 1)
@@ -54,8 +56,8 @@ class Ansatz:
         n_heads: Attention heads of the transformer.
         weight_init: variance_preserving, or torch for PyTorch's default as in the paper.
         head_bias: zero, so that the untrained state is its MPS, or random.
-        order: The order in which sites are sampled: row_major as in the paper, or snake. With a
-            budget, auto takes the one whose cuts are narrowest.
+        order: The order in which sites are sampled: row_major as in the paper, snake, or a list
+            of the sites. auto searches for the one whose cuts cross the least coupling.
         start: The first MPS: dmrg, target (truncated from the state to learn), file, random,
             product (all configurations equal), or none (zeros, for use with a random head_bias).
             By default dmrg for a Hamiltonian and target for a state.
@@ -83,7 +85,7 @@ class Ansatz:
     n_heads: int = 16
     weight_init: Literal["variance_preserving", "torch"] = "variance_preserving"
     head_bias: Literal["zero", "random"] = "zero"
-    order: Literal["row_major", "snake", "auto"] = "row_major"
+    order: Literal["row_major", "snake", "auto"] | list[int] = "row_major"
     start: Start | None = None
     start_path: str | None = None
     dmrg_tries: int = 1
@@ -101,7 +103,13 @@ class Ansatz:
         require_choice("construction", self.construction, tuple(CONSTRUCTIONS))
         require_choice("weight_init", self.weight_init, ("variance_preserving", "torch"))
         require_choice("head_bias", self.head_bias, ("zero", "random"))
-        require_choice("order", self.order, ("row_major", "snake", "auto"))
+        if isinstance(self.order, Iterable) and not isinstance(self.order, str):
+            sites = list(self.order)
+            object.__setattr__(
+                self, "order", checked_permutation("order", sites, len(sites)).tolist()
+            )
+        else:
+            require_choice("order", self.order, ("row_major", "snake", "auto"))
         require_choice("start", self.start, (*get_args(Start), None))
         require_count("bond_dim", self.bond_dim, 1, MAX_BOND_DIM)
         require_count("n_heads", self.n_heads)
@@ -174,13 +182,24 @@ BACKBONES: dict[str, Callable[[Ansatz, tuple[int, int]], Backbone]] = {
 }
 
 
+def with_order(ansatz: Ansatz, hamiltonian: Hamiltonian) -> Ansatz:
+    """Replace order = auto by the order that it finds, so that a checkpoint records it."""
+    if ansatz.order != "auto":
+        return ansatz
+    order = best_order(hamiltonian.lattice, hamiltonian.operator).tolist()
+    is_snake = order == site_order(hamiltonian.lattice.grid, "snake").tolist()
+    return replace(ansatz, order="snake" if is_snake else order)  # which a backbone knows to fold
+
+
 def build_space(ansatz: Ansatz, lattice: Lattice, mask: Mask | None = None) -> Space:
     """Return the configurations that the ansatz can give weight to. total_sz = auto is any."""
-    if ansatz.backbone == "lanczos" or ansatz.order == "auto" or ansatz.symmetry.group == "auto":
+    if ansatz.backbone == "lanczos" or ansatz.symmetry.group == "auto":
         raise InputError(
-            "backbone = lanczos, order = auto and symmetry.group = auto need a budget. Use "
-            "--config conf/auto.yaml."
+            "backbone = lanczos and symmetry.group = auto need a budget. Use --config "
+            "conf/auto.yaml."
         )
+    if ansatz.order == "auto":
+        raise InputError("order = auto needs a Hamiltonian. Use row_major, snake or a list.")
     checks = [(sites, 0) for sites in ansatz.even_parity]
     checks += [(sites, 1) for sites in ansatz.odd_parity]
     total_sz = None if ansatz.total_sz == "auto" else ansatz.total_sz

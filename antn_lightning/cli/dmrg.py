@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from antn_lightning.cli.output import print_result
+from antn_lightning.cli.preview import dry_run, introduce
 from antn_lightning.cli.request import Request
 from antn_lightning.cli.session import Session
 from antn_lightning.errors import InputError
@@ -11,10 +12,11 @@ from antn_lightning.physics.mps import save_mps
 from antn_lightning.progress import is_first_rank
 from antn_lightning.training.dmrg_baseline import PLAIN_MPS, dmrg_baseline
 from antn_lightning.training.identity import identity_of
+from antn_lightning.training.outline import sites_and_sector
 
 
 def run(args: Sequence[str]) -> None:
-    request = Request.from_args(args)
+    request = Request.from_args(args, may_dry_run=True)
     if request.get("model.hamiltonian") is None and not request.flags:
         raise InputError("dmrg needs model.hamiltonian. Try --config conf/vmc_10x10.yaml.")
     if request.get("model.budget") is not None:
@@ -23,8 +25,12 @@ def run(args: Sequence[str]) -> None:
     session = Session(request)
     if not is_first_rank():
         return
+    module = session.model
+    if request.is_dry_run:
+        dry_run(session, [f"DMRG at bond {module.ansatz.bond_dim}", *sites_and_sector(module)])
+        return
+    introduce(module)
     with session.run_folder(f"dmrg-{request.name or 'run'}") as folder:
-        module = session.model
         folder.claim(identity_of(module) | {"objective": "dmrg"})
         folder.write_config(session.config_text())
         mps, result, checkpoint = dmrg_baseline(module)

@@ -11,19 +11,26 @@ from antn_lightning.progress import is_first_rank, log
 
 
 def run(args: Sequence[str]) -> None:
-    request = Request.from_args(args)
+    request = Request.from_args(args, may_dry_run=True)
     if not request.values and not request.flags:
         raise InputError("fit needs a config. Try --config conf/vmc_4x4.yaml.")
-    from antn_lightning.cli.session import Session  # a bad file is reported before PyTorch loads
+    # A bad file has been reported by now, before PyTorch loads.
+    from antn_lightning.cli.preview import dry_run, introduce
+    from antn_lightning.cli.session import Session
     from antn_lightning.formats.checkpoint import LAST, PREVIOUS, find_checkpoint
     from antn_lightning.runs.folder import read_json
     from antn_lightning.runs.recorder import Recorder
     from antn_lightning.runs.wandb_logger import Dashboard
     from antn_lightning.training.identity import identity_of, require_same_run
+    from antn_lightning.training.outline import outline
 
     session = Session(request)
     module, data = session.model, session.datamodule
     data.require_room(module)
+    if request.is_dry_run:
+        dry_run(session, outline(module, data, session.config["trainer.max_steps"]))
+        return
+    introduce(module)
     with session.run_folder(request.name or "run") as folder:
         if is_first_rank():
             folder.claim(identity_of(module))

@@ -96,7 +96,7 @@ def _describe(hint: Any) -> str:
     if origin is Literal:
         return " or ".join(map(str, args))
     if origin is dict:
-        return "a mapping of names to lists"
+        return "a mapping of names to lists in square brackets"
     if isinstance(origin, type) and origin.__name__ != "UnionType":
         return "a list in square brackets"
     return " or ".join(dict.fromkeys(map(_describe, args))) or _NAMES.get(hint, "a class_path")

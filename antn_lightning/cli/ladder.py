@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import yaml
 
+from antn_lightning.cli.preview import dry_run
 from antn_lightning.cli.request import Request, merge
 from antn_lightning.cli.session import Session
 from antn_lightning.errors import InputError, Interrupted, RunError
@@ -74,7 +75,7 @@ class Ladder:
 
 
 def run(args: Sequence[str]) -> None:
-    request = Request.from_args(args)
+    request = Request.from_args(args, may_dry_run=True)
     if request.get("model.hamiltonian") is None and not request.flags:
         raise InputError("ladder needs model.hamiltonian. Try --config conf/ladder.yaml.")
     session = Session(request, {"ladder": Ladder})
@@ -82,6 +83,13 @@ def run(args: Sequence[str]) -> None:
         raise InputError("this ansatz has no backbone to hand on. Use conf/ladder.yaml, or fit.")
     rungs, base = session.config_init["ladder"].rungs(), session.resolved()
     del base["ladder"]
+    if session.model.lattice.supercell is not None:
+        raise InputError("a ladder sets the lattice's shape, which a supercell replaces. Drop it.")
+    if request.is_dry_run:
+        first = Session(Request(_config(base, rungs[0], Path()), name=request.name))
+        first.config["trainer.default_root_dir"] = session.config["trainer.default_root_dir"]
+        dry_run(first, [r.name + (f", from {r.source.name}" if r.source else "") for r in rungs])
+        return
     if not is_first_rank():
         raise InputError("start ladder as one task. With trainer.devices it uses a node's GPUs.")
     with session.run_folder(request.name or "ladder") as folder:
@@ -155,6 +163,6 @@ def _write_table(root: Path, rungs: list[Rung]) -> None:
         writer.writerow([rung.size, rung.j2, *ours, *(paper or ("", "")), reference])
         print(
             f"{f'{rung.size}x{rung.size}':<8}{rung.j2:<7g}{with_error(*ours):<26}"
-            f"{with_error(*paper) if paper else '-':<26}{f'{reference:.6f}' if reference else '-'}"
+            f"{with_error(*paper) if paper else '-':<26}{f'{reference:#.7g}' if reference else '-'}"
         )
     write_atomically(root / "ladder.csv", table.getvalue())

@@ -34,14 +34,20 @@ class Request:
     places: dict[str, str] = field(default_factory=dict)
     flags: set[str] = field(default_factory=set)
     name: str = ""
+    is_dry_run: bool = False
 
     @classmethod
-    def from_args(cls, args: Sequence[str]) -> "Request":
+    def from_args(cls, args: Sequence[str], may_dry_run: bool = False) -> "Request":
         """Apply each --config and --key=value in turn, then resolve ${...} with OmegaConf."""
         request, rest = cls(), list(args)
         while rest:
             option, equals, text = rest.pop(0).partition("=")
             option = "--config" if option == "-c" else option
+            if option in ("--dry_run", "--dry-run"):
+                if not may_dry_run:
+                    raise InputError(f"{option} is for fit, dmrg and ladder. Leave it out.")
+                request.is_dry_run = yaml_reader.scalar(text, "dry_run") != 0
+                continue
             if option in _FLAGS:
                 request.flags.add(option)
                 continue

@@ -8,13 +8,16 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from antn_lightning.ansatz.wavefunction import Wavefunction
-from antn_lightning.estimators.local_values import permuted_ratios
+from antn_lightning.estimators.local_values import local_values, permuted_ratios
 from antn_lightning.estimators.monte_carlo import MonteCarlo
 from antn_lightning.physics.hamiltonian import Hamiltonian
-from antn_lightning.physics.lattice import Lattice
+from antn_lightning.physics.lattice import Lattice, two_colouring
+from antn_lightning.physics.operator import Operator
 
 
 def swaps(n_sites: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -37,33 +40,41 @@ def correlations(
     first, second = np.triu_indices(n, 1)
     pair = np.full((n, n), len(first))  # the diagonal points past the pairs, at a constant
     pair[first, second] = pair[second, first] = np.arange(len(first))
-    bonds = hamiltonian.weighted_bonds() if hamiltonian else []
-    orders = _order_weights(lattice, first, second)
-    axis = _momenta(lattice)
-    separations = (lattice.positions[first] - lattice.positions[second]).round(9)
-    separations, separation = np.unique(separations, axis=0, return_inverse=True)
-    q = np.stack(np.meshgrid(axis, [0.0] if lattice.geometry == "chain" else axis), -1).reshape(
-        -1, 2
-    )
-    of_dot, of_zz = _bond_coefficients(hamiltonian)
+    bonds = hamiltonian.exchanges() if hamiltonian else []
+    orders = _order_weights(lattice, hamiltonian, first, second)
+    axis, plane = _momenta(lattice), _plane(lattice)
+    separations = (lattice.positions[first] - lattice.positions[second]) / lattice.spacing
+    separations, separation = np.unique(separations.round(9), axis=0, return_inverse=True)
+    q = np.stack(np.meshgrid(axis, [0.0] if _is_line(lattice) else axis), -1).reshape(-1, 2)
+    q = lattice.spacing * q @ plane
+    # A bond is Jy sigma.sigma + (Jz - Jy) ZZ + (Jx - Jy) XX.
+    _, jy, jz = np.reshape([couplings for *_, couplings in bonds], (-1, 3)).T
+    of_xx = {
+        k: Operator(n, [(x - y, f"X{i} X{j}")])
+        for k, (i, j, (x, y, _)) in enumerate(bonds)
+        if x != y
+    }
 
     def moved(array: Any) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(array)).to(psi.device)
 
     permutations, waves = moved(swaps(n, first, second)), moved(np.cos(separations @ q.T))
     bond_pairs = moved(np.array([pair[i, j] for i, j, _ in bonds], dtype=np.int64))
-    bond_weights = moved(np.array([weight for *_, weight in bonds], dtype=np.float64))
+    of_dot, of_zz = moved(jy), moved(jz - jy)
 
     def values(psi: Wavefunction, x: Tensor) -> dict[str, Tensor]:
         dot = 2 * permuted_ratios(psi, x, permutations).real - 1
         z = 1 - 2 * x.double()
         zz = z[:, moved(first)] * z[:, moved(second)]
         binned = dot.new_zeros(len(x), len(waves)).index_add_(1, moved(separation.ravel()), dot)
+        energies = of_dot * dot[:, bond_pairs] + of_zz * zz[:, bond_pairs]
+        for k, operator in of_xx.items():
+            energies[:, k] += local_values(psi, operator, x).real
         return {
             "spin_correlations": torch.cat([dot, dot.new_full((len(x), 1), 3)], 1),
             "zz_correlations": torch.cat([zz, zz.new_ones(len(x), 1)], 1),
             "magnetization": z,
-            "bond_energies": bond_weights * (of_dot * dot + of_zz * zz)[:, bond_pairs],
+            "bond_energies": energies,
             "structure_factor": 3 + 2 / n * binned @ waves,
             "total_spin_squared": (3 * n + 2 * dot.sum(1, keepdim=True)) / 4,
         } | {name: (3 * n + 2 * dot @ moved(w)[:, None]) / n**2 for name, w in orders.items()}
@@ -90,36 +101,59 @@ def correlations(
         for name, part in zip(sizes, result[key].real.split(list(sizes.values())), strict=True):
             found[name][key] = part.cpu().numpy()[shapes.get(name, 0)].tolist()
     found["structure_factor"]["q"] = axis.tolist()
+    if plane.shape[1] == 3:
+        found["structure_factor"]["plane"] = plane.tolist()
+    if lattice.geometry == "graph":
+        del found["structure_factor"]
     found["bond_energies"]["bonds"] = [[int(i), int(j)] for i, j, _ in bonds]
     if not bonds:
         del found["bond_energies"]
     return found
 
 
-def _order_weights(lattice: Lattice, first: np.ndarray, second: np.ndarray) -> dict[str, Any]:
-    """Return the weight of each pair in the order parameters that this lattice has."""
-    weights = {}
-    if (sublattice := lattice.sublattice()) is not None:
+def _order_weights(
+    lattice: Lattice, hamiltonian: Hamiltonian | None, first: np.ndarray, second: np.ndarray
+) -> dict[str, Any]:
+    """Return the weight of each pair in the order parameters that this model has."""
+    weights, sublattice, is_on_lattice = {}, lattice.sublattice(), True
+    if hamiltonian is not None and hamiltonian.edges is not None:
+        edges = {(min(i, j), max(i, j)) for i, j, _ in hamiltonian.weighted_bonds()}
+        is_on_lattice = 2 * len(edges.intersection(lattice.bonds())) > len(lattice.bonds())
+        own = _only_two_colouring(lattice.n_sites, list(edges))
+        sublattice = own if own is not None or not is_on_lattice else sublattice
+    if sublattice is not None:
         weights["neel_order"] = np.where(sublattice[first] == sublattice[second], 1.0, -1.0)
-    if lattice.geometry == "square" and min(lattice.grid) > 1:
+    periods = np.array(lattice.supercell or ())
+    stripes_fit = not (periods % 2).any() if periods.size else min(lattice.grid) > 1
+    if lattice.geometry == "square" and stripes_fit and is_on_lattice:
         separation = lattice.positions[first] - lattice.positions[second]
         weights["stripe_order"] = np.cos(math.pi * separation).mean(1)
     return weights
 
 
+def _only_two_colouring(n_sites: int, edges: list[tuple[int, int]]) -> np.ndarray | None:
+    """A graph in several pieces has several colourings, and so no one Neel order."""
+    ends = tuple(np.array(edges, int).reshape(-1, 2).T)
+    graph = sparse.coo_array((np.ones(len(edges)), ends), (n_sites, n_sites))
+    return two_colouring(n_sites, edges) if connected_components(graph, False)[0] == 1 else None
+
+
+def _is_line(lattice: Lattice) -> bool:
+    return lattice.geometry in ("chain", "graph")
+
+
+def _plane(lattice: Lattice) -> np.ndarray:
+    """Return the two directions in which q varies. In space they span the plane (h, h, l)."""
+    return np.eye(2) if lattice.positions.shape[1] == 2 else np.array([[1.0, 1, 0], [0, 0, 1]])
+
+
 def _momenta(lattice: Lattice) -> np.ndarray:
     """Return the values of each component of q: the first Brillouin zone, or more."""
-    if lattice.geometry == "chain":
+    if _is_line(lattice):
         # Between the momenta of a ring, S(q) would ripple with the arbitrary place of its cut.
         period = lattice.n_sites if lattice.closed[1] else 2 * max(lattice.n_sites, 32)
         return 2 * math.pi / period * np.arange(-(period // 2), period // 2 + 1)
-    if lattice.geometry == "square":
-        return np.linspace(-math.pi, math.pi, 33)
-    return np.linspace(-2 * math.pi, 2 * math.pi, 49)
-
-
-def _bond_coefficients(hamiltonian: Hamiltonian | None) -> tuple[float, float]:
-    """Return a and b of a bond's operator, a sigma.sigma + b ZZ."""
-    if hamiltonian is None:
-        return 0, 0
-    return (0, -1) if hamiltonian.kind == "ising" else (1, hamiltonian.delta - 1)
+    steps = np.vstack([lattice.unit_cell.vectors, lattice.unit_cell.sites]) / lattice.spacing
+    if np.allclose(steps, steps.round()):
+        return np.linspace(-math.pi, math.pi, 33) / lattice.spacing  # S(q) has the period 2 pi
+    return np.linspace(-2 * math.pi, 2 * math.pi, 49) / lattice.spacing

@@ -4,7 +4,6 @@ import hashlib
 import math
 import re
 
-from antn_lightning.physics.lattice import Lattice
 from antn_lightning.report.runs import Run
 
 COUPLINGS = {"j2": "J₂", "delta": "Δ", "hx": "hx", "hz": "hz", "j1": "J₁"}
@@ -30,32 +29,28 @@ def slug(text: str) -> str:
     return re.sub(r"[^A-Za-z0-9.]+", "_", text)[:60].strip("_.")
 
 
-def lattice_label(lattice: Lattice) -> str:
-    if lattice.geometry == "chain":
-        return f"{lattice.n_sites}-site {'open' if lattice.boundary == 'open' else 'closed'} chain"
-    return f"{lattice.rows}×{lattice.cols} {lattice.geometry}, {lattice.boundary}"
-
-
 def problem_label(run: Run, without: str = "") -> str:
     """Name the model and its lattice, or the target. `without` leaves one coupling out."""
     model = run.hamiltonian
     if model is None and "target" not in run.record:
-        return f"{in_words(run.metric)}, {lattice_label(run.lattice)}"
+        return f"{in_words(run.metric)}, {run.lattice}"
     if model is None:
         kind = (run.record.get("target") or {}).get("kind", "file")
         return f"Target: {kind}, {run.lattice.n_sites} qubits"
     is_frustrated = model.kind == "j1j2" and (model.j2 or without == "j2")
     parts = ["J₁–J₂ model" if is_frustrated else _KINDS[model.kind]]
+    if any(len(edge) == 5 for edge in model.given.edges or ()):
+        parts = ["XYZ"]
     for name, symbol in COUPLINGS.items():
         if name != without and getattr(model, name) != getattr(type(model), name):
             parts.append(f"{symbol} = {getattr(model, name):g}")
-    for name, own in (("edges", model.edges), ("terms", model.terms)):
+    for name, own in (("edges", model.edges), ("terms", model.terms), ("cell", run.lattice.cell)):
         if own:  # the tag tells two lists apart
             parts.append(f"{name} #{hashlib.sha256(str(own).encode()).hexdigest()[:4]}")
     total_sz = run.record["ansatz"].get("total_sz")
     if isinstance(total_sz, int | float) and abs(total_sz) > 0.5:
         parts.append(f"Sz = {total_sz:g}")
-    return ", ".join([*parts, lattice_label(run.lattice)])
+    return ", ".join([*parts, str(run.lattice)])
 
 
 def method_label(run: Run) -> str:
@@ -94,14 +89,18 @@ def notice(run: Run) -> str:
 
 def decimals(error: float | None, otherwise: int = 6) -> int:
     """Return how many decimals show two digits of the error."""
-    return min(max(1 - math.floor(math.log10(error)), 0), 12) if error and error > 0 else otherwise
+    return max(1 - math.floor(math.log10(error)), 0) if error and error > 0 else otherwise
 
 
 def measured(mean: float | None, error: float | None = None) -> str:
     """Format a value to the second digit of its error, as in −1.8764 ± 0.0012."""
     if mean is None:
         return MISSING
-    digits = decimals(error)
+    if 0 < (size := max(abs(mean), error or 0)) < 1e-4:  # as with couplings in joules
+        power = math.floor(math.log10(size))
+        scaled = measured(mean / 10.0**power, error and error / 10.0**power)
+        return (f"({scaled})" if error else scaled) + f"e−{-power}"
+    digits = min(decimals(error), 12)
     return f"{mean:z.{digits}f}".replace("-", "−") + (f" ± {error:.{digits}f}" if error else "")
 
 

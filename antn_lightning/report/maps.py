@@ -1,13 +1,18 @@
 """Figures in real space and in momentum space."""
 
+import itertools
 import math
 
+import networkx as nx
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import MultipleLocator
+from matplotlib.ticker import AutoLocator, MultipleLocator
+from scipy.spatial import KDTree
 
+from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.report.labels import problem_label
 from antn_lightning.report.runs import Run
@@ -20,6 +25,9 @@ _BOND_COLOURS = LinearSegmentedColormap.from_list(
     "bonds", ["#08306b", "#4292c6", "#d0d0d0", "#ef8a62", "#a50f15"]
 )
 _ARCH = np.linspace(0, 1, 17)[:, None]
+_VIEW = np.array([[1, 0], [0.37, 0.29], [0, 1]])  # of space, with y receding
+_MOST_DRAWN = 5000  # bonds, the strongest
+_MOST_SPRINGS = 300  # sites of a graph, above which they stand in a circle
 
 
 def bond_energies(run: Run) -> Figure | None:
@@ -28,8 +36,8 @@ def bond_energies(run: Run) -> Figure | None:
     if not entry or not np.isfinite(energies := np.array(entry["mean"], float)).any():
         return None
     lattice, bonds = run.lattice, [(min(bond), max(bond)) for bond in entry["bonds"]]
-    is_chain, positions = lattice.geometry == "chain", lattice.positions
-    paths, owner = bond_paths(lattice, bonds)
+    is_chain, positions = lattice.geometry == "chain", drawn_positions(lattice, bonds)
+    paths, owner = bond_paths(lattice, bonds, positions)
     corners = np.concatenate([positions, *paths])
     width, height = np.ptp(corners, axis=0) + 0.6
     spacing = min(280 / width, 250 / height, 70)  # between neighbours, in points
@@ -51,14 +59,7 @@ def bond_energies(run: Run) -> Figure | None:
     )
     axes.add_collection(lines)
     is_numbered = lattice.n_sites <= _MOST_NUMBERED and spacing > 22
-    size = 11 if is_numbered else 0.25 * spacing
-    xs, ys = positions.T
-    axes.scatter(xs, ys, s=size**2, c="white", edgecolors="0.2", linewidths=0.6, zorder=3)
-    for site, (x, y) in enumerate(positions if is_numbered else ()):
-        axes.text(x, y, str(site), ha="center", va="center_baseline", fontsize=6)
-    low, high = corners.min(0) - 0.3, corners.max(0) + 0.3
-    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    axes.set_axis_off()
+    _draw_sites(axes, positions, corners, 11 if is_numbered else 0.25 * spacing, is_numbered)
     bar = figure.colorbar(lines, ax=figure.axes, label="Bond energy", shrink=0.85)
     bar.ax.tick_params(labelsize=9)
     if np.nanmax(np.abs(energies)):
@@ -66,23 +67,58 @@ def bond_energies(run: Run) -> Figure | None:
     return figure
 
 
+def numbered_lattice(lattice: Lattice, hamiltonian: Hamiltonian | None) -> Figure:
+    """Draw the sites with their numbers, and the pairs that are coupled, the stronger the wider."""
+    strengths = dict.fromkeys(lattice.bonds(), 1.0) if hamiltonian is None else _pairs(hamiltonian)
+    bonds = sorted(strengths, key=lambda pair: -strengths[pair])[:_MOST_DRAWN]
+    positions = drawn_positions(lattice, bonds)
+    paths, owner = bond_paths(lattice, bonds, positions)
+    corners = np.concatenate([positions, *paths])
+    extent = np.ptp(corners, axis=0) + 0.6
+    roomy = 0.7 if lattice.positions.shape[1] == 2 else 1.6  # depth brings sites closer
+    inches = min(roomy, 20 / extent.max())
+    title = str(lattice) + f", the {_MOST_DRAWN:,} strongest bonds" * (len(bonds) < len(strengths))
+    figure = new_figure(title, max(inches * extent[0], 4), max(inches * extent[1], 1) + 0.4)
+    axes = figure.add_subplot(aspect="equal")
+    widths = [0.3 + 1.7 * strengths[bonds[k]] / strengths[bonds[0]] for k in owner]
+    axes.add_collection(LineCollection(paths, linewidths=widths, colors=COLOURS[0]))
+    _draw_sites(axes, positions, corners, min(15, 55 * inches), True)
+    return figure
+
+
+def drawn_positions(lattice: Lattice, bonds: list[tuple[int, int]]) -> np.ndarray:
+    """Return places on the page, about 1 apart. A graph's follow from its bonds."""
+    if lattice.geometry != "graph":
+        return _on_page(lattice, lattice.positions)
+    graph = nx.empty_graph(lattice.n_sites)
+    graph.add_edges_from(bonds)
+    has_springs = len(graph) <= _MOST_SPRINGS and nx.is_connected(graph)
+    places = nx.kamada_kawai_layout(graph) if has_springs else nx.circular_layout(graph)
+    positions = np.array([places[site] for site in range(len(graph))])
+    if len(graph) == 1:
+        return positions
+    return positions / np.median(KDTree(positions).query(positions, 2)[0][:, 1]).clip(
+        1 / len(graph)
+    )
+
+
 def bond_paths(
-    lattice: Lattice, bonds: list[tuple[int, int]]
+    lattice: Lattice, bonds: list[tuple[int, int]], positions: np.ndarray
 ) -> tuple[list[np.ndarray], list[int]]:
     """Return the lines to draw, and the bond of each.
 
     A bond across the boundary is a stub at each end. One that would run through a site is an arch.
     """
-    positions = lattice.positions
     steps: dict[tuple[int, int], np.ndarray] = {}
     for distance in (2, 1):
-        steps |= zip(lattice.bonds(distance), lattice.bond_vectors(distance), strict=True)
+        vectors = _on_page(lattice, lattice.bond_vectors(distance))
+        steps |= zip(lattice.bonds(distance), vectors, strict=True)
     paths, owner = [], []
     for k, (i, j) in enumerate(bonds):
         step = steps.get((i, j), positions[j] - positions[i])
         path = np.array([0 * step, step])
         offsets = positions - positions[i]
-        along = offsets @ step / (step @ step)
+        along = offsets @ step / (step @ step or 1)
         in_line = np.abs(offsets @ (step[1], -step[0])) < 1e-6
         on_chain = lattice.geometry == "chain" and np.hypot(*step) > 1.5
         if on_chain or (in_line & (along > 1e-6) & (along < 1 - 1e-6)).any():
@@ -107,9 +143,10 @@ def structure_factor(run: Run) -> Figure | None:
         return None
     q = np.array(entry["q"]) / math.pi
     extent = np.ptp(run.lattice.positions, axis=0)
-    if extent.all():
+    if "plane" in entry or extent.all():
         figure = new_figure(problem_label(run), WIDTH, 4.1)
-        axes = new_axes(figure, r"$q_x/\pi$", r"$q_y/\pi$")
+        across, up = (r"q_x/\pi = q_y", "q_z") if "plane" in entry else ("q_x", "q_y")
+        axes = new_axes(figure, rf"${across}/\pi$", rf"${up}/\pi$")
         low, high = q[0] - (q[1] - q[0]) / 2, q[-1] + (q[1] - q[0]) / 2
         image = axes.imshow(values, "magma", vmin=0, origin="lower", extent=(low, high, low, high))
         image.set_interpolation("bilinear")
@@ -125,8 +162,37 @@ def structure_factor(run: Run) -> Figure | None:
     axes.fill_between(q, line - error, line + error, color=COLOURS[0], alpha=0.3, lw=0)
     axes.plot(q, line, "o-" if len(q) < 33 else "-", color=COLOURS[0], lw=1.2, ms=4)
     axes.set_ylim(bottom=0)
-    axes.xaxis.set_major_locator(MultipleLocator(0.5))
+    axes.xaxis.set_major_locator(
+        MultipleLocator(0.5) if run.lattice.cell is None else AutoLocator()
+    )
     return figure
+
+
+def _pairs(hamiltonian: Hamiltonian) -> dict[tuple[int, int], float]:
+    """Return the largest coefficient on each pair. A longer string counts from site to site."""
+    operator, strengths = hamiltonian.operator, dict[tuple[int, int], float]()
+    for sites, size in zip(operator.supports, np.abs(operator.coefficients).tolist(), strict=True):
+        for pair in itertools.pairwise(sites):
+            strengths[pair] = max(strengths.get(pair, 0), size)
+    return strengths
+
+
+def _on_page(lattice: Lattice, points: np.ndarray) -> np.ndarray:
+    return (points if points.shape[1] == 2 else points @ _VIEW) / lattice.spacing
+
+
+def _draw_sites(
+    axes: Axes, positions: np.ndarray, corners: np.ndarray, size: float, is_numbered: bool
+) -> None:
+    """Draw circles of `size` points, and frame the corners."""
+    xs, ys = positions.T
+    axes.scatter(xs, ys, s=size**2, c="white", edgecolors="0.2", linewidths=0.6, zorder=3)
+    for site, (x, y) in enumerate(positions if is_numbered else ()):
+        fontsize = max(size * min(0.55, 1.35 / len(str(site))), 1)
+        axes.text(x, y, str(site), ha="center", va="center_baseline", fontsize=fontsize)
+    low, high = corners.min(0) - 0.3, corners.max(0) + 0.3
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    axes.set_axis_off()
 
 
 def _chain_profile(

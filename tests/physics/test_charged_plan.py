@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 
-from antn_lightning.physics.charged.plan import narrowest_order, next_bond
+from antn_lightning.physics.charged.plan import next_bond
 from antn_lightning.physics.charged.sectors import race
 from antn_lightning.physics.hamiltonian import J1J2
 from antn_lightning.physics.lattice import Lattice
+from antn_lightning.physics.orders import narrowest_order
 
 
 def test_a_strip_is_visited_across_its_short_side():

@@ -104,7 +104,7 @@ def test_a_chain_has_a_line_for_its_structure_factor(tmp_path):
 def test_a_wrapped_bond_is_two_stubs_and_no_line_crosses_the_lattice(geometry):
     lattice = Lattice((3, 3), "periodic", geometry)
     bonds, direct = lattice.bonds(), Lattice((3, 3), "open", geometry).bonds()
-    paths, owner = bond_paths(lattice, bonds)
+    paths, owner = bond_paths(lattice, bonds, lattice.positions)
     for path, k in zip(paths, owner, strict=True):
         assert owner.count(k) == (1 if bonds[k] in direct else 2)
         assert np.linalg.norm(path[-1] - path[0]) == pytest.approx(1 / owner.count(k))
