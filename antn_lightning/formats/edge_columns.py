@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from antn_lightning.errors import InputError
-from antn_lightning.formats.tables import NUMBER, Row, column_name, counts_rows, number
+from antn_lightning.formats.tables import NOTE, NUMBER, Row, column_name, counts_rows, number
 
 COUPLINGS = {"weight": "xyz", "Jx": "x", "Jy": "y", "Jz": "z", "Jxy": "xy"}  # and their axes
 SETTLE = "Say what each column is with edge_columns, such as [i, j, weight] or [skip, i, j]."
@@ -24,7 +24,7 @@ _NAMES = {
     "Jz": "jzz?|jpar(allel)?",
     "Jxy": "jxy|jperp",
     "index": r"(bond|edge)?(index|idx|id|no|nr|num|number)?|unnamed[0-9]*|n|k|b|key",
-    "note": "notes?|comments?|remarks?|description",
+    "note": NOTE.pattern,
     "type": r"(bond|edge)?(type|kind|class|colou?r|label|name)|shell|distance|dist|length|r",
 }
 _AXES = re.compile(r"(j?[xyz]{1,2})?", re.IGNORECASE)
@@ -73,9 +73,9 @@ def named_roles(header: list[str], data: list[Row]) -> list[str]:
         if kind in ("i", "j", "note", *COUPLINGS) or not any(cells):
             continue
         is_numeric = any(map(NUMBER.fullmatch, cells))
-        if kind == "index":
-            is_idle = counts_rows(cells) or (k == 0 and len(set(cells)) == len(cells))
-            is_idle |= bool(axes) and not all(map(_AXES.fullmatch, cells))
+        if kind == "index" and header[k] not in ("K", "B"):  # which are couplings
+            is_idle = counts_rows(cells) or (k == 0 and _are_ids(cells)) or header[k] == "key"
+            is_idle |= bool(axes) and len(header[k]) > 1 and _are_ids(cells)
         elif axes:
             is_idle = kind == "type" or not is_numeric or header[k] in ("dx", "dy", "dz")
             is_idle &= not all(map(_AXES.fullmatch, cells))
@@ -89,11 +89,16 @@ def named_roles(header: list[str], data: list[Row]) -> list[str]:
     return [kind if kind in ("i", "j", *COUPLINGS) else "skip" for kind in kinds]
 
 
-def unnamed_roles(data: list[Row], n_sites: int | None) -> list[str]:
-    """Return the roles without a header: i, j and perhaps a weight, after an index if any."""
+def unnamed_roles(data: list[Row], n_sites: int | None, has_index: bool) -> list[str]:
+    """Return the roles without a header: i, j and perhaps a weight, after an index if any.
+
+    `has_index` says that a row above left the first column without a heading, as R and pandas do.
+    """
     used = [k for k in range(max(len(cells) for _, cells in data)) if any(column(data, k))]
-    has_index = len(used) > 2 and counts_rows(column(data, used[0]))
-    if has_index and _are_edges(data, used[1:3], n_sites, without_gaps=True):
+    may_count = len(used) > 2 and counts_rows(column(data, used[0]))
+    if has_index and len(used) > 2:
+        del used[0]
+    elif may_count and _are_edges(data, used[1:3], n_sites, without_gaps=True):
         if _are_edges(data, used[:2], n_sites):
             raise InputError(f"column {used[0] + 1} may be a site, or count the rows. {SETTLE}")
         del used[0]
@@ -111,7 +116,8 @@ def unnamed_roles(data: list[Row], n_sites: int | None) -> list[str]:
 def is_numbered_header(data: list[Row], separator: str) -> bool:
     """Tell whether the first row is the 0,1,2 that pandas writes over unnamed columns."""
     first, rest = data[0].cells, data[1:]
-    if not rest or [c for c in first if c] != [str(k) for k in range(sum(map(bool, first)))]:
+    count = sum(map(bool, first))
+    if not rest or count < 2 or first[-count:] != [str(k) for k in range(count)]:
         return False
     if not first[0]:
         if any(column(rest, 0)):  # the index, which has no heading
@@ -146,6 +152,11 @@ def site_pairs(data: list[Row], columns: Sequence[int]) -> list[tuple[float, ...
     except InputError:
         return []
     return [(min(pair), max(pair)) for pair in zip(*values, strict=True)]
+
+
+def _are_ids(cells: list[str]) -> bool:
+    is_name = (c.isdigit() or not (NUMBER.fullmatch(c) or _AXES.fullmatch(c)) for c in cells)
+    return len(set(cells)) == len(cells) and all(is_name)
 
 
 def _are_edges(

@@ -18,6 +18,7 @@ from antn_lightning.formats.tables import (
     NUMBER,
     Row,
     Table,
+    counts_rows,
     has_decimal_comma,
     number,
     split_table,
@@ -31,7 +32,7 @@ Listed = list[tuple[int, Values]]  # with the number of each one's line or row
 
 _POSITIONAL = re.compile(r"(v|x|var|col|column|field)[._ ]?[0-9]+|", re.IGNORECASE)
 _ATTRIBUTES = re.compile(r"([^{}]*)\{([^{}]*)\}[\s,]*(?:#.*)?")
-_ATTRIBUTE = re.compile(r"""\s*['"]([^'"]*)['"]\s*:\s*('[^']*'|"[^"]*"|[^,'"]*)\s*(?:,|$)""")
+_ATTRIBUTE = re.compile(r"""['"]([^'"]*)['"]\s*+:\s*+('[^']*'|"[^"]*"|[^,'"]*+)\s*+(?:,|$)""")
 _BRACKETED = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 
 
@@ -55,18 +56,25 @@ def read_edges(path: str | Path, n_sites: int | None, roles: Sequence[str] | Non
             above.append(data.pop(0))
     header = _header(table, above, data, source, is_settled=roles is not None)
     data = [row for row in data if not header or row.cells != header.cells]
+    counts = list(filter(_count, above))
     with _at(source, (header or data[0]).line):
         if roles is not None:
             roles = columns.checked_roles(roles)
             if _has_numbered_header(data, table.separator):
                 del data[0]
         elif header:
-            roles = columns.named_roles(_aligned(header.cells, data), data)
+            roles = columns.named_roles(_aligned(header.cells, data, table.separator), data)
         else:
-            data = data[columns.is_numbered_header(data, table.separator) :]
-            roles = columns.unnamed_roles(data, n_sites)
+            if columns.is_numbered_header(data, table.separator):
+                above.append(data.pop(0))
+            names = [
+                row.cells for row in above if sum(map(bool, row.cells)) > 1 and row not in counts
+            ]
+            margin = _aligned(names[-1], data, table.separator)[0] if names else None
+            has_index = margin == "" and any(column(data, 0))
+            roles = columns.unnamed_roles(data, n_sites, has_index)
     listed = _values(data, roles, table.separator, source, "line")
-    _require_counts(above, listed, n_sites, source)
+    _require_counts(counts, listed, n_sites, source)
     return listed
 
 
@@ -158,13 +166,13 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def _unbracketed(text: str, source: str) -> str:
-    """Give each row of a printed list or array a line. If it had one, it keeps its number."""
-    if not re.match(r"\s*\[?\s*[(\[]\s*[0-9]", text):
+    """Give each row of a printed list or array a line."""
+    if not re.match(r"\s*+\[?\s*+[(\[]\s*[0-9]", text):
         return text
     if _BRACKETED.sub("", text).strip("[], \t\n"):
         return text
     require_few_rows(text.count("(") + text.count("[") - 1, source)
-    rows = _BRACKETED.sub(lambda row: row[1].replace(",", " ") + "\0", text)
+    rows = _BRACKETED.sub(lambda row: " ".join(row[1].replace(",", " ").split()) + "\0", text)
     return re.sub(r"\0[\], \t]*\n?", "\n", rows).translate({ord("["): "", ord("]"): ""})
 
 
@@ -216,8 +224,8 @@ def _count(row: Row) -> list[str]:
     return cells if len(cells) <= 2 and all(c.isdecimal() and len(c) < 10 for c in cells) else []
 
 
-def _require_counts(above: list[Row], listed: Listed, n_sites: int | None, source: str) -> None:
-    for row in filter(_count, above):
+def _require_counts(counts: list[Row], listed: Listed, n_sites: int | None, source: str) -> None:
+    for row in counts:
         n_sites = n_sites or len({site for _, values in listed for site in values[:2]})
         if not {*map(int, _count(row))} <= {len(listed), n_sites}:
             raise InputError(
@@ -250,7 +258,7 @@ def _header(
         return header
     width = sum(map(bool, data[0].cells))
     for line, text in reversed([c for c in table.comments if c[0] < data[0].line][-20:]):
-        text = re.sub(r"\([^()]*\)|\[[^\[\]]*\]", "", text[:1000]) if "i" in text else text[:1000]
+        text = re.sub(r"(?<=\w) ?(\([^(),]*\)|\[[^\[\],]*\])", "", text[:1000])  # units
         for names in (text, text.rpartition(":")[2], "index" + text):
             for separator in (r"[;,|\t]", r"[;,|\s]+"):
                 cells = [cell.strip() for cell in re.split(separator, names.strip(" ()[]"))]
@@ -259,13 +267,16 @@ def _header(
     return None
 
 
-def _aligned(header: list[str], data: list[Row]) -> list[str]:
+def _aligned(header: list[str], data: list[Row], separator: str) -> list[str]:
     """Give a heading to the index that R and pandas print without one, or to an empty margin."""
-    width = len("\0".join(header).rstrip("\0").split("\0"))
+    width = len(header)
     first = column(data, 0)
-    is_longer = all(len(cells) > width and cells[width] for _, cells in data)
-    is_index = is_longer and (not any(first) or columns.counts_rows(first))
-    return [""] * is_index + header[:width]
+    is_longer = all(len(cells) > width for _, cells in data)
+    # Among commas, a longer row is more likely to hold a decimal comma.
+    is_index = is_longer and (not any(first) or (separator != "," and counts_rows(first)))
+    if is_longer and not is_index and len(data) > 1 and counts_rows(column(data, width)):
+        return [*header, ""]
+    return [""] * is_index + header
 
 
 def _has_numbered_header(data: list[Row], separator: str) -> bool:

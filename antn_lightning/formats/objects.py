@@ -192,7 +192,7 @@ def _tenpy(model: Any, n_sites: int | None) -> Foreign:
     if mpo.bc != "finite":
         raise InputError(f"the TeNPy model has bc_MPS = {mpo.bc!r}. Make it 'finite'.")
     for site in mpo.sites:
-        if site.dim != 2 or not is_a(site, "tenpy", "SpinHalfSite", "SpinSite"):
+        if site.dim != 2 or not {"up", "down"} <= set(site.state_labels):
             raise InputError(f"the TeNPy model has a {site!r}. Only spins 1/2 can be read.")
     terms = list(_paths(mpo))
     if mpo.explicit_plus_hc:

@@ -27,8 +27,10 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE,
 )
+# In "ZZ -0.5" the number is more likely the coefficient than a constant.
+_LOOSE = re.compile(rf"[ \t]+[-+]{_REAL}(?:[-+]{_IMAGINARY})?[ \t]*$", re.MULTILINE)
 _CLOSERS = {"(": ")", "[": "]"}
-_DEEPEST, _MOST_PRODUCTS = 50, 4096
+_DEEPEST, _MOST_PRODUCTS, _LONGEST = 50, 4096, 2**16
 
 
 class SumReader:
@@ -41,7 +43,7 @@ class SumReader:
     def __init__(self, text: str, spell: Callable[[str], str]) -> None:
         self.line, self._spell, self._tokens = 1, spell, _TOKEN.finditer(text)
         self._kind = self._text = ""
-        self._is_spaced = False
+        self._source, self._start = text, 0
         self._allowance = _MOST_PRODUCTS + len(text)
 
     def terms(self) -> Iterator[tuple[int, Term]]:
@@ -56,7 +58,7 @@ class SumReader:
         else:
             self._kind = match.lastgroup or ""
             self._text = match[self._kind]
-            self._is_spaced = len(match[0]) > len(self._text)
+            self._start = match.start()
 
     def _skip_lines(self) -> None:
         while self._text == "\n":
@@ -64,25 +66,18 @@ class SumReader:
 
     def _sum(self, closer: str, depth: int) -> Iterator[tuple[int, Term]]:
         self._skip_lines()
+        follows_spins = False
         while self._text != closer:
-            # In "ZZ -0.5" the number is more likely the coefficient than a constant.
-            is_loose, line = self._is_spaced and self._follows_spins, self.line
-            is_loose &= self._text in ("+", "-") or self._kind == "both"
-            if self._text in ("+", "-"):
-                sign, is_loose = self._signs(), is_loose and not self._is_spaced
-            else:
-                sign = 1
-            product = list(self._product(depth))
-            if is_loose and line == self.line and not any(string for _, (_, string) in product):
+            if follows_spins and _LOOSE.match(self._source, self._start):
                 raise InputError(
                     "a signed number follows a term. Put a coefficient before its factors, and a "
                     "constant on a line of its own."
                 )
-            yield from ((at, (sign * c, string)) for at, (c, string) in product)
-            self._follows_spins = self._text != "\n" and any(s for _, (_, s) in product)
+            sign = self._signs()
+            product = self._product(depth)
+            yield from ((line, (sign * c, string)) for line, (c, string) in product)
+            follows_spins = self._text != "\n" and any(string for _, (_, string) in product)
             self._skip_lines()
-
-    _follows_spins = False
 
     def _signs(self) -> int:
         sign = 1
@@ -105,6 +100,8 @@ class SumReader:
                 raise InputError("a term has two labels. Write its label as one word, as in XIZ.")
             has_label |= self._kind == "label"
             factor = self._factor(depth)
+            if len(product[0][1][1]) > _LONGEST:
+                raise InputError("a term has too many factors. Join terms with + or new lines.")
             if len(product) > 1 or len(factor) > 1:
                 longest = max(len(string) for _, (_, string) in product + factor)
                 self._allowance -= len(product) * len(factor) * (1 + longest // 64)
@@ -123,10 +120,7 @@ class SumReader:
             if depth == _DEEPEST:
                 raise InputError("the brackets are nested too deeply. Multiply them out.")
             self._advance()
-            self._follows_spins = False
             inside = list(self._sum(_CLOSERS[text], depth + 1))
-            if not inside and text == "(":
-                raise self._unexpected()
             self._advance()
             return inside or [(line, (1, ""))]
         term: Term

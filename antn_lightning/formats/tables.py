@@ -8,10 +8,15 @@ from typing import NamedTuple
 from antn_lightning.errors import InputError
 
 NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eEdD][-+]?[0-9]+)?")
+NOTE = re.compile("notes?|comments?|remarks?|description")  # a column that is never read
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _NUMPY_SCALAR = re.compile(r"\b(?:np|numpy)\.(?:float|complex|int|uint|str_)[0-9]*\(([^()]*)\)")
 _DECLARED = re.compile(r'\s*"?sep=(.)"?[;,\t ]*$', re.IGNORECASE | re.MULTILINE)
-_BEFORE_COMMENT = re.compile(r'(?:"[^"]*"|[^"#!%/]|/(?!/)|(?<=[0-9])[%!]|(?<=[0-9] )%$)*+')
+# A spreadsheet's #REF! and the sign of 5% start no comment.
+_BEFORE_COMMENT = re.compile(
+    r'(?:"[^"]*"|[^"#!%/]|/(?!/)|#(?:[A-Z/0]+[!?]|N/A)|(?<=[0-9])%|(?<=[0-9] )%$)*+'
+)
+_MOST_COLUMNS = 256
 _SAMPLE = 200  # lines, from which the separator is chosen
 
 
@@ -99,11 +104,16 @@ def _rows(lines: list[str], separator: str, source: str) -> Iterator[Row]:
     try:
         reader = csv.reader(texts, delimiter=separator, skipinitialspace=True)
         for cells in reader:
-            if any(cells := [_cell(cell) for cell in cells]):
+            cells = [_cell(cell) for cell in cells]
+            while cells and not cells[-1]:
+                cells.pop()
+            if len(cells) > _MOST_COLUMNS:
+                raise csv.Error(f"line {reader.line_num} has over {_MOST_COLUMNS} columns")
+            if cells:
                 yield Row(reader.line_num, cells)
     except (csv.Error, ValueError, TypeError) as error:
         raise InputError(
-            f"{source} cannot be read as a table: {error}. Check its quotes."
+            f"{source} cannot be read as a table: {error}. Check its quotes and line ends."
         ) from None
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from antn_lightning.errors import InputError
 from antn_lightning.formats.sums import SumReader, Term
 from antn_lightning.formats.tables import (
+    NOTE,
     NUMBER,
     Row,
     column_name,
@@ -30,6 +31,7 @@ _ITEM = re.compile(
     r"""['"](?P<string>[^'"\n]*)['"]|(?P<sites>(?<=['"],)\ ?\[[0-9, ]*\](?=,))|(?P<cut>\.\.\.)"""
     r"|(?P<number>[-+]?[.0-9][-+.0-9eEj ]*)|(?P<other>(?!coeffs\ ?=)\b\w+|[^\w\s,:=()\[\]{}])"
 )
+_NO_TITLE = re.compile(r"(?i:[XYZ]|S[-+])[_(]?[0-9]|\b[IXYZ]+\b.*[0-9]|^[-+(.0-9].*[IXYZ]|\[ ?\]")
 _PARTS = {"re": 1, "real": 1, "im": 1j, "imag": 1j, "imaginary": 1j}
 
 
@@ -62,7 +64,7 @@ def read_terms(text: str, source: str, label_order: str | None = None) -> Terms:
     if (found := _own_notation(text, source)) is not None:
         return found
     text = without_numpy_types(plain(text))
-    if printed := re.fullmatch(r"""\s*b?(['"])([^'"]*\][^'"]*)\1\s*""", text):
+    if printed := re.fullmatch(r"""\s*b?(['"])([^'"\]]*+\][^'"]*+)\1\s*""", text):
         text = printed[2].replace("\\n", "\n")  # a data set of HamLib, as h5py returns it
     reader = _Reader(source, label_order)
     code = re.sub("#.*", "", text)
@@ -71,7 +73,9 @@ def read_terms(text: str, source: str, label_order: str | None = None) -> Terms:
     joins = sum(map(code.count, (" + ", " - "))) - code.count("\n")
     require_few_rows(max(joins, code.count("'") // 2, code.count('"') // 4), source)
     try:
-        if re.match(r"""\s*(?:SparsePauliOp|[\[({][\s\[(]*(?:['"]|[-+.0-9ej() ]+, ?['"]))""", code):
+        if re.match(
+            r"""\s*(?:SparsePauliOp|[\[({][\s\[(]*+(?:['"]|[-+.0-9ej() ]+, ?['"]))""", code
+        ):
             reader.add(reader.literal(code))
         elif any(map(_is_data, _last_line_as_cells(code))):
             reader.add(reader.table(text))
@@ -134,7 +138,8 @@ def _last_line_as_cells(code: str) -> Iterator[list[str]]:
         if separator != "\t" or not re.search(r"[-+*]\s", row):
             yield [cell.strip() for cell in row.split(separator)]
     cells = row.split()
-    if all(_STRING.fullmatch(cell) or _is_coefficient(cell) for cell in cells):
+    kinds = ("s" if _STRING.fullmatch(c) else "n" if _is_coefficient(c) else "?" for c in cells)
+    if re.fullmatch("n*s+n*", "".join(kinds)):
         yield cells
 
 
@@ -214,12 +219,16 @@ class _Reader:
         rows, _, separator = split_table(text, "the text", _is_data)
         start = next((k for k, row in enumerate(rows) if _is_row(row, k)), len(rows))
         header, data = rows[start - 1].cells if start else [], rows[start:]
-        for self.line, cells in rows[: max(start - 1, 0)]:
-            if any(map(_is_coefficient, cells)):
+        for self.line, cells in rows[:start]:
+            if _NO_TITLE.search(" ".join(cells)[:200]):
                 raise InputError(f"{str(cells)[:80]} is no term. Start a title with #.")
+        notes = [k for k, name in enumerate(header) if NOTE.fullmatch(column_name(name))]
+        for k in reversed(notes):
+            for cells in (header, *(row.cells for row in data)):
+                del cells[k : k + 1]
         self.line = data[0].line if data else self.line
         numbers = [[c for c in cells if c and not _STRING.fullmatch(c)] for _, cells in data]
-        parts = _parts(header, numbers)
+        parts = _parts(header, numbers, separator)
         comma = has_decimal_comma((cell for row in numbers for cell in row), separator)
         for (self.line, cells), row in zip(data, numbers, strict=True):
             strings = [cell for cell in cells if cell and _STRING.fullmatch(cell)]
@@ -236,17 +245,19 @@ class _Reader:
 def _is_row(row: Row, k: int) -> bool:
     """A header has no number or string, unless it is the 0,1 that pandas writes."""
     filled = [cell for cell in row.cells if cell]
-    if k == 0 and filled == [str(n) for n in range(len(filled))]:
+    if k == 0 and len(filled) > 1 and filled == [str(n) for n in range(len(filled))]:
         return False
-    return any(map(_STRING.fullmatch, filled)) or all(map(_is_coefficient, filled))
+    return any(_STRING.fullmatch(cell) or _is_coefficient(cell) for cell in filled)
 
 
-def _parts(header: list[str], numbers: list[list[str]]) -> list[complex]:
+def _parts(header: list[str], numbers: list[list[str]], separator: str) -> list[complex]:
     """Return the factor on each column of numbers: 1, i for an imaginary part, 0 for an index."""
     names = [column_name(cell) for cell in header]
     named = [part for name in names for key, part in _PARTS.items() if key in (name, name[-4:])]
     width = len(numbers[0]) if numbers else 0
-    has_room = bool(header) and (names[0] in ("", "index", "unnamed0") or len(header) <= width)
+    has_room = names[:1] in ([""], ["index"], ["unnamed0"]) or (
+        len(names) == width and separator != ","
+    )
     has_index = width > 1 and has_room and counts_rows([row[0] if row else "" for row in numbers])
     parts = [0] * has_index + (named if set(named) == {1, 1j} else [1])
     if len(parts) != width or any(re.fullmatch("(site|qubit|wire)s?", name) for name in names):
@@ -267,6 +278,6 @@ def _on_sites(label: str, sites: str) -> str:
 
 def _complex(text: str) -> complex:
     try:
-        return complex(re.sub(r" +(?=[-+])|(?<=[-+]) +", "", text.strip()).replace("i", "j"))
+        return complex(re.sub(r"(?<! ) ++(?=[-+])|(?<=[-+]) +", "", text.strip()).replace("i", "j"))
     except ValueError:
         raise InputError(f"{text[:40]!r} is not a coefficient. Write 0.5 or (0.5+1j).") from None

@@ -96,6 +96,8 @@ def test_a_config_past_the_limits_is_refused(capsys, text, expected):
         ("model.hamiltonian.lattice.shape=4x4", "shape = '4x4'"),
         ("model.hamiltonian.lattice.shape=[1000,1000]", "at most 4,096"),
         ("model.hamiltonian.lattice.boundary=closed", "open or periodic or cylinder"),
+        ("model.hamiltonian.lattice.cell={vectors: [[1, 0], [1, 0]]}", "parallel"),
+        ("model.ansatz.order=[0,2,1]", "not a permutation of 6 sites"),
         ("model.ansatz.total_sz=0.5", "impossible on 6 sites"),
         ("model.ansatz.bond_dim=1e6", "bond_dim = 1000000"),
         ("model.ansatz={width: 60000, n_layers: 900}", "GB"),

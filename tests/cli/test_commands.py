@@ -158,3 +158,26 @@ def test_help_and_a_bad_file_do_not_wait_for_pytorch(tmp_path):
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout.endswith("0 2 False\n")
+
+
+def test_a_dry_run_says_what_it_understood_draws_it_and_trains_nothing(tmp_path, capsys):
+    (tmp_path / "ring.dat").write_text("3\n1 2 1.0d0\n2 3 0.5d0\n3 1 1.0d0\n")
+    model = "--model.hamiltonian={lattice: {shape: auto}, edges: ring.dat}"
+    assert fit("run", model, "--dry_run", config="conf/auto.yaml") == 0
+    first, *plan = capsys.readouterr().out.splitlines()
+    assert first.startswith("model: 3 sites, renumbered from 0, 3 bonds, couplings 0.5 to 1; ")
+    assert "plan: sector Sz = 0.5" in plan
+    assert [path.name for path in (tmp_path / "run").glob("[!.]*")] == ["lattice.png"]
+    assert main(["test", "--ckpt_path=run", "--dry_run"]) == 2
+
+
+def test_a_run_on_a_graph_in_its_own_order_outlives_its_file(tmp_path, capsys):
+    (tmp_path / "xyz.csv").write_text("i,j,Jx,Jy,Jz\n0,2,1,0.5,0.2\n2,1,0.3,1,0\n")
+    model = "--model.hamiltonian={lattice: {shape: auto}, j2: 0, edges: xyz.csv}"
+    assert fit("run", model, "--model.ansatz.order=[0,2,1]", "--trainer.max_steps=1") == 0
+    assert capsys.readouterr().err.startswith("model: 3 sites, 2 bonds")
+    (tmp_path / "xyz.csv").unlink()
+    terms = [(1, "X0 X2"), (0.5, "Y0 Y2"), (0.2, "Z0 Z2"), (0.3, "X1 X2"), (1, "Y1 Y2")]
+    vector = antn.load("run").to_numpy()
+    assert_measures(result(tmp_path / "run"), np.vdot(vector, kron_matrix(3, terms) @ vector).real)
+    assert result(tmp_path / "run")["ansatz"]["total_sz"] is None

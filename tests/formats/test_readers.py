@@ -1,13 +1,13 @@
 import pytest
 
 from antn_lightning.errors import InputError
-from antn_lightning.formats.edges import read_edges
+from antn_lightning.formats.model import read_model
 from antn_lightning.formats.text import read_text
 
 
 def edges_of(tmp_path, text):
     (tmp_path / "edges.csv").write_text(text, "utf-8")
-    return read_edges(tmp_path / "edges.csv", 4)
+    return list(map(tuple, read_model(str(tmp_path / "edges.csv"), None, 4).edges))
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
@@ -57,15 +57,15 @@ def test_weights_are_one_without_a_weight_column(tmp_path):
 @pytest.mark.parametrize(
     "text, message",
     [
-        ("0,1,0,5\n", "line 1.*more than 3 columns"),
+        ("0,1,0,5\n0,2,1,5\n", "line 1.*more than 3 columns"),
         ("i,j,w\n0,1,0,5\n", "line 2.*more than 3 columns"),
         ("0,1,0.5\n2,3\n", "line 2.*not a weight"),
         ("O,l,0.5\n2,3,1\n", "line 1.*neither"),
         ("O,l,0.5\ni,j,w\n2,3,1\n", "line 1.*neither"),
         ("0,1,1\ni,j,w\n2,3,1\n", "line 2.*not a site"),
-        ("i,j,w\nx,y,z\n2,3,1\n", "line 2.*not a site"),
+        ("i,j,w\nx,y,z\n2,3,1\n", "line 2.*neither"),
         ("Gewicht;von;nach\n1;2;3\n", "line 1.*neither"),
-        ("i,j,Jz\n0,1,2\n", "names no weight"),
+        ("i,j,Jz\n0,1,2\n", "neither one weight nor all"),
         ('0,1,"1,250"\n', "thousands"),
         ("0;1;0,5\n2;3;1.250\n", "line 2.*thousands"),
         ("0,1,1\n\n3,4,1\n", "line 3.*out of range"),

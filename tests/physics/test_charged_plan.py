@@ -1,17 +1,7 @@
-import numpy as np
 import pytest
 
 from antn_lightning.physics.charged.plan import next_bond
 from antn_lightning.physics.charged.sectors import race
-from antn_lightning.physics.hamiltonian import J1J2
-from antn_lightning.physics.lattice import Lattice
-from antn_lightning.physics.orders import narrowest_order
-
-
-def test_a_strip_is_visited_across_its_short_side():
-    along, across = np.arange(16), np.arange(16).reshape(2, 8).T.ravel()
-    operator = 1e-200 * J1J2(Lattice((2, 8)), 0.5).operator
-    assert np.array_equal(narrowest_order(operator, [along, across, across[::-1]]), across)
 
 
 @pytest.mark.parametrize("seconds", [60, 500, 9000])

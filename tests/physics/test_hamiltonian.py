@@ -6,6 +6,7 @@ import pytest
 from physics.oracles import kron_matrix
 
 from antn_lightning.errors import InputError
+from antn_lightning.physics.description import describe
 from antn_lightning.physics.exact import sparse_matrix
 from antn_lightning.physics.hamiltonian import J1J2, XXZ, Hamiltonian, PauliSum, TransverseIsing
 from antn_lightning.physics.lattice import Lattice
@@ -20,6 +21,7 @@ FIELDS = [(-0.3, "X0"), (-0.3, "X1"), (-0.7, "Z0"), (-0.7, "Z1")]
         (J1J2(PAIR, j1=2), [(2, "X0 X1"), (2, "Y0 Y1"), (2, "Z0 Z1")]),
         (XXZ(PAIR, 0.5, 0.3, 0.7), [(1, "X0 X1"), (1, "Y0 Y1"), (0.5, "Z0 Z1"), *FIELDS]),
         (TransverseIsing(PAIR, 0.3, 0.7), [(-1, "Z0 Z1"), *FIELDS]),
+        (Hamiltonian(PAIR, edges=[[0, 1, 1, 2, 3]]), [(1, "X0 X1"), (2, "Y0 Y1"), (3, "Z0 Z1")]),
         (PauliSum(PAIR, ["1j S+0", "-1j S-0"]), [(-1, "Y0")]),
         (
             Hamiltonian(PAIR, "ising", j1=2, edges=[[1, 0, 3]], terms=["Y1"]),
@@ -60,6 +62,11 @@ def test_an_inlined_hamiltonian_survives_json_and_the_loss_of_its_files(tmp_path
         ({"edges": [[0, 1], [1, 0]]}, "already joined on row 1"),
         ({"edges": [[0, 1, 2, 3]]}, "not an edge"),
         ({"edges": []}, "empty"),
+        ({"kind": "ising", "edges": [[0, 1, 1, 2, 3]]}, "Jx, Jy and Jz"),
+        ({"label_order": "first_is_left"}, "no effect without terms"),
+        ({"lattice": Lattice("auto")}, "needs edges or terms"),
+        ({"lattice": Lattice("auto"), "terms": ["X0"], "j2": 1}, "no bonds"),
+        ({"lattice": Lattice(cell={"vectors": [[1, 0], [0.5, 0.87]]})}, "more digits"),
     ],
 )
 def test_a_mistake_in_the_model_is_named(fields, message):
@@ -84,8 +91,25 @@ def test_the_marshall_sign_makes_the_heisenberg_ground_state_positive():
         TransverseIsing(PAIR),
         PauliSum(PAIR, ["X0"]),
         Hamiltonian(PAIR, edges=[[0, 1, -1]]),
+        Hamiltonian(PAIR, edges=[[0, 1, -1, -1, 2]]),
     ],
 )
 def test_the_marshall_rule_is_refused_where_it_has_no_meaning(hamiltonian):
     with pytest.raises(InputError, match="Marshall"):
         hamiltonian.marshall_sublattice()
+
+
+@pytest.mark.parametrize(
+    "hamiltonian, text",
+    [
+        (J1J2(Lattice((2, 3)), 0.5), "11 bonds, couplings 0.5 to 1; conserves total spin, Sz, the"),
+        (XXZ(PAIR, 2, hz=3), "1 bond, couplings 1 to 2, fields -3; conserves Sz; Pauli units"),
+        (TransverseIsing(PAIR), "conserves the spin flip;"),
+        (
+            PauliSum(Lattice("auto"), ["1e-24 X0 X2", "2e-24 Z0", "1e9"]),
+            "3 sites, 1 bond, couplings 1e-24, fields 2e-24, constant 1e+09; conserves the parity",
+        ),
+    ],
+)
+def test_the_description_gives_bonds_couplings_and_what_is_conserved(hamiltonian, text):
+    assert text in describe(hamiltonian)

@@ -1,3 +1,8 @@
+import hashlib
+import itertools
+import json
+from dataclasses import asdict
+
 import numpy as np
 import pytest
 
@@ -5,7 +10,7 @@ from antn_lightning.errors import InputError
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.lattice import Lattice, site_order
 
-GEOMETRIES = ["square", "triangular", "honeycomb", "kagome"]
+GEOMETRIES = ["square", "triangular", "honeycomb", "kagome", "shuriken"]
 
 
 @pytest.mark.parametrize(
@@ -115,3 +120,77 @@ def test_a_snake_reverses_odd_rows():
 def test_a_bad_shape_is_refused(shape):
     with pytest.raises(InputError, match="shape"):
         Lattice(shape)
+
+
+def test_the_released_geometries_keep_their_bonds_and_generators():
+    """Saved runs rebuild both from a name. The digest is that of release d8592da's code."""
+    found = []
+    for geometry, boundary in itertools.product(GEOMETRIES[:4], ["open", "periodic", "cylinder"]):
+        for shape in [(1, 3), (2, 1), (2, 3), (2, 4), (3, 3)]:
+            lattice = Lattice(shape, boundary, geometry)
+            found += [lattice.bonds(1), lattice.bonds(2), lattice.symmetries("space")]
+    assert hashlib.sha256(json.dumps(found).encode()).hexdigest()[:16] == "4e85728b3a0ae06d"
+
+
+LADDER = {"vectors": [[2.5, 0]], "sites": [[0, 0], [0, 2.5]]}
+HONEYCOMB = {"vectors": [[1, 0], [0.5, 0.866]], "sites": [[0, 0], [0.5, 0.2887]]}
+
+
+@pytest.mark.parametrize(
+    "lattice, n_sites, neighbours, space",
+    [
+        (Lattice((3, 3, 3), "periodic", "cubic"), 27, 6, 48 * 27),
+        (Lattice((2, 2, 2), "periodic", "pyrochlore"), 32, 6, 48 * 8),
+        (Lattice((3, 3), "periodic", "shuriken"), 54, 4, 8 * 9),
+        (Lattice(supercell=[[5, 5], [-5, 5]]), 50, 4, 8 * 50),
+        (Lattice(supercell=[[4, 2], [-2, 4]]), 20, 4, 4 * 20),
+        (Lattice(geometry="triangular", supercell=[[3, 1], [-1, 4]]), 13, 6, 6 * 13),
+        (Lattice(5, "periodic", cell=LADDER), 10, 3, 4 * 5),
+        (Lattice((3, 3), "periodic", cell=HONEYCOMB), 18, 3, 12 * 9),
+    ],
+    ids=str,
+)
+def test_a_cluster_has_its_textbook_coordination_and_space_group(
+    lattice, n_sites, neighbours, space
+):
+    assert np.bincount(np.ravel(lattice.bonds())).tolist() == [neighbours] * n_sites
+    assert len(Group(n_sites, [(p, False) for p in lattice.symmetries("space")])) == space
+    assert Lattice(**json.loads(json.dumps(asdict(lattice)))) == lattice
+
+
+def test_the_last_axis_runs_fastest_and_each_has_its_own_boundary():
+    lattice = Lattice((2, 3, 4), ["open", "open", "periodic"], "cubic")
+    assert [j for i, j in lattice.bonds() if i == 0] == [1, 3, 4, 12]
+    assert Lattice((3, 4), ["open", "periodic"]) == Lattice((3, 4), "cylinder")
+    assert [j for i, j in Lattice((3, 4), ["periodic", "open"]).bonds() if i == 0] == [1, 4, 8]
+
+
+def test_the_bonds_of_a_supercell_join_positions_one_step_and_some_periods_apart():
+    lattice = Lattice(supercell=[[3, 1], [-1, 3]])
+    i, j = np.transpose(lattice.bonds())
+    wraps = lattice.positions[j] - lattice.positions[i] - lattice.bond_vectors()
+    periods = wraps @ np.linalg.inv([[1, 3], [3, -1]])  # (x, y) is (column, row)
+    assert np.allclose(periods, periods.round()) and np.ptp(lattice.positions) < 6
+
+
+@pytest.mark.parametrize(
+    "settings, message",
+    [
+        ({"geometry": "cubic"}, "three numbers"),
+        ({"shape": (2, 2, 2), "geometry": "cubic", "boundary": "cylinder"}, "open, periodic"),
+        ({"boundary": ["open"]}, "each side"),
+        ({"supercell": [[2, 2], [1, 1]]}, "independent"),
+        ({"supercell": [[2.5, 0], [0, 2]]}, "whole"),
+        ({"supercell": [[900, 0], [0, 900]]}, "at most 4,096"),
+        ({"cell": {"vectors": [[1, 0], [2, 0]]}}, "parallel"),
+        ({"cell": {"vectors": [[1, 0], [0, 1]], "sites": [[0, 0], [1, 0]]}}, "one place"),
+        ({"cell": {"vectors": [[1, 0], [0, 1]], "basis": [[0, 0]]}}, "not a unit cell"),
+        ({"cell": {"vectors": [[1, 0], [0, np.nan]]}}, "not a unit cell"),
+        ({"cell": HONEYCOMB, "geometry": "kagome"}, "Keep one"),
+        ({"cell": LADDER}, "one number"),
+        ({"shape": "auto", "boundary": "periodic"}, "leave the bonds"),
+    ],
+)
+def test_a_lattice_that_cannot_be_built_is_refused(settings, message):
+    with pytest.raises(InputError, match=message):
+        Lattice(**settings)

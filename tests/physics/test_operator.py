@@ -84,7 +84,7 @@ def test_terms_are_read_as_people_write_them(line, term):
     assert np.allclose(kron_matrix(2, Operator.parse([line], 2).terms), kron_matrix(2, [term]))
 
 
-@pytest.mark.parametrize("line", ["1 X2", "0,5,X0", "1 Q0", "nan X0", "1 X", "X0 + ", "1 2 X0"])
+@pytest.mark.parametrize("line", ["1 X2", "0.5.1 X0", "1 Q0", "nan X0", "1 X", "X0 + ", "1 2 X0"])
 def test_a_bad_term_is_refused_with_its_line(line):
     with pytest.raises(InputError, match="model.txt, line 3"):
         Operator.parse(["# title", "1 Z0", line], 2, "model.txt")

@@ -7,13 +7,15 @@ import sys
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import pdist
 
 from antn_lightning import J1J2, Hamiltonian, Lattice
 from antn_lightning.cli import main
 from antn_lightning.formats import FORMAT_VERSION
 from antn_lightning.report import run_figures
 from antn_lightning.report.figures import comparison_figures
-from antn_lightning.report.maps import bond_paths
+from antn_lightning.report.labels import measured
+from antn_lightning.report.maps import bond_paths, numbered_lattice
 from antn_lightning.report.runs import find_runs
 from antn_lightning.report.tables import results_csv, varbench_tables
 
@@ -218,3 +220,25 @@ def test_bad_input_is_refused_with_its_cause(tmp_path, monkeypatch, capsys, args
     (tmp_path / "empty").mkdir()
     assert report(*args) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        J1J2(Lattice((1, 2, 2), "periodic", "pyrochlore")),
+        J1J2(Lattice(supercell=[[3, 1], [-1, 3]])),
+        Hamiltonian(Lattice("auto"), edges=[[0, 2], [2, 1], [1, 3], [3, 0]]).inlined(),
+    ],
+)
+def test_every_site_of_a_solid_a_supercell_or_a_graph_is_drawn_apart_and_numbered(tmp_path, model):
+    run = write_run(
+        tmp_path / "run", model, observables={"bond_energies": spatial(model)["bond_energies"]}
+    )
+    for figure in (run_figures(run)["bond_energies"], numbered_lattice(model.lattice, model)):
+        texts = figure.axes[0].texts
+        assert [text.get_text() for text in texts] == list(map(str, range(model.n_sites)))
+        assert pdist([text.get_position() for text in texts]).min() > 0.1
+
+
+def test_a_result_in_joules_keeps_its_digits():
+    assert measured(-1.8764e-24, 1.2e-27) == "(−1.8764 ± 0.0012)e−24"
