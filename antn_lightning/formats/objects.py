@@ -99,7 +99,7 @@ def _times(left: Sequence[Term], right: Sequence[Term]) -> list[Term]:
 
 
 def _netket(operator: Any, n_sites: int | None) -> Foreign:
-    space = getattr(operator, "hilbert", None)
+    space: Any = getattr(operator, "hilbert", None)
     if not is_a(space, "netket", "Spin", "Qubit") or set(space.shape) != {2}:
         raise _unknown(operator if space is None else space)
     sector = str(space) if space.constrained else ""

@@ -32,7 +32,7 @@ _ITEM = re.compile(
     r"|(?P<number>[-+]?[.0-9][-+.0-9eEj ]*)|(?P<other>(?!coeffs\ ?=)\b\w+|[^\w\s,:=()\[\]{}])"
 )
 _NO_TITLE = re.compile(r"(?i:[XYZ]|S[-+])[_(]?[0-9]|\b[IXYZ]+\b.*[0-9]|^[-+(.0-9].*[IXYZ]|\[ ?\]")
-_PARTS = {"re": 1, "real": 1, "im": 1j, "imag": 1j, "imaginary": 1j}
+_PARTS: dict[str, complex] = {"re": 1, "real": 1, "im": 1j, "imag": 1j, "imaginary": 1j}
 
 
 @dataclass
@@ -188,7 +188,7 @@ class _Reader:
                 raise InputError("a SparsePauliOp has site 0 on the right. Remove label_order.")
             self.order = "first_is_right"
         strings: list[tuple[int, str]] = []
-        coefficients, kinds, position = [], [], 0
+        coefficients, kinds, position = list[complex](), list[str](), 0
         for item in _ITEM.finditer(code, is_qiskit.end() if is_qiskit else 0):
             self.line += code.count("\n", position, item.start())
             kind, position = item.lastgroup, item.start()
@@ -259,7 +259,7 @@ def _parts(header: list[str], numbers: list[list[str]], separator: str) -> list[
         len(names) == width and separator != ","
     )
     has_index = width > 1 and has_room and counts_rows([row[0] if row else "" for row in numbers])
-    parts = [0] * has_index + (named if set(named) == {1, 1j} else [1])
+    parts = [0j] * has_index + (named if set(named) == {1, 1j} else [1])
     if len(parts) != width or any(re.fullmatch("(site|qubit|wire)s?", name) for name in names):
         raise InputError(
             "a row must hold one Pauli string, such as XIZ or X0 Z2, and one coefficient with a "

@@ -1,6 +1,7 @@
 """Decoding the text files that users write, however their editor or spreadsheet saved them."""
 
 import codecs
+import os
 import re
 from pathlib import Path
 
@@ -22,10 +23,11 @@ def read_text(path: str | Path, max_bytes: int) -> str:
     """Return the text of a UTF-8, UTF-16, UTF-32 or Windows-1252 file, with \\n line ends."""
     try:
         with Path(path).expanduser().open("rb") as file:
-            data = file.read(max_bytes + 1)
+            size = os.fstat(file.fileno()).st_size  # 0 for a pipe
+            data = file.read(max_bytes + 1) if size <= max_bytes else b""
     except (OSError, ValueError, RuntimeError) as error:
         raise cannot_read(path, error) from error
-    if len(data) > max_bytes:
+    if max(size, len(data)) > max_bytes:
         raise InputError(
             f"{path} is larger than {max_bytes:,} bytes, the limit for this kind of file. "
             "Check that it is the file you meant."

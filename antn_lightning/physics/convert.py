@@ -37,7 +37,7 @@ def as_hamiltonian(thing: Any, lattice: Lattice | None = None) -> Hamiltonian:
         return _of_netket_graph(thing, lattice)
     if is_a(thing, "networkx", "Graph"):
         return _of_graph(thing, lattice)
-    terms, n_sites, sector = foreign_terms(thing, lattice and lattice.n_sites)
+    terms, n_sites, sector = foreign_terms(thing, lattice.n_sites if lattice else None)
     if n_sites is None:
         words = {word for _, string in terms for word in string.split()}
         n_sites = lattice.n_sites if lattice else 1 + max((int(w[1:]) for w in words), default=0)
@@ -71,7 +71,7 @@ def _of_operator(operator: Operator, lattice: Lattice) -> Hamiltonian:
 
 
 def _of_graph(graph: Any, lattice: Lattice | None) -> Hamiltonian:
-    sites = site_numbers(graph.nodes, lattice and lattice.n_sites)
+    sites = site_numbers(graph.nodes, lattice.n_sites if lattice else None)
     if lattice is None or any(site != label for label, site in sites.items()):
         lattice = _fitting(lattice, len(sites))
     fields = {

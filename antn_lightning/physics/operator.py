@@ -242,7 +242,7 @@ def _factor(word: str) -> tuple[str, int]:
 
 def _expanded(term: Term, n_sites: int) -> _Sum:
     """Multiply out the factors of one term."""
-    flips, signs, coefficient, ladders = set[int](), set[int](), _finite(term[0]), []
+    flips, signs, coefficient, ladders = set[int](), set[int](), _finite(term[0]), list[_Sum]()
     for name, site in map(_factor, term[1].replace("*", " ").split()):
         if site >= n_sites:
             raise InputError(
