@@ -40,10 +40,13 @@ Raise trainer.max_steps to extend a finished run. Ctrl-C, SIGTERM and SIGUSR1 sa
 {_SETTINGS}
 
 common keys:
+  --dry_run                                     say what was understood, draw the lattice, stop
   --budget=20m                                  with conf/auto.yaml: the wall time, nothing to tune
   --model.hamiltonian.lattice.shape=[3,4]       rows and columns; one number is a chain
   --model.hamiltonian.lattice.boundary=open     or periodic, cylinder
-  --model.hamiltonian.lattice.geometry=square   or triangular, honeycomb, kagome
+  --model.hamiltonian.lattice.geometry=square   or triangular, honeycomb, kagome, shuriken, cubic,
+                                                pyrochlore
+  --model.hamiltonian.edges=FILE                your own bonds; lattice.shape=auto counts the sites
   --model.hamiltonian.j2=0.5
   --model.ansatz.backbone=pixelcnn              or transformer, window, none
   --model.ansatz.construction=elementwise       or blockwise, scaled, shared

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from antn_lightning.cli.output import print_result
+from antn_lightning.cli.preview import introduce
 from antn_lightning.cli.request import Request, merge
 from antn_lightning.cli.session import Session
 from antn_lightning.errors import InputError
@@ -25,6 +26,7 @@ def run(args: Sequence[str]) -> None:
     request.values = values
     session = Session(request)
     session.model.adopt(checkpoint)
+    introduce(session.model)
     with session.run_folder("test") as folder:
         with session.running(folder) as trainer:
             result = session.measure(trainer)

@@ -88,6 +88,9 @@ def correlations(
         lambda psi, x: torch.cat(list(values(psi, x).values()), 1),
         sum(sizes.values()),
     ).compute()
+    # In an exact multiplet the total spin has no noise but the rounding of its n^2 / 2 ratios.
+    spin = sum(sizes.values()) - 1 - len(orders)
+    result["error"][spin].clamp_(min=n * torch.finfo(psi.dtype).eps)
 
     shapes = {
         "spin_correlations": pair,

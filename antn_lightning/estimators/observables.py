@@ -274,6 +274,10 @@ def _dimer_bonds(lattice: Lattice) -> list[tuple[np.ndarray, np.ndarray, np.ndar
             f"dimer order needs a square lattice or a chain, not {lattice.geometry} with "
             f"{lattice.n_sites} sites. Set observables.dimer to false."
         )
+    if lattice.supercell is not None:
+        raise InputError(
+            "dimer order needs a shape, not a supercell. Set observables.dimer to false."
+        )
     index = np.arange(lattice.n_sites).reshape(lattice.grid)
     bonds = {frozenset(bond) for bond in lattice.bonds(1)}
     directions = []

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from antn_lightning.ansatz.settings import Ansatz
+from antn_lightning.ansatz.settings import Ansatz, with_order
 from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.blur import Blurred
@@ -17,6 +17,7 @@ from antn_lightning.estimators.local_values import local_values
 from antn_lightning.estimators.observables import Observables
 from antn_lightning.estimators.sampling import Batch, Sampler, Stream
 from antn_lightning.estimators.statistics import energy_metrics, relative_error, shifted, with_error
+from antn_lightning.physics.convert import as_hamiltonian
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.space import Mask
 from antn_lightning.physics.units import centred, energy_unit
@@ -37,7 +38,7 @@ class VMC(Objective):
     """Find the ground state of a Hamiltonian.
 
     Args:
-        hamiltonian: The model.
+        hamiltonian: The model, or anything that `as_hamiltonian` takes.
         ansatz: The wavefunction.
         optimizer: How the weights move.
         observables: What the final measurement adds to the energy.
@@ -69,6 +70,8 @@ class VMC(Objective):
         seed: int | None = None,
         lr_scheduler: Scheduler | None = None,
     ) -> None:
+        hamiltonian = as_hamiltonian(hamiltonian)
+        ansatz = with_order(ansatz, hamiltonian)
         if ansatz.start == "target":
             raise InputError("start = target is for state learning. Use dmrg, random or product.")
         if ansatz.real and not hamiltonian.operator.is_real:

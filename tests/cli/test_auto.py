@@ -4,6 +4,7 @@ import shutil
 import signal
 from pathlib import Path
 
+import networkx as nx
 import numpy as np
 import pytest
 from cli.commands import VMC, arguments, fit, metrics, result, signal_at
@@ -198,9 +199,16 @@ def test_a_budget_is_read_as_people_write_it(text, seconds):
         ("conf/auto.yaml", "--budget=1:30", "with its unit"),
         ("conf/auto.yaml", "--model.optimizer.name=sr", "optimizer.name cannot be set"),
         (VMC, "--budget=10m", "ansatz.backbone"),
-        (VMC, "--model.ansatz.order=auto", "conf/auto.yaml"),
+        (VMC, "--model.ansatz.symmetry.group=auto", "conf/auto.yaml"),
     ],
 )
 def test_what_a_budget_cannot_do_is_refused_at_once(tmp_path, capsys, config, setting, message):
     assert main(arguments("run", setting, config=config)) == 2
     assert message in capsys.readouterr().err and not (tmp_path / "run").exists()
+
+
+def test_vmc_takes_a_graph_and_finds_its_order_without_a_budget():
+    path = nx.Graph([(0, 3), (3, 1), (1, 4), (4, 2)])
+    module = antn.VMC(path, antn.Ansatz("none", bond_dim=2, order="auto"))
+    assert module.ansatz.order in ([0, 3, 1, 4, 2], [2, 4, 1, 3, 0])
+    assert module.space.order == module.ansatz.order and module.ansatz.total_sz == 0.5

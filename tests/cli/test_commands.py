@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 import time
+from functools import partialmethod
 from itertools import pairwise
 
 import numpy as np
@@ -13,6 +14,7 @@ from helpers import dot, kron_matrix
 import antn_lightning as antn
 from antn_lightning import progress
 from antn_lightning.cli import main
+from antn_lightning.estimators.blur import Blurred
 from antn_lightning.progress import tracked
 from antn_lightning.runs import progress_bar
 from antn_lightning.training import vmc
@@ -129,12 +131,13 @@ def test_a_trained_state_does_not_pass_for_a_plain_mps(tmp_path, capsys, steps):
 def test_the_bar_moves_inside_a_long_step_and_a_slow_run_says_so(tmp_path, monkeypatch, capsys):
     real = vmc.local_values
 
-    def slow(*args):
+    def slow(*args, real=real):
         for _ in tracked(range(4)):
             time.sleep(0.03)
         return real(*args)
 
     monkeypatch.setattr(vmc, "local_values", slow)
+    monkeypatch.setattr(Blurred, "weighed", partialmethod(slow, real=Blurred.weighed))
     monkeypatch.setattr(progress, "LOG_FILE_SECONDS", 0)
     monkeypatch.setattr(progress_bar, "_DELAY_SECONDS", 0)
     for name in ("_LONG_STEP_SECONDS", "_FORECAST_AFTER_SECONDS", "_SLOW_RUN_SECONDS"):

@@ -1,18 +1,14 @@
-"""Choices for charged DMRG that need no sweep: the site order, and a bond that fits."""
+"""Choices for charged DMRG that need no sweep: a bond that fits the time and the memory."""
 
 import math
 from bisect import bisect_right
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from antn_lightning.physics.charged.mpo import MPOBlocks
 from antn_lightning.physics.charged.mps import ChargedMPS
-from antn_lightning.physics.lattice import Lattice, site_order
-from antn_lightning.physics.mps import Order, bond_dims, checked_order
-from antn_lightning.physics.operator import Operator
+from antn_lightning.physics.mps import bond_dims
 
 # A sweep multiplies the bond by _GROWTH and adds _INCREMENT. Faster, and the state lags behind
 # what its bond could hold; slower, and the time goes to small bonds.
@@ -20,37 +16,6 @@ _GROWTH, _INCREMENT = 1.5, 8
 _POWER = 2.5  # Of the bond, in the time of a sweep: larger blocks run closer to the peak rate.
 _STATE_COPIES = 5  # The working state, the best, its successor, and the file being written.
 _STEP_ENVIRONMENTS = 12  # The temporary arrays of one step, in units of an environment.
-
-
-def candidate_orders(lattice: Lattice, operator: Operator) -> list[np.ndarray]:
-    """Return snakes along the rows and the columns, the site index, and an order of the graph."""
-    cells = np.arange(lattice.n_sites).reshape(lattice.rows, lattice.cols, -1)
-    columns = cells.transpose(1, 0, 2).ravel()
-    acts = sparse.csr_array((operator.flips[operator.group] | operator.signs).astype(np.int32))
-    return [
-        site_order(lattice.grid, "snake"),
-        columns[site_order((lattice.cols, lattice.n_sites // lattice.cols), "snake")],
-        cells.ravel(),
-        reverse_cuthill_mckee((acts.T @ acts).tocsr(), symmetric_mode=True),
-    ]
-
-
-def narrowest_order(operator: Operator, orders: Sequence[Order]) -> np.ndarray:
-    """Return the first of the orders whose cuts cross the least coupling, in mean square."""
-    acts = operator.flips[operator.group] | operator.signs
-    is_coupling = acts.sum(axis=1) > 1
-    acts, strengths = acts[is_coupling], np.abs(operator.coefficients[is_coupling])
-    strengths /= strengths.max(initial=0) or 1.0
-    n, checked = operator.n_sites, [checked_order(order, operator.n_sites) for order in orders]
-
-    def width(order: np.ndarray) -> float:
-        visited = acts[:, order]
-        opens = np.bincount(visited.argmax(axis=1), strengths, n)
-        closes = np.bincount(n - 1 - visited[:, ::-1].argmax(axis=1), strengths, n)
-        return float(np.sum(np.cumsum(opens - closes) ** 2))
-
-    widths = np.array([width(order) for order in checked])
-    return checked[np.argmax(widths <= (1 + 1e-9) * widths.min())]
 
 
 def next_bond(bond: int, limit: int, durations: Sequence[float], seconds: float) -> int:

@@ -20,6 +20,7 @@ from antn_lightning.estimators.observables import Observables
 from antn_lightning.estimators.statistics import Moments, energy_metrics
 from antn_lightning.estimators.stepped import Edges
 from antn_lightning.formats.checkpoint import Checkpoint, differences, header_of
+from antn_lightning.physics.convert import as_hamiltonian
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.progress import log
@@ -68,6 +69,7 @@ class AutoVMC(VMC):
         lr_scheduler: Scheduler | None = None,
     ) -> None:
         _refuse_what_a_budget_cannot_plan(ansatz, optimizer)
+        hamiltonian = as_hamiltonian(hamiltonian)
         self.budget = Budget(budget, len(hamiltonian.operator.terms), ansatz.backbone != "none")
         self._budget_text = budget
         sector = {name: getattr(ansatz, name) for name in ("total_sz", "even_parity", "odd_parity")}

@@ -15,11 +15,11 @@ from antn_lightning.estimators.sectors import eigenvalue_labels
 from antn_lightning.estimators.stepped import PICKS
 from antn_lightning.physics.charged.dmrg import charged_dmrg
 from antn_lightning.physics.charged.mps import ChargedMPS
-from antn_lightning.physics.charged.plan import candidate_orders, narrowest_order
 from antn_lightning.physics.charged.results import ChargedDMRGResult
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import site_order
 from antn_lightning.physics.operator import Operator
+from antn_lightning.physics.orders import candidate_orders, narrowest_order
 from antn_lightning.physics.space import Space
 from antn_lightning.progress import log, shown
 from antn_lightning.training.auto import symmetry
