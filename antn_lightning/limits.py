@@ -1,11 +1,9 @@
 """Bounds on a request, far above real use, checked before anything is allocated."""
 
 import math
-from pathlib import Path
-
-import psutil
 
 from antn_lightning.errors import InputError
+from antn_lightning.grants import machine_memory
 
 MAX_SITES = 4096
 MAX_BOND_DIM = 8192
@@ -16,17 +14,6 @@ MAX_CONFIG_BYTES = 2**20
 MAX_INTERPOLATIONS = 24
 MAX_INTERPOLATED_BYTES = 2**24
 MAX_CONFIG_VALUES = 200_000
-
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
-
-def machine_memory() -> int:
-    """Return the bytes of main memory, or the container's limit if that is lower."""
-    total = psutil.virtual_memory().total
-    for path in map(Path, _CGROUP_LIMITS):
-        if path.is_file() and (text := path.read_text().strip()).isdigit():
-            total = min(total, int(text))
-    return total
 
 
 def require_memory(n_bytes: float, what: str, way_out: str) -> None:

@@ -1,0 +1,56 @@
+"""Who started this process, and beside how many others.
+
+This is the one source of that. The command line gives the Trainer the matching environment.
+"""
+
+import os
+from typing import NamedTuple
+
+
+class Launch(NamedTuple):
+    """`launcher` is empty where this process stands alone, or Lightning starts the others."""
+
+    launcher: str
+    is_first: bool
+    n_ranks: int
+    n_nodes: int = 1
+
+
+# The variables for the rank, the number of ranks and the number on this node. Any of these
+# launchers may itself run inside a SLURM job.
+_VARIABLES = (
+    ("mpirun", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_LOCAL_SIZE"),
+    ("mpirun", "PMI_RANK", "PMI_SIZE", "MPI_LOCALNRANKS"),
+    ("jsrun", "JSM_NAMESPACE_RANK", "JSM_NAMESPACE_SIZE", "JSM_NAMESPACE_LOCAL_SIZE"),
+)
+
+
+def current_launch() -> Launch:
+    """Read the environment. PyTorch need not be loaded."""
+    torchrun = [("torchrun", "RANK", "WORLD_SIZE", "LOCAL_WORLD_SIZE")]
+    for launcher, rank, size, local_size in (
+        torchrun if "TORCHELASTIC_RUN_ID" in os.environ else _VARIABLES
+    ):
+        if local_size in os.environ and (whole_number(size) > 1 or launcher == "torchrun"):
+            nodes = whole_number(size) // whole_number(local_size)
+            return Launch(launcher, whole_number(rank) == 0, whole_number(size), nodes)
+    if whole_number("SLURM_NTASKS") > 1 and _is_slurm_task():
+        nodes = whole_number("SLURM_NNODES") or 1
+        return Launch(
+            "srun", whole_number("SLURM_PROCID") == 0, whole_number("SLURM_NTASKS"), nodes
+        )
+    is_first = not any(map(whole_number, ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK")))
+    return Launch("", is_first, whole_number("WORLD_SIZE") or 1)
+
+
+def _is_slurm_task() -> bool:
+    """The shell of a batch script or of an interactive job has SLURM's variables, but no peers."""
+    is_script = os.environ.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in os.environ
+    is_interactive = os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive")  # Lightning's rule
+    return "SLURM_PROCID" in os.environ and not is_script and not is_interactive
+
+
+def whole_number(name: str) -> int:
+    """Return the value of a variable, or 0 if it has no such value."""
+    text = os.environ.get(name, "")
+    return int(text) if text.isdecimal() else 0
