@@ -15,7 +15,7 @@ class GradientAccumulation(Callback):
 
     Args:
         micro_batch_size: Configurations in one backward pass. By default what memory_gb holds.
-        memory_gb: Memory for activations. By default 1 GB on a CPU, and 30% of a GPU.
+        memory_gb: Memory for activations. By default 1 GB on a CPU, and 60% of a GPU.
     """
 
     def __init__(self, micro_batch_size: int | None = None, memory_gb: float | None = None) -> None:

@@ -22,6 +22,10 @@ class Backbone(nn.Module, ABC):
     width: int
     floats_per_site: int
 
+    def floats_to_resume(self, n_sites: int) -> int:
+        """Return about the most numbers that `advance` holds at once for one sample of a branch."""
+        return n_sites * self.floats_per_site // 2
+
     @abstractmethod
     def forward(self, spins: Tensor) -> Tensor:
         """Return the features of all sites, (sites, batch, width), in the plainest way."""

@@ -14,15 +14,16 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from antn_lightning.ansatz import memory
 from antn_lightning.ansatz.tracks import Flips, Schedule, Tracks
 from antn_lightning.physics.charged.mps import ChargedMPS
 from antn_lightning.progress import tracked
 
-WORK_BYTES = 2**29
+_CPU_BYTES = 2**29
 # The indices that plan one vector at one step.
 _NODE_BYTES = 80
-# More configurations than this at once only overflow a processor's caches.
-_MOST_ROWS = 2**13
+# More configurations than this at once only overflow a CPU's caches.
+_CPU_ROWS = 2**13
 
 Count = TypeVar("Count", int, Tensor)
 
@@ -35,7 +36,8 @@ class BlockedMPS(nn.Module):
         modulus: 0 for a conserved Sz, 2 for a conserved parity, 1 for no charge.
         is_complex: Whether each entry is a pair of real numbers.
         order: The physical site of each step.
-        work_bytes: Roughly the most memory that a call takes beside its arguments.
+        work_bytes: Roughly the most memory that a call takes beside its arguments. By default
+            what suits the device.
     """
 
     entries: Tensor
@@ -48,13 +50,13 @@ class BlockedMPS(nn.Module):
         modulus: int,
         is_complex: bool,
         order: Sequence[int] | None = None,
-        work_bytes: int = WORK_BYTES,
+        work_bytes: int | None = None,
     ) -> None:
         super().__init__()
         self.sizes = [{int(q): int(size) for q, size in sorted(bond.items())} for bond in sizes]
         if len(sizes) < 2 or self.sizes[0] != {0: 1} or list(self.sizes[-1].values()) != [1]:
             raise ValueError("an MPS has one state on each end bond, and the first has charge 0.")
-        self.modulus, self.is_complex, self.work_bytes = modulus, is_complex, work_bytes
+        self.modulus, self.is_complex, self._work_bytes = modulus, is_complex, work_bytes
         self.n_sites, self.parts = len(sizes) - 1, 2 if is_complex else 1
         self.order = list(range(self.n_sites)) if order is None else [int(site) for site in order]
         (self.charge,) = self.sizes[-1]
@@ -74,7 +76,7 @@ class BlockedMPS(nn.Module):
 
     @classmethod
     def from_mps(
-        cls, mps: ChargedMPS, dtype: torch.dtype = torch.float32, work_bytes: int = WORK_BYTES
+        cls, mps: ChargedMPS, dtype: torch.dtype = torch.float32, work_bytes: int | None = None
     ) -> "BlockedMPS":
         """Copy an MPS, rounding it to this real dtype."""
         is_complex = any(b.dtype.kind == "c" for tensor in mps.blocks for b in tensor.values())
@@ -96,10 +98,19 @@ class BlockedMPS(nn.Module):
     def dtype(self) -> torch.dtype:
         return self.entries.dtype
 
+    @property
+    def work_bytes(self) -> int:
+        fitted = memory.work_bytes(self.entries.device)
+        return self._work_bytes or (min(fitted, _CPU_BYTES) if self.entries.is_cpu else fitted)
+
+    @property
+    def _most_rows(self) -> int:
+        return _CPU_ROWS if self.entries.is_cpu else self.work_bytes
+
     def rows_in(self, n_bytes: float | None = None) -> int:
         """Return how many configurations a plain pass fits into n_bytes, or into `work_bytes`."""
         each = self.n_sites * _NODE_BYTES + 6 * self._vector_bytes
-        return max(1, min(_MOST_ROWS, int(n_bytes or self.work_bytes) // each))
+        return max(1, min(self._most_rows, int(n_bytes or self.work_bytes) // each))
 
     def allows(self, x: Tensor) -> Tensor:
         """Return whether each configuration has the state's charge."""
@@ -145,7 +156,7 @@ class BlockedMPS(nn.Module):
         children = parent.bincount(minlength=batch)
         of_x = self.n_sites * (self._vector_bytes + 3 * _NODE_BYTES)
         of_y = 3 * self._vector_bytes + self.n_sites * _NODE_BYTES // 2
-        cost = (of_x + of_y * children).clamp_min(n_bytes // _MOST_ROWS).cumsum(0)
+        cost = (of_x + of_y * children).clamp_min(n_bytes // self._most_rows).cumsum(0)
         total = int(cost[-1]) if batch else 0
         piece = (cost - 1) * math.ceil(total / max(n_bytes, 1)) // max(total, 1)
         ends = piece.unique_consecutive(return_counts=True)[1].cumsum(0)

@@ -21,22 +21,22 @@ class Cache:
 
     Attributes:
         origin: Before this site, the configurations equal those of the parent.
-        keep: False if nothing will continue this walk, so `advance` may drop what it has used.
+        keep: False if no branch will leave this walk, so `advance` may drop what it has used.
         constants: Room for what depends on the weights alone, shared with all branches.
     """
 
-    def __init__(self, n_sites: int) -> None:
+    def __init__(self, n_sites: int, keep: bool = True) -> None:
         self.n_sites = n_sites
         self.origin = -1
-        self.keep = True
+        self.keep = keep
         self.constants: dict[Hashable, Any] = {}
         self._pieces: dict[Hashable, list[_Piece | None]] = {}
         self._rows: list[Tensor] = []  # for each earlier generation, the rows that we continue
 
     def branch(self, rows: Tensor, origin: int, keep: bool = True) -> "Cache":
         """Return the cache of configurations that agree with these rows before site `origin`."""
-        child = Cache(self.n_sites)
-        child.origin, child.keep, child.constants = origin, keep, self.constants
+        child = Cache(self.n_sites, keep)
+        child.origin, child.constants = origin, self.constants
         child._pieces = {key: list(pieces) for key, pieces in self._pieces.items()}
         child._rows = [earlier[rows] for earlier in self._rows] + [rows]
         return child

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import threshold
 
 from antn_lightning.ansatz.heads import Site
 
@@ -39,7 +40,7 @@ def sweep_to_end(
         return sweep(sites, left, down, features)
     parts = torch.stack([site.mps.weight for site in sites]).view(len(sites), -1, 2)
     weights = parts.square().sum(1)
-    if weights.min() < FLOOR[weights.dtype]:
+    if weights.min() <= FLOOR[weights.dtype]:
         return sweep(sites, left, down, features)
     if len(left) == 1:
         up_is_negative, down_is_negative = (parts[:, 0] < 0).to(down.dtype).T
@@ -60,7 +61,7 @@ def pick(pair: Tensor, dim: int, down: Tensor) -> Tensor:
 
 def unit(vector: Tensor, weight: Tensor) -> Tensor:
     """Normalise a left vector. A vanishing one restarts as (1, 0, ...), with no gradient."""
-    dead = weight < FLOOR[weight.dtype]
-    result = vector * weight.masked_fill(dead, math.inf).rsqrt()
-    result[0, 0].masked_fill_(dead, 1)
+    floor = FLOOR[weight.dtype]
+    result = vector * threshold(weight, floor, math.inf).rsqrt()
+    result[0, 0].masked_fill_(weight <= floor, 1)
     return result

@@ -8,6 +8,8 @@ _WORD = 62
 
 def to_index(x: Tensor) -> Tensor:
     """Return the dense index of each row, for at most 62 sites."""
+    if not x.is_cpu:  # a few kernels, not two for each site
+        return (x.long() << torch.arange(x.shape[1] - 1, -1, -1, device=x.device)).sum(1)
     index = x.new_zeros(len(x), dtype=torch.long)
     for column in x.T.contiguous():
         index.mul_(2).add_(column)

@@ -58,7 +58,11 @@ class Site(nn.Module):
         if self.parts == 1:
             return product.squeeze(0)
         real_real, real_imag, imag_real, imag_imag = product.flatten(0, 1)
-        return torch.stack([real_real - imag_imag, real_imag + imag_real])
+        if torch.is_grad_enabled():
+            return torch.stack([real_real - imag_imag, real_imag + imag_real])
+        real_real.sub_(imag_imag)
+        real_imag.add_(imag_real)
+        return product[0]
 
     @torch.no_grad()
     def set_tensor(self, tensor: np.ndarray) -> None:

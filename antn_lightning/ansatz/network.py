@@ -10,11 +10,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import threshold
 
 from antn_lightning.ansatz.backbone import Backbone
 from antn_lightning.ansatz.cache import Cache
 from antn_lightning.ansatz.chain import FLOOR, pick, sweep, sweep_to_end, unit
 from antn_lightning.ansatz.heads import SharedHead, Site
+from antn_lightning.ansatz.memory import work_bytes
 from antn_lightning.ansatz.products import BATCH_MULTIPLE
 from antn_lightning.errors import InputError
 from antn_lightning.physics.space import Mask
@@ -22,8 +24,8 @@ from antn_lightning.progress import tracked
 
 # Numbers in one row's activations that a CPU still handles inside its caches.
 _CPU_TILE = 2**19
-_CPU_BYTES = 2**30
-_GPU_SHARE = 0.3
+# Numbers that turn the weights of one site into its conditional probability.
+_FLOATS_PER_TERM = 12
 
 
 class Network(nn.Module):
@@ -61,6 +63,9 @@ class Network(nn.Module):
         width = backbone.width if backbone else 0
         bond = max(site.right for site in sites)
         self._tile = max(256, _CPU_TILE // max(self._stride * width, 2 * bond))
+        self._resumed_floats = 3 * max(site.n_outputs() for site in sites)
+        self._resumed_floats += self.n_sites * (self.parts * bond + _FLOATS_PER_TERM)
+        self._resumed_floats += backbone.floats_to_resume(self.n_sites) if backbone else 0
 
     @property
     def dtype(self) -> torch.dtype:
@@ -72,9 +77,8 @@ class Network(nn.Module):
 
     def rows_in(self, n_bytes: float | None = None) -> int:
         """Return how many configurations a backward pass fits into n_bytes, or on the device."""
-        if n_bytes is None and self.device.type == "cuda":
-            n_bytes = _GPU_SHARE * torch.cuda.get_device_properties(self.device).total_memory
-        return max(1, int((n_bytes or _CPU_BYTES) / (self._floats * self.dtype.itemsize)))
+        n_bytes = n_bytes or work_bytes(self.device)
+        return max(1, int(n_bytes / (self._floats * self.dtype.itemsize)))
 
     def set_mps(self, tensors: Sequence[np.ndarray]) -> None:
         """Set the MPS from right-canonical tensors of this network's shapes."""
@@ -93,8 +97,12 @@ class Network(nn.Module):
         """Turn (batch, sites) uniform numbers into exact samples."""
 
         def draw(part: Tensor) -> Tensor:
-            x, log_psi = self._walk(len(part), lambda step, p_up, node: part[:, step] >= p_up[node])
-            if log_psi.real.isneginf().any():
+            if part.is_cpu:
+                x, log_psi = self._walk(len(part), lambda k, p_up, node: part[:, k] >= p_up[node])
+                is_stuck = log_psi.real.isneginf()
+            else:
+                is_stuck = ~self.allows(x := self._draw_apart(part))
+            if self.mask is not None and is_stuck.any():
                 raise InputError(
                     f"{type(self.mask).__name__} allowed a prefix that it cannot continue, so the "
                     "state is not normalised. Forbid the spin that leads to the dead end."
@@ -127,24 +135,24 @@ class Network(nn.Module):
         `bfloat16` is the precision of the backbone, which must then be a PixelCNN.
         """
         micro_batch = micro_batch or self.rows_in()
-        first = (y != x[parent]).byte().argmax(1)
-        origin = first - first % self._stride
         of_x = x.new_empty(len(x), dtype=self.dtype.to_complex())
         of_y = of_x.new_empty(len(y))
-        tile = 16 * micro_batch if x.is_cuda else min(self._tile, 16 * micro_batch)
-        for rows in tracked(_even_parts(torch.arange(len(x), device=x.device), micro_batch)):
-            low, high = int(rows[0]), int(rows[-1]) + 1
-            trunk = Cache(self.n_sites)
-            terms, lefts = self._resume(
-                trunk, x[low:high], 0, self._first_left(high - low), bfloat16
-            )
-            of_x[low:high] = _log_psi(terms.sum(0), lefts[-1])
-            children = ((parent >= low) & (parent < high)).nonzero()[:, 0]
-            origins = origin[children]
+        if x.is_cpu:
+            most, tile = micro_batch, min(self._tile, 16 * micro_batch)
+        else:
+            most, tile = 2 * micro_batch, max(1, micro_batch * self._floats // self._resumed_floats)
+        size = _even_size(len(x), most)
+        lows, starts = range(0, len(x), size), range(0, self.n_sites, self._stride)
+        origin = (y != x[parent]).byte().argmax(1) // self._stride
+        groups = iter(_grouped(parent // size * len(starts) + origin, len(lows) * len(starts)))
+        for low in tracked(lows):
+            own, trunk = x[low : low + size], Cache(self.n_sites)
+            terms, lefts = self._resume(trunk, own, 0, self._first_left(len(own)), bfloat16)
+            of_x[low : low + size] = _log_psi(terms.sum(0), lefts[-1])
             jobs = [
                 (start, _filled(part))
-                for start in range(0, self.n_sites, self._stride)
-                for part in _even_parts(children[origins == start], tile)
+                for start in starts
+                for part in _even_parts(next(groups), tile)
             ]
             for start, part in tracked(jobs):
                 source = parent[part] - low
@@ -200,16 +208,7 @@ class Network(nn.Module):
         x = left.new_zeros(1, self.n_sites, dtype=torch.int8)
         spins, total = left.new_zeros(self.n_sites, 1), left.new_zeros(1, 1)
         for step, site in enumerate(self._site_list):
-            features = None
-            if self.backbone:
-                features = self.backbone.advance(cache, spins, step, step + 1)
-            options = site(left, None if features is None else features[0])
-            weights = options.square().sum((0, 2))
-            allowed = None
-            if self.mask:
-                allowed = self.mask.allowed(x[:, :step].long(), self.order).T[None]
-            both, phases = self._share(weights[None], features)
-            p = self._conditionals(both, allowed, step)[0]
+            options, weights, p, phases = self._look_ahead(cache, x, spins, left, step)
             parent, spin, node = _grow(node, choose(step, p[0], node), len(x))
             if len(parent) > len(x):
                 cache = cache.branch(parent, step + 1)
@@ -226,6 +225,29 @@ class Network(nn.Module):
             left = unit(chosen.view(self.parts, site.right, -1), weights[spin, parent])
         return x[node], _log_psi(total, left)[node]
 
+    @torch.no_grad()
+    def _draw_apart(self, uniform: Tensor) -> Tensor:
+        """Sample with no tree, whose size the host would have to wait for at every site."""
+        cache, left = Cache(self.n_sites, keep=False), self._first_left(len(uniform))
+        x, spins = left.new_zeros(uniform.shape, dtype=torch.int8), left.new_zeros(uniform.T.shape)
+        for step in range(self.n_sites):
+            options, weights, p, _ = self._look_ahead(cache, x, spins, left, step)
+            down = (uniform[:, step] >= p[0]).to(left.dtype)
+            x[:, step], spins[step] = down, torch.rsub(down, 1, alpha=2)
+            left = unit(pick(options, 1, down), pick(weights, 0, down))
+        return x
+
+    def _look_ahead(
+        self, cache: Cache, x: Tensor, spins: Tensor, left: Tensor, step: int
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """Return each next spin's left vector, its squared length, probability and phase."""
+        features = self.backbone.advance(cache, spins, step, step + 1) if self.backbone else None
+        options = self._site_list[step](left, None if features is None else features[0])
+        weights = options.square().sum((0, 2))
+        allowed = self.mask.allowed(x[:, :step].long(), self.order).T[None] if self.mask else None
+        both, phases = self._share(weights[None], features)
+        return options, weights, self._conditionals(both, allowed, step)[0], phases
+
     def _conditionals(self, weights: Tensor, allowed: Tensor | None, start: int) -> Tensor:
         """Turn (steps, spin, batch) weights into probabilities, 0 where a spin is forbidden."""
         floor = FLOOR[weights.dtype]
@@ -237,8 +259,7 @@ class Network(nn.Module):
             allowed[0, 1] = False
         if allowed is not None:
             weights = weights * allowed
-        total = weights.sum(1, keepdim=True)
-        return weights / total.masked_fill(total == 0, 1)
+        return weights / threshold(weights.sum(1, keepdim=True), 0, 1)
 
     def _first_left(self, batch: int) -> Tensor:
         left = torch.zeros(self.parts, 1, batch, dtype=self.dtype, device=self.device)
@@ -282,6 +303,18 @@ def _log_psi(total: Tensor, left: Tensor) -> Tensor:
 def _filled(items: Tensor) -> Tensor:
     """Repeat the last item up to a length that suits the fast products."""
     return torch.cat([items, items[-1:].expand(-len(items) % BATCH_MULTIPLE)])
+
+
+def _grouped(keys: Tensor, n_keys: int) -> Sequence[Tensor]:
+    """Return the places of each key, in ascending order."""
+    keys, places = keys.sort(stable=True)
+    bounds = torch.searchsorted(keys, torch.arange(n_keys + 1, device=keys.device))
+    return places.split(bounds.diff().tolist()) if n_keys else ()
+
+
+def _even_size(count: int, most: int) -> int:
+    """Return the size of the fewest, nearly equal pieces that hold at most this many."""
+    return math.ceil(count / math.ceil(count / most)) if count else 1
 
 
 def _even_parts(items: Tensor, most: int) -> Sequence[Tensor]:

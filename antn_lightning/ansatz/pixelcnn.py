@@ -75,6 +75,11 @@ class PixelCNN(Backbone):
     def _layers(self) -> list[_Layer]:
         return [layer for layer in self.layers if isinstance(layer, _Layer)]
 
+    def floats_to_resume(self, n_sites: int) -> int:
+        waiting = sum(min(layer.dilation, self.rows) for layer in self._layers()[2:])
+        in_rows = 2 * self.cols * (len(self.layers) + waiting)
+        return self.width * (n_sites + max(n_sites, in_rows))
+
     def forward(self, spins: Tensor) -> Tensor:
         image = spins.reshape(self.rows, self.cols, -1, 1)
         v, h = self._from_above(image, 1), _from_left(image, 1)
@@ -96,6 +101,7 @@ class PixelCNN(Backbone):
             weights = [self._weights(i) for i in range(len(self.layers))]
             cache.constants["weights"] = [_Weights(*(t.to(spins) for t in w)) for w in weights]
             cache.constants["tables"] = _Tables(*(t.to(spins) for t in _tables(weights)))
+            cache.constants["places"] = 3 ** torch.arange(5, -1, -1, device=spins.device)
         features = []
         while start < stop:
             row, col = divmod(start, self.cols)
@@ -135,14 +141,15 @@ class PixelCNN(Backbone):
         """
         start, stop = row * self.cols, (row + 1) * self.cols
         weights, tables = cache.constants["weights"], cache.constants["tables"]
-        patches = self._patches(spins, row)
+        places = cache.constants["places"]
+        patches = self._patches(spins, row, places)
         cache.put(("link", 0), start, embedding(patches[..., 0], tables.first_link))
         if len(weights) == 1:
             return
         d = self._layers()[1].dilation
-        earlier = self._patches(spins, row - d) if row >= d else torch.zeros_like(patches)
+        earlier = self._patches(spins, row - d, places) if row >= d else torch.zeros_like(patches)
         taps = _taps(earlier.flip(0) if self.snake and d % 2 else earlier, patches, d)
-        taps = taps + (1 + _N_PATCHES) * torch.arange(6, device=taps.device)
+        taps = taps.add(torch.arange(6, device=taps.device), alpha=1 + _N_PATCHES)
         cache.put(("link", 1), start, _sum_of_rows(tables.second_link, taps))
         if len(weights) > 2:
             v = _minus_gate(_sum_of_rows(tables.second_vertical, taps))
@@ -163,12 +170,11 @@ class PixelCNN(Backbone):
                 cache.put(("link", depth), start, affine(w.horizontal_bias, vertical, w.link))
                 v = _minus_gate(vertical)
 
-    def _patches(self, spins: Tensor, row: int) -> Tensor:
+    def _patches(self, spins: Tensor, row: int, places: Tensor) -> Tensor:
         """Return the row of `_Tables` for each site of this row, (cols, batch, 1)."""
         d = self._layers()[0].dilation
         taps = _taps(self._spins_above(spins, row, 1 + d), self._spins_above(spins, row, 1), d)
-        places = 3 ** torch.arange(5, -1, -1, device=spins.device)
-        return (taps.long() * places).sum(-1, keepdim=True) + 1 + _N_PATCHES // 2
+        return (taps.long() * places).sum(-1, keepdim=True) + (1 + _N_PATCHES // 2)
 
     def _spins_above(self, spins: Tensor, row: int, distance: int) -> Tensor:
         """Return the spins `distance` rows above this row, in its direction, or zeros."""
@@ -193,7 +199,7 @@ class PixelCNN(Backbone):
             if first < last:
                 earlier = cache.get(("input", depth), first, last)
                 add_product(total[first + d - start : last + d - start], earlier, w.left)
-            if cache.keep:
+            if cache.keep or stop % self.cols:
                 cache.put(("input", depth), start, h)
             output = affine(w.output_bias, _minus_gate(total), w.output)
             h = output.add_(h) if depth else output
@@ -202,7 +208,8 @@ class PixelCNN(Backbone):
 
 def _tables(weights: Sequence[_Weights]) -> _Tables:
     first = weights[0]
-    patches = torch.cartesian_prod(*[first.vertical.new_tensor([-1, 0, 1])] * 6)
+    values = torch.arange(-1, 2, dtype=first.vertical.dtype, device=first.vertical.device)
+    patches = torch.cartesian_prod(*[values] * 6)
     first_link = pad(torch.addmm(first.linked_bias, patches, first.linked), (0, 0, 1, 0))
     if len(weights) == 1:
         return _Tables(first_link, first_link[:0], first_link[:0])
@@ -221,16 +228,14 @@ def _sum_of_rows(table: Tensor, rows: Tensor) -> Tensor:
 
 def _taps(above: Tensor, level: Tensor, d: int) -> Tensor:
     """Join the six inputs of a vertical kernel along the channels."""
-    return torch.cat([_from_left(row, shift) for row in (above, level) for shift in (d, 0, -d)], -1)
+    padded = (pad(row, (0, 0, 0, 0, d, d)) for row in (above, level))
+    cols = level.shape[-3]
+    return torch.cat([row.narrow(-3, at, cols) for row in padded for at in (0, d, 2 * d)], -1)
 
 
 def _from_left(image: Tensor, distance: int) -> Tensor:
     """Return at each site the value `distance` columns to its left, or 0."""
-    if distance == 0:
-        return image
-    cols = image.shape[-3]
-    padded = pad(image, (0, 0, 0, 0, max(distance, 0), max(-distance, 0)))
-    return padded.narrow(-3, max(-distance, 0), cols)
+    return pad(image, (0, 0, 0, 0, distance, 0)).narrow(-3, 0, image.shape[-3])
 
 
 def _gate(x: Tensor) -> Tensor:

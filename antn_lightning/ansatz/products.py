@@ -16,6 +16,10 @@ from torch.nn.functional import conv2d
 BATCH_MULTIPLE = 16
 _LEAST_MULTIPLICATIONS = 2**21
 
+# PyTorch gives batched outer products on a GPU to Triton, which needs a C compiler at first use.
+# Backward passes and batches of one make such products anywhere, so all go to cuBLAS instead.
+torch.backends.python_native.triton.disable()
+
 
 def _is_amd() -> bool:
     try:

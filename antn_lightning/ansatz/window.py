@@ -65,7 +65,7 @@ class Window(Backbone):
         sees = (self.taps[start:, :, None] == rows).any(1)
         step, column = (sees.float() @ differs[rows].float()).nonzero().T.contiguous()
         features, by_column = cache.take("features", start, n), inputs.T.contiguous()
-        tile = len(step) + 1 if inputs.is_cuda else max(1, _CPU_TILE // self.width)
+        tile = max(1, _CPU_TILE // self.width) if inputs.is_cpu else len(step) + 1
         for steps, columns in zip(step.split(tile), column.split(tile), strict=True):
             index = self.taps[start:].index_select(0, steps).add_(len(inputs) * columns[:, None])
             seen = by_column.view(-1).index_select(0, index.view(-1)).view_as(index)
