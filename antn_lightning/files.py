@@ -1,9 +1,14 @@
 """Writing files so that a crash leaves the old content or the new, never a part."""
 
 import os
+import sys
+import time
 from pathlib import Path
 
 from antn_lightning.errors import RunError
+
+# Windows refuses to replace a file while a reader, a virus scanner or an indexer has it open.
+_RETRY_SECONDS = (0.1, 0.5, 2.0, 5.0) if sys.platform == "win32" else ()
 
 
 def write_atomically(path: Path, content: bytes | str, backup: Path | None = None) -> None:
@@ -17,17 +22,28 @@ def write_atomically(path: Path, content: bytes | str, backup: Path | None = Non
                 file.flush()
                 os.fsync(file.fileno())
             if backup is not None and path.exists():
-                path.replace(backup)
-            partial.replace(path)
+                _replace(path, backup)
+            _replace(partial, path)
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:
         raise cannot_write(path, error) from error
 
 
+def _replace(source: Path, target: Path) -> None:
+    for pause in _RETRY_SECONDS:
+        try:
+            os.replace(source, target)
+            return
+        except PermissionError:
+            time.sleep(pause)
+    os.replace(source, target)
+
+
 def cannot_write(path: Path, error: OSError) -> RunError:
     """Return the error for a full disk or a read-only folder."""
     return RunError(
         f"cannot write {path}: {error.strerror}. What was saved before is intact. "
-        "Free some space or make the folder writable, then run the same command again."
+        "Free some space, make the folder writable or close the program that holds the file, "
+        "then run the same command again."
     )

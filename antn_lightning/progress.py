@@ -1,14 +1,16 @@
 """Messages and progress bars, on standard error and from the first rank only."""
 
 import logging
-import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from tqdm import tqdm
+
+from antn_lightning import signals
+from antn_lightning.launch import current_launch
 
 log = logging.getLogger("antn_lightning")
 
@@ -26,12 +28,27 @@ _watch: ContextVar[tuple[Listener, list[float]] | None] = ContextVar("watch", de
 
 def is_first_rank() -> bool:
     """Tell from the launcher's environment whether this process is the one that speaks."""
-    names = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
-    return all(os.environ.get(name, "0") == "0" for name in names)
+    return current_launch().is_first
 
 
 class _Bar(tqdm):
-    """A bar that writes whole lines where there is no terminal to draw over."""
+    """A bar that writes whole lines where there is no terminal to draw over.
+
+    Inside `with`, a signal stops the work at its next update, where DMRG can save its state.
+    """
+
+    def __enter__(self) -> "_Bar":
+        self._postponed = signals.postponed()
+        self._postponed.__enter__()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self.close()
+        self._postponed.__exit__(*error)
+
+    def update(self, n: float | None = 1) -> bool | None:
+        signals.safe_point()
+        return super().update(n)
 
     def display(self, msg: str | None = None, pos: int | None = None) -> bool:
         if sys.stderr.isatty():

@@ -2,16 +2,16 @@
 
 import difflib
 import importlib
-import signal
+import os
 import sys
 import time
 from collections.abc import Sequence
 
-from antn_lightning import __version__
+from antn_lightning import __version__, signals
 from antn_lightning.cli.manual import COMMANDS, OVERVIEW
 from antn_lightning.errors import InputError, Interrupted, RunError, is_out_of_memory
+from antn_lightning.grants import limit_threads
 from antn_lightning.progress import command_began
-from antn_lightning.signals import handle_stop_signals, interrupt
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -25,28 +25,39 @@ def main(argv: Sequence[str] | None = None) -> int:
     ):
         print(COMMANDS.get(command) or COMMANDS.get("".join(args), OVERVIEW))
         return 0
-    handlers, clock = handle_stop_signals(interrupt), command_began.set(time.monotonic())
+    clock = command_began.set(time.monotonic())
     try:
-        if command not in COMMANDS:
-            close = difflib.get_close_matches(command, COMMANDS, 1) or list(COMMANDS)
-            raise InputError(f"{command} is not a command. Use {' or '.join(close)}, or --help.")
-        from antn_lightning.cli.output import set_up_output
-
-        set_up_output()
-        importlib.import_module(f"{__name__}.{command}").run(args)
-    except (InputError, RunError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
+        with signals.listening():
+            _run(command, args)
+    except (InputError, RunError, OSError, Interrupted) as error:
+        print(f"{error}." if isinstance(error, Interrupted) else f"error: {error}", file=sys.stderr)
+        return exit_status(error)
     except (RuntimeError, MemoryError) as error:
         if not is_out_of_memory(error):
             raise
         print("error: out of memory. Use a smaller ansatz or data.batch_size.", file=sys.stderr)
         return 1
-    except Interrupted as stop:
-        print(f"{stop}.", file=sys.stderr)
-        return 128 + stop.number
     finally:
         command_began.reset(clock)
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
     return 0
+
+
+def exit_status(error: BaseException) -> int:
+    if isinstance(error, Interrupted):
+        return 128 + error.number
+    return 2 if isinstance(error, InputError) else 1
+
+
+def _run(command: str, args: Sequence[str]) -> None:
+    if command not in COMMANDS:
+        close = difflib.get_close_matches(command, COMMANDS, 1) or list(COMMANDS)
+        raise InputError(f"{command} is not a command. Use {' or '.join(close)}, or --help.")
+    # On Windows, Intel's Fortran library, which some builds of SciPy load, aborts on Ctrl-C.
+    os.environ.setdefault("FOR_DISABLE_CONSOLE_CTRL_HANDLER", "1")
+    limit_threads()
+    from antn_lightning.cli.output import set_up_output
+
+    set_up_output()
+    module = importlib.import_module(f"{__name__}.{command}")
+    signals.safe_point()
+    module.run(args)

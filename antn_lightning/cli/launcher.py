@@ -1,14 +1,28 @@
 """Trainer settings that follow from the machine and from how the process was started."""
 
 import os
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from lightning.fabric.plugins.environments import LightningEnvironment, SLURMEnvironment
+from lightning.pytorch import Trainer
+from lightning.pytorch.plugins import environments
+from lightning.pytorch.utilities import rank_zero_only
 
 from antn_lightning.errors import InputError
+from antn_lightning.grants import granted_cores
+from antn_lightning.launch import Launch, current_launch, whole_number
+from antn_lightning.progress import log
+from antn_lightning.runs.gpus import choose_accelerator
 from antn_lightning.runs.recorder import SafeCheckpointIO
 from antn_lightning.training.trainer.options import refuse_accelerator
+
+_ENVIRONMENTS: dict[str, Callable[[], environments.ClusterEnvironment]] = {
+    "": environments.LightningEnvironment,
+    "torchrun": environments.TorchElasticEnvironment,
+    "mpirun": environments.MPIEnvironment,
+    "jsrun": environments.LSFEnvironment,
+}
 
 
 def trainer_arguments(config: Any) -> dict[str, Any]:
@@ -19,31 +33,72 @@ def trainer_arguments(config: Any) -> dict[str, Any]:
         raise InputError(
             f"trainer.strategy = {config['strategy']} is not supported. Use auto or ddp."
         )
-    refuse_accelerator(config["accelerator"])
+    is_apple = config["accelerator"] == "gpu" and torch.backends.mps.is_available()
+    refuse_accelerator("mps" if is_apple else config["accelerator"])
     given = config["plugins"] or []
     plugins = [SafeCheckpointIO(), *(given if isinstance(given, list) else [given])]
     arguments: dict[str, Any] = {"plugins": plugins, "enable_progress_bar": False}
     if config["log_every_n_steps"] is None:
         arguments["log_every_n_steps"] = 1
-    if config["accelerator"] == "auto":
-        arguments["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
-    processes = nodes = 0
-    if "TORCHELASTIC_RUN_ID" in os.environ:
-        processes = int(os.environ["WORLD_SIZE"])
-        nodes = processes // int(os.environ["LOCAL_WORLD_SIZE"])
-    elif SLURMEnvironment.detect() and os.environ["SLURM_NTASKS"] == "1":
-        plugins.append(LightningEnvironment())  # one task, which starts its own processes
-    elif SLURMEnvironment.detect():
-        processes, nodes = int(os.environ["SLURM_NTASKS"]), int(os.environ.get("SLURM_NNODES", 1))
-        # Lightning insists on it, and SLURM sets it only for --ntasks-per-node.
-        os.environ.setdefault("SLURM_NTASKS_PER_NODE", str(processes // nodes))
-    if not processes:
-        return arguments
-    devices = processes // nodes if config["devices"] == "auto" else config["devices"]
-    nodes = nodes if config["num_nodes"] == 1 else config["num_nodes"]
-    if isinstance(devices, int) and devices > 0 and devices * nodes != processes:
+    if config["accelerator"] in ("auto", "cuda", "gpu"):
+        arguments["accelerator"] = choose_accelerator(config["accelerator"])
+    launch = current_launch()
+    if launch.launcher:
+        arguments |= _shape(config, launch, arguments.get("accelerator") == "cuda")
+    elif whole_number("SLURM_NNODES") > config["num_nodes"] and launch.n_ranks == 1:
+        log.warning(
+            "this job has several nodes, but one is used. Start the run with srun in sbatch."
+        )
+    if not any(isinstance(plugin, environments.ClusterEnvironment) for plugin in plugins):
+        plugins.append(_environment(launch))
+    return arguments
+
+
+def agree_on_the_first_rank(trainer: Trainer) -> None:
+    """Refuse a Trainer that has another idea of who writes, as a user's own plugin may."""
+    if trainer.is_global_zero != current_launch().is_first:
         raise InputError(
-            f"{processes} processes were started, but trainer.devices = {devices} on {nodes} "
+            f"Lightning takes this process for rank {trainer.global_rank}, and its environment "
+            "says otherwise. Start it with torchrun, srun or mpirun, or unset RANK and NODE_RANK."
+        )
+    rank_zero_only.rank = trainer.global_rank  # its first guess knows no interactive job
+
+
+def share_cores(trainer: Trainer) -> None:
+    """Divide the granted cores among the processes that Lightning is about to start."""
+    is_whole_grant = whole_number("OMP_NUM_THREADS") == granted_cores()
+    if is_whole_grant and trainer.num_devices > 1 and current_launch().n_ranks == 1:
+        torch.set_num_threads(max(1, granted_cores() // trainer.num_devices))
+        os.environ["OMP_NUM_THREADS"] = str(torch.get_num_threads())
+
+
+def _shape(config: Any, launch: Launch, on_gpus: bool) -> dict[str, Any]:
+    """Return the devices and the nodes that the launcher has started processes for."""
+    each = launch.n_ranks // launch.n_nodes
+    devices = each if config["devices"] == "auto" else config["devices"]
+    nodes = launch.n_nodes if config["num_nodes"] == 1 else config["num_nodes"]
+    if isinstance(devices, int) and devices > 0 and devices * nodes != launch.n_ranks:
+        raise InputError(
+            f"{launch.n_ranks} processes were started, but trainer.devices = {devices} on {nodes} "
             "node(s). Start one for each device, equally many on each node, and leave it at auto."
         )
-    return arguments | {"devices": devices, "num_nodes": nodes}
+    if on_gpus and each > torch.cuda.device_count():
+        raise InputError(
+            f"{each} processes share this node, but this one sees {torch.cuda.device_count()} "
+            "GPU(s). Start one for each GPU and let each see them all: under SLURM ask with "
+            "--gpus-per-node, not --gpus-per-task."
+        )
+    return {"devices": devices, "num_nodes": nodes}
+
+
+def _environment(launch: Launch) -> environments.ClusterEnvironment:
+    if launch.launcher == "srun":
+        # Lightning insists on it, and SLURM sets it only for --ntasks-per-node.
+        os.environ.setdefault("SLURM_NTASKS_PER_NODE", str(launch.n_ranks // launch.n_nodes))
+        return environments.SLURMEnvironment(auto_requeue=False)
+    if launch.launcher == "mpirun" and not environments.MPIEnvironment.detect():
+        raise InputError(
+            f"mpirun has started {launch.n_ranks} processes, which need mpi4py to find each other. "
+            "Install it for this MPI, or use torchrun or srun."
+        )
+    return _ENVIRONMENTS[launch.launcher]()

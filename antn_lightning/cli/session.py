@@ -20,15 +20,20 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import Logger, WandbLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
+from antn_lightning import signals
 from antn_lightning.callbacks import GradientAccumulation, LRHalving, TransferLearning
+from antn_lightning.cli import exit_status
 from antn_lightning.cli.key_errors import check_keys, explain
-from antn_lightning.cli.launcher import trainer_arguments
+from antn_lightning.cli.launcher import agree_on_the_first_rank, share_cores, trainer_arguments
 from antn_lightning.cli.output import quieten_lightning
 from antn_lightning.cli.request import Request
-from antn_lightning.errors import InputError, Interrupted, RunError
+from antn_lightning.errors import InputError, RunError
+from antn_lightning.launch import current_launch
 from antn_lightning.limits import require_count, require_number
 from antn_lightning.progress import is_first_rank, log
 from antn_lightning.runs.folder import RunFolder
+from antn_lightning.runs.gpus import require_working
+from antn_lightning.runs.lifeline import Lifeline, lost_contact
 from antn_lightning.runs.loggers import build_loggers, spelt_out
 from antn_lightning.runs.progress_bar import ProgressBar
 from antn_lightning.runs.signals import StopOnSignal
@@ -36,6 +41,7 @@ from antn_lightning.runs.wandb_logger import Wandb
 from antn_lightning.training.data import SampleDataModule
 from antn_lightning.training.registry import objective_for
 from antn_lightning.training.trainer.options import refuse_what_cannot_work
+from antn_lightning.training.trainer.ranks import StoppedTogether
 
 _TRAINER_DEFAULTS = {
     "max_steps": 1000,
@@ -152,6 +158,7 @@ class Session(LightningCLI):
         except (MisconfigurationException, TypeError, ValueError) as error:
             raise InputError(f"trainer: {' '.join(str(error).split())[:400]}") from None
         refuse_what_cannot_work(trainer)
+        agree_on_the_first_rank(trainer)
         return trainer
 
     @contextmanager
@@ -159,22 +166,29 @@ class Session(LightningCLI):
         self, folder: RunFolder, *callbacks: Callback, dashboard: Logger | None = None
     ) -> Iterator[Trainer]:
         """Yield the Trainer, and see that all ranks end when this one does."""
-        trainer = self.build_trainer(folder, *callbacks, dashboard=dashboard)
+        lifeline = Lifeline()
+        trainer = self.build_trainer(folder, lifeline, *callbacks, dashboard=dashboard)
+        require_working(trainer.strategy.root_device)
+        share_cores(trainer)
         try:
             yield trainer
-        except BaseException as error:
-            together = isinstance(error, Interrupted) and self.model.runner.stopped
+        except StoppedTogether:
+            lifeline.part()
             cluster = getattr(trainer.strategy, "cluster_environment", None)
-            if together and trainer.local_rank > 0 and isinstance(cluster, LightningEnvironment):
+            if trainer.local_rank > 0 and isinstance(cluster, LightningEnvironment):
                 raise SystemExit(0) from None  # or Lightning kills the first rank as it tidies up
-            if not together and trainer.strategy.launcher is not None:
-                trainer.strategy.launcher.kill(getattr(signal, "SIGKILL", signal.SIGTERM))
-            if trainer.world_size > 1 and any(text in repr(error) for text in _LOST_RANK):
-                raise RunError(
-                    f"rank {trainer.global_rank} lost contact with another, whose own error says "
-                    f"why. The last checkpoint is intact. ({' '.join(str(error).split())[:200]})"
-                ) from None
             raise
+        except BaseException as error:
+            if trainer.world_size == 1:
+                raise
+            lifeline.fail(exit_status(error))
+            if trainer.strategy.launcher is not None:
+                trainer.strategy.launcher.kill(getattr(signal, "SIGKILL", signal.SIGTERM))
+            if any(text in repr(error) for text in _LOST_RANK):
+                reason = " ".join(str(error).split())[:200]
+                raise RunError(f"{lost_contact(trainer.global_rank)} ({reason})") from None
+            raise
+        lifeline.part()
 
     def measure(self, trainer: Trainer) -> dict[str, Any]:
         """Return the final measurement, unless it is not a number."""
@@ -190,7 +204,7 @@ class Session(LightningCLI):
     @property
     def is_alone(self) -> bool:
         """Whether no other rank has been started that would wait for this one."""
-        return os.environ.get("WORLD_SIZE", os.environ.get("SLURM_NTASKS", "1")) == "1"
+        return current_launch().n_ranks == 1
 
     def resolved(self) -> dict[str, Any]:
         """Return every setting, in a form that repeats the run in a new folder from anywhere."""
@@ -208,6 +222,7 @@ class Session(LightningCLI):
     def run_folder(self, name: str) -> Iterator[RunFolder]:
         """Yield the given folder or a new one, locked if this rank writes."""
         self.build_trainer()
+        signals.safe_point()  # one that came during the imports
         if (given := self.config["trainer.default_root_dir"]) is not None:
             folder = RunFolder(Path(given).expanduser())
         elif job := os.environ.get("SLURM_JOB_ID"):  # a requeued job finds its folder again

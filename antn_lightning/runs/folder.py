@@ -17,6 +17,7 @@ from antn_lightning.files import cannot_write, write_atomically
 from antn_lightning.formats import FORMAT_VERSION, require_known_format
 from antn_lightning.formats.checkpoint import LAST, PREVIOUS, differences, find_checkpoint
 from antn_lightning.progress import log
+from antn_lightning.runs.metrics_file import MetricsFile
 
 
 class RunFolder:
@@ -27,7 +28,7 @@ class RunFolder:
     """
 
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, self.metrics = path, MetricsFile(path)
         self.run_id = secrets.token_hex(6)
         self._lock: filelock.BaseFileLock | None = None
 
@@ -63,6 +64,7 @@ class RunFolder:
 
     def unlock(self) -> None:
         if self._lock is not None:
+            self.metrics.restore()
             self._lock.release()
 
     @property
@@ -88,6 +90,7 @@ class RunFolder:
             )
         for leftover in (*self.path.glob(".*.partial"), *self.path.glob("checkpoints/.*.partial")):
             leftover.unlink()
+        self.metrics.restore()
 
     def _require_same(self, saved: dict[str, Any], identity: dict[str, Any]) -> None:
         if changed := differences(saved, identity):
@@ -138,14 +141,12 @@ class RunFolder:
         write_atomically(self.path / name, "{\n" + ",\n".join(lines) + "\n}\n")
 
     def start_metrics(self, columns: Sequence[str], step: int) -> None:
-        """Cut metrics.csv back to the step of the checkpoint, dropping any torn last line."""
-        path, header = self.path / "metrics.csv", ",".join(columns) + "\n"
-        lines = path.read_text(errors="replace").splitlines(keepends=True) if path.exists() else []
+        """Cut metrics.csv back to the step of the checkpoint."""
+        header, lines = ",".join(columns) + "\n", self.metrics.lines()
         if lines and (lines[0] != header or (step == 0 and not self.has_checkpoint)):
-            self.set_aside(path.name)
+            write_atomically(self.free_name("metrics.csv"), "".join(lines))
             lines = []
-        rows = [line for line in lines[1:] if line.endswith("\n") and _step_of(line) <= step]
-        write_atomically(path, header + "".join(rows))
+        self.metrics.start(header, lines[1:], step)
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -157,11 +158,6 @@ def read_json(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is damaged, or was not written by antn_lightning.") from None
     require_known_format(version, path)
     return content
-
-
-def _step_of(line: str) -> float:
-    first = line.partition(",")[0]
-    return int(first) if first.isdecimal() else math.inf
 
 
 def _finite(value: Any) -> Any:

@@ -119,10 +119,10 @@ class ProgressBar(Callback):
         self._forecast_given = True
         seconds = pass_seconds * (self._work(trainer.max_steps) - self._work(trainer.global_step))
         now, last = self._cost(trainer.global_step), self._cost(trainer.max_steps - 1)
-        step = _duration(pass_seconds * now)
+        step = duration(pass_seconds * now)
         if last > now:
-            step += f" now and {_duration(pass_seconds * last)} with the symmetry"
-        log.info(f"a step takes about {step}, so {_duration(seconds)} remain.")
+            step += f" now and {duration(pass_seconds * last)} with the symmetry"
+        log.info(f"a step takes about {step}, so {duration(seconds)} remain.")
         if seconds > _SLOW_RUN_SECONDS and trainer.strategy.root_device.type == "cpu":
             log.warning(
                 "that is long because this is a CPU. Use a GPU, or try conf/vmc_4x4.yaml or a "
@@ -136,12 +136,12 @@ class ProgressBar(Callback):
         seconds = batch_seconds * sum(map(int, self._trainer.num_test_batches)) - elapsed
         if seconds > _SLOW_MEASUREMENT_SECONDS:
             log.info(
-                f"measuring the energy takes about {_duration(seconds)} more. For a wider error "
+                f"measuring the energy takes about {duration(seconds)} more. For a wider error "
                 "bar sooner, stop and run it again with a smaller --data.test_size."
             )
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
         if seconds >= 2 * length:
             return f"{seconds / length:.0f} {unit}"

@@ -1,6 +1,5 @@
 """Writing metrics and checkpoints while a run trains."""
 
-import os
 import time
 from pathlib import Path
 from typing import Any
@@ -8,10 +7,10 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from antn_lightning.files import cannot_write
 from antn_lightning.formats.checkpoint import LAST, Checkpoint, read_checkpoint, write_checkpoint
 from antn_lightning.progress import log
 from antn_lightning.runs.folder import RunFolder
+from antn_lightning.runs.wandb_logger import Dashboard
 from antn_lightning.training.trainer import ranks
 
 COMMON_COLUMNS = ("gradient_norm", "learning_rate", "skipped", "step_seconds", "elapsed_seconds")
@@ -30,11 +29,10 @@ class SafeCheckpointIO(TorchCheckpointIO):
 
 
 class Recorder(Callback):
-    """Keep metrics.csv and the checkpoints of a run folder in step with each other."""
+    """Keep metrics.csv, W&B and the checkpoints of a run folder in step with each other."""
 
     def __init__(self, folder: RunFolder, every_seconds: float) -> None:
         self.folder, self.every_seconds = folder, every_seconds
-        self._metrics = folder.path / "metrics.csv"
         self._columns: tuple[str, ...] = ()
         self._saved_step: int | None = None
         self._saved_at = time.monotonic()
@@ -43,6 +41,9 @@ class Recorder(Callback):
         self._columns = ("step", *pl_module.columns, *COMMON_COLUMNS)
         if trainer.is_global_zero:
             self.folder.start_metrics(self._columns, pl_module.steps)
+            for logger in trainer.loggers:
+                if isinstance(logger, Dashboard):
+                    logger.catch_up()
         is_saved = trainer.is_global_zero and (self.folder.path / LAST).exists()
         if ranks.largest(is_saved, pl_module.device):
             self._saved_step = pl_module.steps
@@ -52,7 +53,7 @@ class Recorder(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:
         if trainer.is_global_zero:
-            self._append(",".join(str(outputs[name]) for name in self._columns) + "\n")
+            self.folder.metrics.append(",".join(str(outputs[k]) for k in self._columns) + "\n")
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         due = time.monotonic() - self._saved_at >= self.every_seconds
@@ -73,16 +74,7 @@ class Recorder(Callback):
     def _save(self, trainer: Any) -> None:
         steps = trainer.lightning_module.steps
         if self._saved_step != steps:
-            if trainer.is_global_zero:
-                self._append("", sync=True)  # the rows must reach the disk before their checkpoint
+            if trainer.is_global_zero:  # the rows must reach the disk before their checkpoint
+                self.folder.metrics.append("", sync=True)
             trainer.save_checkpoint(self.folder.path / LAST, weights_only=False)
         self._saved_step, self._saved_at = steps, time.monotonic()
-
-    def _append(self, text: str, sync: bool = False) -> None:
-        try:
-            with self._metrics.open("a") as file:
-                file.write(text)
-                if sync:
-                    os.fsync(file.fileno())
-        except OSError as error:
-            raise cannot_write(self._metrics, error) from error

@@ -1,29 +1,25 @@
 """Stopping a Trainer cleanly on a signal."""
 
-import signal
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
-from antn_lightning.errors import Interrupted
-from antn_lightning.signals import handle_stop_signals, interrupt
+from antn_lightning import signals
 
 
 class StopOnSignal(Callback):
-    """Turn a signal into a stop at the next safe point. A second Ctrl-C stops at once."""
+    """Once there are steps to save, turn a signal into a stop of all ranks at the same step."""
 
-    def __init__(self) -> None:
-        self.stop_signal = 0
+    @property
+    def stop_signal(self) -> int:
+        return signals.received()
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        # Lightning's own handler of SIGTERM starts a collective that no other rank expects, and
+        # no hook runs between its installation and the first samples.
+        trainer._signal_connector.register_signal_handlers = lambda: None
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        handle_stop_signals(self._note)  # Lightning puts the earlier handlers back when it is done
-
-    def on_test_start(self, trainer: Trainer, pl_module: Any) -> None:
-        handle_stop_signals(interrupt)  # finding a symmetry sector has no safe points
+        signals.left_to_the_ranks()
 
     on_test_epoch_start = on_sanity_check_start = on_train_start
-
-    def _note(self, number: int, _: object) -> None:
-        if number == self.stop_signal == signal.SIGINT:
-            raise Interrupted(number)
-        self.stop_signal = number

@@ -1,26 +1,27 @@
 """Logging to Weights & Biases. No failure of W&B stops a run."""
 
-import netrc
+import csv
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
-from urllib.parse import urlparse
 
 from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.loggers.logger import DummyLogger
 
 from antn_lightning.progress import is_first_rank, log
 from antn_lightning.runs.folder import RunFolder
+from antn_lightning.runs.wandb_files import last_step
 
 # The metrics of every objective. Its own go into a section named after its headline number.
 _SECTION_OF = dict.fromkeys(
     ("loss", "gradient_norm", "learning_rate", "skipped", "n_samples"), "optimisation"
 ) | dict.fromkeys(("step_seconds", "elapsed_seconds", "samples_per_second"), "speed")
-# So that a lost connection holds no job. Older releases of wandb lack the second.
-_TIMEOUTS = {"init_timeout": 30, "finish_timeout": 120}
+# So that a lost connection holds no job.
+_TIMEOUTS: dict[str, Any] = {"init_timeout": 30, "finish_timeout": 120}
+HOW_TO_LOG_IN = "run `wandb login` or set WANDB_API_KEY"
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Wandb:
     """Weights & Biases. The key comes from WANDB_API_KEY or `wandb login`, never from a config.
 
     Args:
-        mode: auto follows WANDB_MODE, and is otherwise online with a key and offline without.
+        mode: auto follows W&B's own setting, and by default is online with a key, else offline.
         project: By default WANDB_PROJECT, or antn.
         entity: The user or team.
         group: Runs with the same group are shown together.
@@ -56,6 +57,7 @@ class Dashboard(WandbLogger):
         self._has_started = False
         self._run: Any = None  # None once W&B has failed
         self._unfinished: Any = None
+        self._reached: int | None = None  # the last step in the files of earlier parts
 
     @property
     def name(self) -> str:
@@ -89,14 +91,27 @@ class Dashboard(WandbLogger):
         with self._harmless():
             super().log_metrics(row if step is None else row | {"step": step})
 
+    def catch_up(self) -> None:
+        """Send the steps of metrics.csv that a killed run did not get into W&B's files."""
+        if self._run is not None and self._reached is not None:
+            with self._harmless():
+                for row in csv.DictReader(self.folder.metrics.lines()):
+                    if (step := int(row.pop("step"))) > self._reached:
+                        self.log_metrics({key: float(text) for key, text in row.items()}, step)
+
     def _connect(self) -> None:
-        mode: str = self.settings.mode
-        mode = os.environ.get("WANDB_MODE", "online") if mode == "auto" else mode
-        if mode == "disabled" or not is_first_rank():
+        if not is_first_rank():
             return
-        if mode == "online" and not _has_key():
-            log.info("W&B is offline. For live dashboards run `wandb login` or set WANDB_API_KEY.")
-            mode = "offline"
+        mode = "offline"
+        with self._harmless("it will log offline"):
+            mode, has_key = choose_mode(self.settings)
+            if mode == "online" and not has_key:
+                log.info(f"W&B is offline. For live dashboards {HOW_TO_LOG_IN}.")
+                mode = "offline"
+        if mode == "disabled":
+            return
+        with self._harmless("it may lack steps from before a kill"):
+            self._reached = last_step(self.folder.path, self.folder.run_id)
         if mode == "online":
             with self._harmless("it will log offline"):
                 self._start(mode)
@@ -107,11 +122,9 @@ class Dashboard(WandbLogger):
     def _start(self, mode: Any) -> None:
         import wandb
 
-        known = wandb.Settings.model_fields
-        timeouts: dict[str, Any] = {k: v for k, v in _TIMEOUTS.items() if k in known}
         self._run = self._unfinished = wandb.init(
             id=self.folder.run_id,
-            resume="allow" if mode == "online" else None,
+            resume="allow",  # offline too, or a later part is synced over the earlier ones
             mode=mode,
             dir=self.folder.path,
             project=self.settings.project or os.environ.get("WANDB_PROJECT", "antn"),
@@ -119,22 +132,23 @@ class Dashboard(WandbLogger):
             group=self.settings.group,
             name=self.settings.name or self.folder.path.resolve().name,
             config=self.config,
-            settings=wandb.Settings(silent=True, console="off", **timeouts),
+            settings=wandb.Settings(silent=True, console="off", **_TIMEOUTS),
         )
         # Our own axis, because W&B's cannot go back to the checkpoint after a crash.
         self._run.define_metric("step", hidden=True)
         self._run.define_metric("*", step_metric="step")
 
     def summarise(self, result: Mapping[str, Any]) -> None:
-        """Put the final numbers into the summary, under result/."""
+        """Put the final numbers and any warnings into the summary, under result/."""
         values = dict(result)
         for name, entry in result.get("observables", {}).items():
             if isinstance(entry, dict):
                 values |= {name: entry.get("mean"), f"{name}_error": entry.get("error")}
         numbers = {f"result/{k}": v for k, v in values.items() if isinstance(v, int | float)}
+        sentences = {"result/warnings": list(result["warnings"])} if "warnings" in result else {}
         if self._run is not None:
             with self._harmless():
-                self._run.summary.update(numbers)
+                self._run.summary.update(numbers | sentences)
 
     def show_figures(self, draw: Callable[[Path], Mapping[str, Any]]) -> None:
         """Send the figures that `draw` makes of the run folder."""
@@ -148,7 +162,10 @@ class Dashboard(WandbLogger):
     def finish(self, exit_code: int) -> None:
         if self._unfinished is not None:
             with self._harmless():
+                import wandb
+
                 self._unfinished.finish(exit_code=exit_code)
+                wandb.teardown()  # only this writes the end of its file
         self._run = self._unfinished = None
 
     @contextmanager
@@ -156,19 +173,27 @@ class Dashboard(WandbLogger):
         try:
             yield
         except Exception as error:
-            reason = " ".join(str(error).split())
-            if key := os.environ.get("WANDB_API_KEY"):
-                reason = reason.replace(key, "***")
-            log.warning(f"W&B failed, so {outcome}: {reason[:200]}")
+            log.warning(f"W&B failed, so {outcome}: {without_key(error)}")
             self._run = None
 
 
-def _has_key() -> bool:
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    host = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
-    try:
-        path = os.environ.get("NETRC") or Path.home() / ".netrc"
-        return host in netrc.netrc(str(path)).hosts
-    except (OSError, RuntimeError, ValueError, netrc.NetrcParseError):
-        return False
+def choose_mode(settings: Wandb) -> tuple[str, bool]:
+    """Return the mode that is asked for, and whether W&B finds a key. Nothing is sent anywhere."""
+    if "disabled" in (settings.mode, settings.mode == "auto" and os.environ.get("WANDB_MODE")):
+        return "disabled", False
+    import wandb
+    from wandb.sdk.lib.wbauth import authenticate_session  # wandb.login would call the server
+
+    own = wandb.setup().settings  # from its variables and its settings files
+    mode = own.mode if settings.mode == "auto" else settings.mode
+    return mode, mode == "online" and bool(
+        authenticate_session(host=own.base_url, source="antn", prompt=False, update_session=False)
+    )
+
+
+def without_key(error: Exception) -> str:
+    """Return the start of a message of W&B, in one line."""
+    reason = " ".join(str(error).split())
+    return (reason.replace(key, "***") if (key := os.environ.get("WANDB_API_KEY")) else reason)[
+        :200
+    ]

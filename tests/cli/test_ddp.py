@@ -1,3 +1,4 @@
+import atexit
 import os
 import signal
 import subprocess
@@ -6,6 +7,7 @@ import time
 
 import psutil
 import pytest
+import torch
 from cli.commands import (
     PATIENCE,
     STATE,
@@ -23,6 +25,8 @@ from cli.commands import (
 )
 
 from antn_lightning.cli import main
+from antn_lightning.progress import is_first_rank, progress_bar
+from antn_lightning.runs import lifeline
 from antn_lightning.training import vmc
 from antn_lightning.training.starts import ground_state
 from antn_lightning.training.trainer import ranks
@@ -137,6 +141,54 @@ def test_a_failure_on_one_rank_ends_both(tmp_path, rank):
     assert "ZeroDivisionError" in processes[rank].output
     assert "lost contact" in processes[1 - rank].output
     assert checkpoint(tmp_path / "run")["global_step"] == 2
+
+
+def fit_as_under_nccl(folder, rank, is_killed):
+    """The other rank waits without an error, and the shutdown of the failing one would hang."""
+
+    def residuals(self, psi, batch):
+        if ranks.rank() != rank:
+            time.sleep(2 * PATIENCE)
+        if is_killed:
+            os.kill(os.getpid(), signal.SIGKILL)
+        torch.empty(2**60, dtype=torch.int8)
+
+    vmc.VMC.residuals, lifeline._GRACE_SECONDS = residuals, 0.1
+    atexit.register(time.sleep, 2 * PATIENCE)
+    status = fit(folder, "--model.ansatz.start=random")
+    atexit._run_exitfuncs()  # a forked process would skip them
+    return status
+
+
+@pytest.mark.parametrize("rank, is_killed", [(0, True), (1, False)])
+def test_no_rank_waits_for_a_dead_one_though_no_collective_tells_it(tmp_path, rank, is_killed):
+    processes = two_ranks(tmp_path, fit_as_under_nccl, tmp_path / "run", rank, is_killed)
+    assert_statuses(processes, [-signal.SIGKILL if is_killed else 1, 1])
+    assert "lost contact" in processes[1 - rank].output
+    assert is_killed or "out of memory" in processes[rank].output
+
+
+def fit_with_a_signal_during_dmrg(folder):
+    def endless(*args):
+        os.kill(int((folder / "other").read_text()), signal.SIGTERM)
+        with progress_bar("DMRG", None, "step") as bar:
+            try:
+                while True:
+                    time.sleep(0.01)
+                    bar.update()
+            finally:
+                print("DMRG has saved itself", flush=True)
+
+    if not is_first_rank():
+        (folder / "other").write_text(str(os.getpid()))
+    ground_state.dmrg, ranks._HEARTBEAT_SECONDS = endless, 0.1
+    return fit(folder / "run")
+
+
+def test_a_signal_to_a_waiting_rank_lets_dmrg_save_and_stops_both(tmp_path):
+    processes = two_ranks(tmp_path, fit_with_a_signal_during_dmrg, tmp_path)
+    assert_statuses(processes, [143, 143])
+    assert "DMRG has saved itself" in processes[0].output
 
 
 def torchrun(args):

@@ -19,6 +19,7 @@ from cli.commands import (
     weights,
 )
 
+from antn_lightning import files
 from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.cli import main
 from antn_lightning.training import vmc
@@ -68,6 +69,45 @@ def test_two_runs_cannot_write_to_one_folder(tmp_path, capsys):
     assert "another run is writing" in capsys.readouterr().err
     first.process.terminate()
     assert first.status() == 143
+
+
+def hold_like_excel(patch, path, is_held):
+    """While it is held, the file can be read, but neither written nor replaced."""
+    real_open, real_replace = Path.open, os.replace
+
+    def refuse_if(is_touched):
+        if is_touched and is_held():
+            raise PermissionError(13, "Permission denied")
+
+    def opened(self, mode="r", *args, **kwargs):
+        refuse_if(self == path and "r" not in mode)
+        return real_open(self, mode, *args, **kwargs)
+
+    def replace(*paths):
+        refuse_if(path in map(Path, paths))
+        return real_replace(*paths)
+
+    patch.setattr(Path, "open", opened)
+    patch.setattr(os, "replace", replace)
+
+
+def test_a_table_that_excel_holds_loses_no_row(tmp_path, unbroken, monkeypatch, capsys):
+    table = tmp_path / "metrics.csv"
+    with monkeypatch.context() as patch:
+        hold_like_excel(patch, table, lambda: table.exists() and len(metrics(tmp_path)) > 1)
+        assert fit(tmp_path, "--trainer.max_steps=3") == 0
+        assert fit(tmp_path, "--trainer.max_steps=5") == 0
+    assert capsys.readouterr().err.count("the whole table is in metrics.spare.csv") == 2
+    assert metrics(tmp_path, "metrics.spare.csv") == metrics(unbroken)[:5]
+    assert fit(tmp_path) == 0 and not (tmp_path / "metrics.spare.csv").exists()
+    assert_same_run(tmp_path, unbroken)
+
+
+def test_a_file_that_is_held_for_a_moment_is_replaced_afterwards(tmp_path, monkeypatch):
+    monkeypatch.setattr(files, "_RETRY_SECONDS", (0, 0))
+    hold_like_excel(monkeypatch, tmp_path / "file", iter([True, True, False]).__next__)
+    files.write_atomically(tmp_path / "file", "new")
+    assert (tmp_path / "file").read_text() == "new"
 
 
 def spoil_energies(monkeypatch, calls):

@@ -1,6 +1,8 @@
+import importlib
 import os
 import shutil
 import signal
+import sys
 
 import pytest
 from cli.commands import (
@@ -17,7 +19,10 @@ from cli.commands import (
     wait_for_steps,
 )
 
-from antn_lightning.cli import main
+from antn_lightning import SampleDataModule
+from antn_lightning.cli import main, session
+from antn_lightning.progress import progress_bar
+from antn_lightning.training.starts import ground_state
 from benchmarks.kills import survive
 
 
@@ -64,6 +69,67 @@ def test_a_signal_from_outside_saves_the_last_step_and_fails_the_job(tmp_path, r
     assert process.status() == 128 + number
     assert checkpoint(run)["global_step"] == len(metrics(run)) >= 2
     assert f"stopped by {number.name}" in process.output and "Traceback" not in process.output
+
+
+def test_a_signal_that_an_import_would_swallow_still_stops_the_run(tmp_path, run, monkeypatch):
+    (tmp_path / "swallows.py").write_text(
+        "import signal\ntry:\n    signal.raise_signal(signal.SIGUSR1)\n    is_whole = True\n"
+        "except BaseException:\n    is_whole = False\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(session, "quieten_lightning", lambda: importlib.import_module("swallows"))
+    assert fit(run) == 138
+    assert sys.modules.pop("swallows").is_whole and not run.exists()
+
+
+def test_a_signal_during_dmrg_waits_for_the_step_at_which_dmrg_saves(run, unbroken, monkeypatch):
+    reached = []
+
+    def dmrg(*_):
+        with progress_bar("DMRG", None, "step") as bar:
+            signal.raise_signal(signal.SIGTERM)
+            reached.append("the end of the step")
+            bar.update()
+            reached.append("the next step")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(ground_state, "dmrg", dmrg)
+        assert fit(run) == 143 and reached == ["the end of the step"]
+    assert fit(run) == 0
+    assert_same_run(run, unbroken)
+
+
+def test_a_signal_after_the_last_sample_leaves_the_result(run, unbroken, monkeypatch):
+    real = session.Session.measure
+
+    def late(*args):
+        found = real(*args)
+        signal.raise_signal(signal.SIGTERM)
+        return found
+
+    monkeypatch.setattr(session.Session, "measure", late)
+    assert fit(run) == 0
+    assert_same_run(run, unbroken)
+
+
+def test_lightning_never_handles_a_signal(run, monkeypatch):
+    """Its handler would be in place while the loaders are made, when a budget draws its pool."""
+    handlers, real = set(), SampleDataModule._loader
+
+    def loader(*args):
+        handlers.add(signal.getsignal(signal.SIGTERM).__module__)
+        return real(*args)
+
+    monkeypatch.setattr(SampleDataModule, "_loader", loader)
+    assert fit(run, "--trainer.max_steps=1") == 0 and handlers == {"antn_lightning.signals"}
+
+
+def test_ctrl_c_saves_with_the_signals_of_windows(run, monkeypatch):
+    monkeypatch.delattr(signal, "SIGUSR1")
+    monkeypatch.delattr(signal, "SIGKILL")
+    assert fit(run, signal_at(signal.SIGINT, 2, "sampling")) == 130
+    assert checkpoint(run)["global_step"] == 2
+    assert os.environ["FOR_DISABLE_CONSOLE_CTRL_HANDLER"] == "1"
 
 
 def test_three_kills_lose_nothing(tmp_path):

@@ -1,16 +1,15 @@
-import json
 import os
-import struct
 from unittest import mock
 
 import pytest
 import wandb
 import yaml
 from cli.commands import ROOT, assert_same_run, fit, metrics, result
-from wandb.proto.wandb_internal_pb2 import Record
+
+from antn_lightning.runs.wandb_files import records, values
+from antn_lightning.runs.wandb_logger import Dashboard, Wandb, choose_mode
 
 KEY = "0123456789abcdef" * 2 + "01234567"
-BLOCK = 2**15
 
 
 @pytest.fixture(autouse=True)
@@ -23,33 +22,15 @@ def no_account(tmp_path, isolated):
     wandb.teardown()
 
 
-def records(path):
-    """Read a .wandb file, which is a LevelDB log of protocol buffers after a 7-byte header."""
-    data, at, message = path.read_bytes(), 7, b""
-    while at + 7 <= len(data):
-        length, kind = struct.unpack_from("<HB", data, at + 4)
-        message, at = message + data[at + 7 : at + 7 + length], at + 7 + length
-        if kind in (1, 4):  # a whole message, or its last part
-            yield Record.FromString(message)
-            message = b""
-        at += -at % BLOCK if -at % BLOCK < 7 else 0
-
-
-def values(items):
-    return {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in items}
-
-
 def test_an_offline_run_holds_every_step_across_a_resume_and_no_key(tmp_path, capsys):
     run = tmp_path / "run"
     with mock.patch("antn_lightning.report.run_figures", return_value={}):
         assert fit(run, "--trainer.max_steps=3", "--wandb.group=scan") == 0
-    wandb.teardown()
     os.environ["WANDB_API_KEY"] = KEY
     assert (
         fit(run, "--wandb.mode=offline", "--wandb.group=scan", "--trainer.val_check_interval=2")
         == 0
     )
-    wandb.teardown()  # its process closes the file
     messages = capsys.readouterr().err
     assert messages.count("W&B is offline") == 1 and "warning" not in messages
 
@@ -58,6 +39,7 @@ def test_an_offline_run_holds_every_step_across_a_resume_and_no_key(tmp_path, ca
     assert {(s.run_id, s.run_group) for s in starts} == {
         (result(run, "run.json")["run_id"], "scan")
     }
+    assert [start.resume for start in starts] == [True, True]  # so a sync appends
     assert values(starts[0].config.update)["model"]["hamiltonian"]["j2"] == 0.5
     history = [values(r.history.item) for r in found if r.HasField("history")]
     rows = [row for row in history if "energy/energy" in row]
@@ -72,6 +54,46 @@ def test_an_offline_run_holds_every_step_across_a_resume_and_no_key(tmp_path, ca
     assert summary["result/energy"] == result(run)["energy"]
     assert yaml.safe_load((ROOT / "conf/sweep.yaml").read_text())["metric"]["name"] in summary
     assert not [p for p in run.rglob("*") if p.is_file() and KEY.encode() in p.read_bytes()]
+
+
+def test_the_history_is_whole_after_kills_that_lose_the_end_of_a_file(tmp_path):
+    """A killed W&B leaves its file without the last block, which may be all of it."""
+    run, files = tmp_path / "run", []
+    with mock.patch("antn_lightning.report.run_figures", return_value={}):
+        for steps, kept in ((3, 0.6), (4, 0), (6, 0.6), (8, 1)):
+            assert fit(run, f"--trainer.max_steps={steps}", "--wandb.mode=offline") == 0
+            (new,) = set(run.glob("wandb/offline-*/*.wandb")) - set(files)
+            os.truncate(new, max(7, int(kept * new.stat().st_size)))
+            files.append(new)
+    parts = [[values(r.history.item) for r in records(path)] for path in files]
+    parts = [[(r["step"], r["energy/energy"]) for r in part if "step" in r] for part in parts]
+    assert len(parts[0]) < 3 and not parts[1]
+    assert sum(parts, []) == [(row["step"], row["energy"]) for row in metrics(run)]
+
+
+def test_the_key_and_the_mode_are_found_where_wandb_keeps_them(tmp_path):
+    def found(**files):
+        for name, text in files.items():
+            (tmp_path / name).parent.mkdir(exist_ok=True)
+            (tmp_path / name).write_text(text)
+        wandb.teardown()
+        return choose_mode(Wandb())
+
+    own_server = "[default]\nbase_url = https://wandb.invalid\n"
+    assert found(netrc=f"machine wandb.invalid login user password {KEY}\n") == ("online", False)
+    assert found(**{"CONFIG/settings": own_server}) == ("online", True)
+    assert found(**{"CONFIG/settings": own_server + "mode = offline\n"}) == ("offline", False)
+
+
+def test_the_warnings_of_a_result_reach_the_summary(tmp_path):
+    folder = mock.Mock(path=tmp_path, run_id="a")
+    dashboard = Dashboard(Wandb("offline"), folder, {}, "energy")
+    assert dashboard.experiment.id == "a"
+    dashboard.summarise({"energy": -1.0, "warnings": ["One.", "Two."]})
+    dashboard.finish(0)
+    (path,) = tmp_path.glob("wandb/offline-*/*.wandb")
+    summary = values(item for record in records(path) for item in record.summary.update)
+    assert summary["result/warnings"] == ["One.", "Two."]
 
 
 @pytest.mark.parametrize("failing", ["init", "log"])

@@ -7,6 +7,7 @@ import pytest
 import torch
 from helpers import all_configurations, dense, kron_matrix, quiet_trainer
 from lightning.pytorch import Callback
+from lightning.pytorch.accelerators import MPSAccelerator
 
 import antn_lightning as antn
 from antn_lightning.estimators.sampling import Stream, draw_batch
@@ -93,6 +94,17 @@ def test_tf32_is_off_while_training():
     quiet_trainer(max_steps=1).fit(tiny(), antn.SampleDataModule(4))
     assert not torch.backends.cudnn.allow_tf32
     assert torch.get_float32_matmul_precision() == "highest"
+
+
+def test_a_trainer_that_picks_apples_gpu_is_told_what_to_do(monkeypatch):
+    monkeypatch.setattr(MPSAccelerator, "is_available", staticmethod(lambda: True))
+    monkeypatch.setattr(
+        "lightning.fabric.accelerators.mps.MPSAccelerator.is_available", lambda: True
+    )
+    trainer = quiet_trainer(accelerator="auto", max_steps=1)
+    assert trainer.strategy.root_device.type == "mps"
+    with pytest.raises(antn.InputError, match=r'no float64.*Trainer\(accelerator="cpu"\)'):
+        trainer.fit(tiny(), antn.SampleDataModule(4))
 
 
 def test_a_real_ansatz_is_refused_where_it_would_drop_imaginary_parts(tmp_path):

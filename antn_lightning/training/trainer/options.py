@@ -53,7 +53,8 @@ def refuse_what_cannot_work(trainer: Trainer) -> None:
 def refuse_accelerator(name: object) -> None:
     if name == "mps":
         raise InputError(
-            "Apple's GPU has no float64, which the statistics need. Set trainer.accelerator to cpu."
+            "Apple's GPU has no float64, which the statistics need. Use "
+            '--trainer.accelerator=cpu, or in Python Trainer(accelerator="cpu").'
         )
 
 

@@ -9,10 +9,16 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from antn_lightning.errors import InputError, RunError
+from antn_lightning import signals
+from antn_lightning.errors import InputError, Interrupted, RunError
 
 T = TypeVar("T")
 _HEARTBEAT_SECONDS = 1.0
+_BEATS_TO_STOP = 30
+
+
+class StoppedTogether(Interrupted):
+    """Every rank raises this at the same point, so none is left waiting."""
 
 
 def count() -> int:
@@ -33,7 +39,7 @@ def total(tensor: Tensor) -> Tensor:
 def largest(value: int, device: torch.device) -> int:
     if count() == 1:
         return value
-    tensor = torch.tensor(value, device=device)
+    tensor = torch.tensor(int(value), device=device)
     dist.all_reduce(tensor, dist.ReduceOp.MAX)
     return int(tensor)
 
@@ -69,6 +75,7 @@ def on_first_rank(work: Callable[[], T]) -> T:
     """Run work of any length once, and give every rank its result.
 
     The first rank sends a heartbeat meanwhile, so no wait comes near a collective's time limit.
+    A signal to any rank stops all, once the work has had some time to save itself.
     """
     if count() == 1:
         return work()
@@ -82,17 +89,27 @@ def on_first_rank(work: Callable[[], T]) -> T:
 
     if rank() == 0:
         threading.Thread(target=run, daemon=True).start()
-    message: list[Any] = ["working", None]
-    while message[0] == "working":
-        if rank() == 0 and wait([future], _HEARTBEAT_SECONDS).done:
-            error = future.exception()
-            message = ["done", future.result()] if error is None else ["failed", str(error)]
+    with signals.postponed():
+        beats_left, is_done = _BEATS_TO_STOP, False
+        while beats_left and not is_done:
+            own = rank() == 0 and bool(wait([future], _HEARTBEAT_SECONDS).done)
+            heard: list[Any] = [None] * count()
+            dist.all_gather_object(heard, (own, signals.received()))
+            is_done, number = heard[0][0], max(number for _, number in heard)
+            signals.pass_on(number)
+            beats_left -= bool(number)
+        if number:
+            raise StoppedTogether(number)
+        error = future.exception() if rank() == 0 else None
+        message: list[Any] = [None, None]
+        if rank() == 0:
+            message = [future.result(), None] if error is None else [None, str(error)]
         dist.broadcast_object_list(message)
     if rank() == 0:
         return future.result()
-    if message[0] == "failed":
+    if message[1] is not None:
         raise RunError(f"the first rank failed: {message[1]}")
-    return message[1]
+    return message[0]
 
 
 def require_same(value: int, device: torch.device, problem: str) -> None:

@@ -63,7 +63,7 @@ class SafeRunner:
                 self._working = False
         if number := ranks.largest(number or self._stop_signal(), psi.device):
             self.stopped = True
-            raise Interrupted(number)
+            raise ranks.StoppedTogether(number)
         return results[0]
 
     def state_dict(self) -> dict[str, int | None]:
