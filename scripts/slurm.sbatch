@@ -14,25 +14,49 @@
 #SBATCH --open-mode=append
 set -u
 
+stop=
+trap 'stop=USR1' USR1
+trap 'stop=${stop:-TERM}' TERM
+
 folder=${1:?give the run folder, then the arguments of fit}
 shift
 command=(python -m antn_lightning)
 if [[ -n ${IMAGE:-} ]]; then
     command=(apptainer exec --nv --env "ANTN_CACHE_DIR=$PWD/runs/.cache" "$IMAGE" "${command[@]}")
 fi
+# Some releases of srun do not take this from sbatch.
+[[ -z ${SLURM_CPUS_PER_TASK:-} ]] || export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
 
 srun --kill-on-bad-exit "${command[@]}" fit "$@" "--trainer.default_root_dir=$folder" &
 step=$!
-out_of_time=false
-trap 'out_of_time=true; kill -USR1 "$step"' USR1
+passed=
+# A signal ends a wait. srun hands SIGUSR1 on to the ranks, but would answer SIGTERM by killing them.
+while kill -0 "$step" 2>/dev/null; do
+    if [[ -n $stop && -z $passed ]]; then
+        passed=true
+        kill -USR1 "$step"
+    fi
+    wait "$step"
+done
 wait "$step"
 status=$?
 
-if $out_of_time; then
-    wait "$step" # the signal ended the first wait, and the run is still saving
-    if [[ -e $folder/result.json ]]; then
-        exit 0
-    fi
-    exec scontrol requeue "$SLURM_JOB_ID"
+# 138 and 143 are a run that has saved itself on SIGUSR1 and SIGTERM.
+if [[ $status == 0 || (-z $stop && $status != 138 && $status != 143) ]]; then
+    exit "$status"
 fi
-exit "$status"
+# scancel sends SIGTERM too, and scontrol would bring that job back. SLURM itself requeues a job
+# that it preempts. In both cases the job is no longer RUNNING.
+if [[ $stop != USR1 ]]; then
+    state=$(squeue --noheader --format=%T --jobs "$SLURM_JOB_ID")
+    [[ ${state:-RUNNING} == RUNNING ]] || exit "$status"
+fi
+mkdir -p "$folder"
+cat "$folder/checkpoints/last.ckpt" "$folder/dmrg.npz" 2>/dev/null | cksum >>"$folder/.requeues"
+if [[ $(tail -n 4 "$folder/.requeues" | uniq -c) =~ ^\ *4\  ]]; then
+    rm "$folder/.requeues"
+    echo "error: three jobs in a row saved nothing new, so DMRG, one step or the measurement" \
+        "takes longer than a job. Submit it again with a longer --time." >&2
+    exit 1
+fi
+exec scontrol requeue "$SLURM_JOB_ID"
