@@ -12,6 +12,7 @@ commands:
   dmrg     compute the MPS baseline alone
   ladder   train a series of sizes and couplings, each from the one before
   report   draw figures and tables for one run or several
+  doctor   check that this machine is ready, and estimate a config's memory and time
 
 A first run, about three minutes on a laptop:
   python -m antn_lightning fit --config conf/vmc_4x4.yaml
@@ -100,4 +101,12 @@ Write one self-contained report.html, its figures as PNG and PDF, a CSV table an
 VarBench's format. Several runs are compared, and drawn against their coupling.
 
   --output DIR   by default report/ inside a single run, and ./report for several""",
+    "doctor": """\
+usage: python -m antn_lightning doctor [--config FILE] [--KEY=VALUE ...]
+
+Check in about a minute that this machine is ready: the versions, the driver and devices, a few
+steps on each device against the CPU, a sum across ranks, W&B and the run folder. With a config,
+also estimate its memory and time. Each failure names its remedy, and the exit status is then 1.
+
+Start it as you would start fit, with the same container, launcher and settings.""",
 }
