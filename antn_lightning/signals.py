@@ -47,9 +47,9 @@ def received() -> int:
     return _request.number
 
 
-def pass_on(number: int) -> None:
-    """Take a signal that another rank has received as this one's own."""
-    _request.number = _request.number or number
+def agree_to_stop(number: int) -> None:
+    """All ranks know of this signal, so the next `safe_point` of any thread may act on it."""
+    _request.number, _request.is_left_to_the_ranks, _request.is_stopping = number, False, True
 
 
 def safe_point() -> None:

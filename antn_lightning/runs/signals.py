@@ -8,7 +8,7 @@ from antn_lightning import signals
 
 
 class StopOnSignal(Callback):
-    """Once there are steps to save, turn a signal into a stop of all ranks at the same step."""
+    """Once there are steps to save or ranks to wait for, let a signal stop all at one point."""
 
     @property
     def stop_signal(self) -> int:
@@ -18,6 +18,8 @@ class StopOnSignal(Callback):
         # Lightning's own handler of SIGTERM starts a collective that no other rank expects, and
         # no hook runs between its installation and the first samples.
         trainer._signal_connector.register_signal_handlers = lambda: None
+        if trainer.world_size > 1:
+            signals.left_to_the_ranks()
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         signals.left_to_the_ranks()

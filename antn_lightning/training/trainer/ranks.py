@@ -96,8 +96,9 @@ def on_first_rank(work: Callable[[], T]) -> T:
             heard: list[Any] = [None] * count()
             dist.all_gather_object(heard, (own, signals.received()))
             is_done, number = heard[0][0], max(number for _, number in heard)
-            signals.pass_on(number)
-            beats_left -= bool(number)
+            if number:
+                signals.agree_to_stop(number)
+                beats_left -= 1
         if number:
             raise StoppedTogether(number)
         error = future.exception() if rank() == 0 else None
