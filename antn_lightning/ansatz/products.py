@@ -18,7 +18,7 @@ _LEAST_MULTIPLICATIONS = 2**21
 
 # PyTorch gives batched outer products on a GPU to Triton, which needs a C compiler at first use.
 # Backward passes and batches of one make such products anywhere, so all go to cuBLAS instead.
-torch.backends.python_native.triton.disable()
+torch.backends.python_native.triton.disable()  # type: ignore[attr-defined]
 
 
 def _is_amd() -> bool:

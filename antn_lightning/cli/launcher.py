@@ -61,7 +61,8 @@ def agree_on_the_first_rank(trainer: Trainer) -> None:
             f"Lightning takes this process for rank {trainer.global_rank}, and its environment "
             "says otherwise. Start it with torchrun, srun or mpirun, or unset RANK and NODE_RANK."
         )
-    rank_zero_only.rank = trainer.global_rank  # its first guess knows no interactive job
+    # Its first guess knows no interactive job.
+    rank_zero_only.rank = trainer.global_rank  # type: ignore[attr-defined]
 
 
 def share_cores(trainer: Trainer) -> None:

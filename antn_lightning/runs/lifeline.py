@@ -78,7 +78,7 @@ class Lifeline(Callback):
 
     def _watch(self, lines: list[Any], rank: int) -> None:
         with suppress(OSError, ValueError):  # a reset connection, or one that `part` has closed
-            while lines and (line := wait(lines)[0]).recv(1):  # type: ignore[union-attr]
+            while lines and (line := wait(lines)[0]).recv(1):  # type: ignore[union-attr, call-arg]
                 lines.remove(line)
         if lines and not self._is_over.wait(_GRACE_SECONDS):
             print(f"error: {lost_contact(rank)}", file=sys.stderr)

@@ -17,7 +17,7 @@ _WHOLE, _LAST_PART = 1, 4
 def records(path: Path) -> Iterator[Any]:
     """Yield the protocol buffers of a .wandb file, a LevelDB log, up to any torn end."""
     from google.protobuf.message import DecodeError
-    from wandb.proto.wandb_internal_pb2 import Record
+    from wandb.proto.wandb_internal_pb2 import Record  # type: ignore[attr-defined]
 
     data, at, message = path.read_bytes(), _HEADER, b""
     while at + _HEADER <= len(data):

@@ -7,6 +7,7 @@ import shutil
 import tempfile
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 from packaging.requirements import Requirement
 
@@ -88,7 +89,7 @@ def _scratch_at(path: Path) -> tempfile.TemporaryDirectory[str]:
 def dashboard(request: Request) -> str:
     from antn_lightning.runs.wandb_logger import HOW_TO_LOG_IN, Wandb, choose_mode, without_key
 
-    asked = request.get("wandb.mode") or "auto"
+    asked: Any = request.get("wandb.mode") or "auto"
     if asked not in ("auto", "online", "offline", "disabled"):
         raise InputError(f"wandb.mode = {asked} is not known. Use online, offline or disabled.")
     try:
