@@ -25,15 +25,17 @@ def test_imports_point_down():
 
 
 def test_the_only_private_attributes_of_other_objects_are_the_known_ones():
-    """`test_a_mistake_in_a_file_gets_its_place_and_the_fix` fails if jsonargparse drops its two."""
+    """`test_a_mistake_in_a_file_gets_its_place_and_the_fix` fails if jsonargparse drops its two,
+    and `test_lightning_never_handles_a_signal` if Lightning drops its one."""
     found = {
         (path.name, name)
         for path in SOURCES
         for name in re.findall(r"(?<!\bself)(?<!\bcls)\.(_[a-z]\w*)", path.read_text())
         if not re.search(rf"(self\.|def ){name}\b", path.read_text())
-        and name != "_replace"  # public on a named tuple
+        and name not in ("_replace", "_exit")  # public on a named tuple, and in os
     }
-    assert found == {("session.py", "_actions"), ("session.py", "_typehint")}
+    known = {("session.py", "_actions"), ("session.py", "_typehint")}
+    assert found == known | {("signals.py", "_signal_connector")}
 
 
 def test_every_package_is_installed():

@@ -22,6 +22,7 @@ def run(args: Sequence[str]) -> None:
     if request.get("model.budget") is not None:
         raise InputError("dmrg takes no budget. Use fit with --model.ansatz.backbone=none.")
     request.set("model", PLAIN_MPS)
+    request.set("trainer.accelerator", "cpu")  # DMRG needs no GPU, so a broken one is no error
     session = Session(request)
     if not is_first_rank():
         return

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import yaml
 
+from antn_lightning import signals
 from antn_lightning.cli.preview import dry_run
 from antn_lightning.cli.request import Request, merge
 from antn_lightning.cli.session import Session
@@ -128,6 +129,7 @@ def _is_finished(folder: Path, config: dict[str, Any]) -> bool:
 
 
 def _fit(root: Path, rung: Rung, config: dict[str, Any]) -> None:
+    signals.safe_point()
     path = root / "rung.yaml"
     write_atomically(path, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
     command = [sys.executable, "-m", "antn_lightning", "fit", "--config", str(path)]
@@ -137,7 +139,8 @@ def _fit(root: Path, rung: Rung, config: dict[str, Any]) -> None:
         try:
             status = process.wait()
         except Interrupted as stop:
-            process.send_signal(stop.number)
+            if sys.platform != "win32":  # there the console has sent it to both
+                process.send_signal(stop.number)
             process.wait()
             log.info(f"to continue the whole ladder, use --trainer.default_root_dir={root}")
             raise

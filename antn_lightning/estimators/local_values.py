@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from antn_lightning.ansatz.configurations import distinct
+from antn_lightning.ansatz.memory import spins_at_once
 from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.physics.operator import Operator
 from antn_lightning.progress import tracked
@@ -106,5 +107,6 @@ def permuted_ratios(
 
 def rows_at_once(psi: Wavefunction, n_neighbours: int) -> int:
     """Return how many configurations may have their neighbours listed together."""
-    most = _SPINS_AT_ONCE // (max(n_neighbours, 1) * psi.n_sites * psi.n_images)
+    spins = spins_at_once(psi.device, _SPINS_AT_ONCE)
+    most = spins // (max(n_neighbours, 1) * psi.n_sites * psi.n_images)
     return max(1, min(most, 64 * psi.micro_batch))

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from antn_lightning.ansatz.lanczos_step import LanczosStep, Surroundings
+from antn_lightning.ansatz.memory import spins_at_once
 from antn_lightning.ansatz.wavefunction import Logs
 from antn_lightning.estimators.local_values import connections
 from antn_lightning.physics.operator import Operator
@@ -85,7 +86,7 @@ def draw_edges(near: Near, hamiltonian: Operator, x: Tensor, uniform: Tensor) ->
         ends = Surroundings(*(torch.cat([a[:, None], b.view(-1, picks)], 1) for a, b in pairs))
         return Edges(ends, torch.cat([elements.sgn(), elements.new_zeros(len(part))])[chosen])
 
-    size = max(1, _rows_at_once(hamiltonian) // picks)
+    size = max(1, _rows_at_once(hamiltonian, x.device) // picks)
     parts = list(zip(x.split(size), uniform.split(size), strict=True))
     return Edges.joined([draw(*part) for part in tracked(parts)])
 
@@ -121,7 +122,7 @@ def stepped_logs(step: LanczosStep, near: Near, hamiltonian: Operator, x: Tensor
 @torch.no_grad()
 def surroundings(near: Near, hamiltonian: Operator, x: Tensor) -> Surroundings:
     """Return what one local energy tells about each configuration."""
-    parts = tracked(x.split(_rows_at_once(hamiltonian)))
+    parts = tracked(x.split(_rows_at_once(hamiltonian, x.device)))
     found = [_look_around(near, hamiltonian, part)[0].tensors() for part in parts]
     return Surroundings(*map(torch.cat, zip(*found, strict=True)))
 
@@ -158,5 +159,6 @@ def _square(values: Tensor) -> Tensor:
     return values.real.square() + values.imag.square()
 
 
-def _rows_at_once(hamiltonian: Operator) -> int:
-    return max(1, _SPINS_AT_ONCE // (max(len(hamiltonian.flips), 1) * hamiltonian.n_sites))
+def _rows_at_once(hamiltonian: Operator, device: torch.device) -> int:
+    spins = spins_at_once(device, _SPINS_AT_ONCE, copies=16)  # one for each image under a group
+    return max(1, spins // (max(len(hamiltonian.flips), 1) * hamiltonian.n_sites))

@@ -336,6 +336,7 @@ class Objective(LightningModule, ABC):
     def _log(self, metrics: Mapping[str, float]) -> None:
         """Log in float64. All ranks hold the same values, so a sync changes none."""
         if not self.trainer.barebones:
-            values = torch.tensor(list(metrics.values()), dtype=torch.float64, device=self.device)
+            device = "cpu" if self.trainer.training else self.device  # only a sync needs it
+            values = torch.tensor(list(metrics.values()), dtype=torch.float64, device=device)
             named = dict(zip(metrics, values, strict=True))
             self.log_dict(named, batch_size=1, sync_dist=not self.trainer.training)
