@@ -137,6 +137,10 @@ class VMC(Objective):
             found = {"lanczos_energy": step.mean, "lanczos_energy_error": step.error}
         return found | super().more_results(data)
 
+    def _accumulate(self, psi: Wavefunction, batch: Batch) -> Tensor:
+        is_overridden = type(self).local_values is not VMC.local_values
+        return super()._accumulate(psi, batch._replace(values=None) if is_overridden else batch)
+
     def test_step(self, batch: Batch, batch_idx: int = 0) -> None:
         super().test_step(batch)
         if batch_idx == 0:

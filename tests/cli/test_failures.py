@@ -22,6 +22,7 @@ from cli.commands import (
 from antn_lightning import files
 from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.cli import main
+from antn_lightning.estimators import blur
 from antn_lightning.training import vmc
 
 
@@ -147,7 +148,7 @@ def test_weights_that_overflow_reach_no_checkpoint(tmp_path, capsys):
 
 
 def test_a_measurement_that_is_not_finite_is_no_result(tmp_path, monkeypatch, capsys):
-    spoil_energies(monkeypatch, {2})
+    monkeypatch.setattr(blur, "amplitude_ratio", lambda top, bottom: math.nan * top)
     assert fit(tmp_path, "--trainer.max_steps=1") == 1
     assert "energy is not finite" in capsys.readouterr().err
     assert not (tmp_path / "result.json").exists()

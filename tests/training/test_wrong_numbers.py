@@ -144,6 +144,18 @@ def test_a_unit_only_scales_and_a_constant_only_shifts_the_result(name):
         assert lines[0][:4] == lines[1][:4]
 
 
+def test_the_local_values_of_a_subclass_hold_for_blurred_samples_too():
+    class Raised(VMC):
+        def local_values(self, psi, x):
+            return super().local_values(psi, x) + 5
+
+    settings = J1J2(Lattice(4)), Ansatz(n_layers=1, width=4), Optimizer(blur=True)
+    raised, plain = Raised(*settings), VMC(*settings)
+    trained(raised, 1), trained(plain, 1)
+    assert raised.history.first["energy"] == pytest.approx(plain.history.first["energy"] + 5)
+    assert raised.result["energy"] == pytest.approx(plain.result["energy"] + 5, abs=0.01)
+
+
 def test_momenta_that_were_saved_without_a_unit_are_rescaled(tmp_path):
     trained(whole := in_units(64, 0, "adam"), 4)
     trained(in_units(64, 0, "adam"), 2).save_checkpoint(path := tmp_path / "a.ckpt")
