@@ -9,13 +9,16 @@ import numpy as np
 import pytest
 from cli.commands import VMC, arguments, fit, metrics, result, signal_at
 from cli.test_ddp import assert_statuses, two_ranks
-from helpers import all_configurations, kron_matrix
+from helpers import all_configurations, kron_matrix, quiet_trainer
 
 import antn_lightning as antn
 from antn_lightning.cli import main
 from antn_lightning.errors import Interrupted
+from antn_lightning.formats.checkpoint import find_checkpoint
 from antn_lightning.training.auto import budget, data, plan
 from antn_lightning.training.auto.budget import parse_seconds
+from antn_lightning.training.auto.data import BudgetDataModule
+from antn_lightning.training.auto.objective import AutoVMC
 
 H = "--model.hamiltonian"
 SMALL = [f"{H}.lattice.shape=[3,3]", f"{H}.j2=0.5", "--model.ansatz.bond_dim=6"]
@@ -212,3 +215,19 @@ def test_vmc_takes_a_graph_and_finds_its_order_without_a_budget():
     module = antn.VMC(path, antn.Ansatz("none", bond_dim=2, order="auto"))
     assert module.ansatz.order in ([0, 3, 1, 4, 2], [2, 4, 1, 3, 0])
     assert module.space.order == module.ansatz.order and module.ansatz.total_sz == 0.5
+
+
+def test_without_its_step_the_measurement_counts_on_cheaper_samples(finished):
+    _, checkpoint = find_checkpoint(finished)
+    module = AutoVMC(
+        **AutoVMC.saved_problem(checkpoint["antn"]),
+        ansatz=antn.Ansatz.from_dict(checkpoint["antn"]["ansatz"]),
+    )
+    module.adopt(checkpoint)
+    samples = BudgetDataModule()
+    samples.trainer = quiet_trainer()
+    samples.trainer.strategy.connect(module)
+    samples._edge_seconds = 100.0  # as a pool has measured them
+    assert samples._sample_seconds == 100
+    module.psi = module.psi.without_step()
+    assert samples._sample_seconds == result(finished)["plan"]["sample_seconds"]

@@ -98,7 +98,7 @@ class BudgetDataModule(SampleDataModule):
         """The time of one sample when all ranks work."""
         module: Any = self._module
         each = module.start.summary["plan"]["sample_seconds"] / ranks.count()
-        return self._edge_seconds or each * (1 + PICKS * module.psi.is_stepped)
+        return (self._edge_seconds or each * (1 + PICKS)) if module.psi.is_stepped else each
 
     def _count(self, seconds: float, most: int) -> int:
         """Return the samples for this time, and some more in case they come faster."""
