@@ -7,6 +7,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from physics.oracles import is_right_canonical, kron_matrix, vector_of
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from antn_lightning.errors import InputError
 from antn_lightning.physics.charged import dmrg as module
@@ -209,3 +210,16 @@ def test_tenpy_is_quiet_and_is_not_imported_until_it_runs(caplog):
 def test_bad_requests_are_refused(operator, options, message):
     with pytest.raises(InputError, match=message):
         charged_dmrg(operator, **{"seconds": 10} | options)
+
+
+def test_only_one_blas_keeps_its_threads_during_a_sweep():
+    def threads(_=None):
+        return sorted(
+            pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"
+        )
+
+    seen, operator = [], Operator(4, [(1, f"X{i} X{i + 1}") for i in range(3)] + [(0.37, "Z0")])
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        charged_dmrg(operator, seconds=5, on_progress=lambda _: seen.append(threads()))
+        assert seen[-1] == [1] * (len(before) - 1) + [before[-1]] and threads() == before

@@ -3,13 +3,14 @@
 import logging
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from time import monotonic
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from antn_lightning.errors import InputError
 from antn_lightning.limits import MAX_BOND_DIM, machine_memory, require_count, require_number
@@ -74,7 +75,7 @@ def charged_dmrg(
     if saved and saved.converged and not _needs_search(saved, seconds):
         return saved
 
-    with _lean_tenpy(), progress_bar("DMRG", 100, "%") as bar:
+    with _lean_tenpy(), _one_thread_pool(), progress_bar("DMRG", 100, "%") as bar:
 
         def report(done: float) -> None:
             bar.update(int(100 * done) - bar.n)
@@ -107,6 +108,18 @@ def _lean_tenpy() -> Iterator[None]:
             yield
     finally:
         logger.setLevel(level)
+
+
+def _one_thread_pool() -> AbstractContextManager[object]:
+    """Leave the threads to SciPy's BLAS, in which TeNPy multiplies.
+
+    NumPy's wheel has a BLAS of its own. A sweep uses both in turn, and the idle one's spinning
+    threads would make two cores slower than one.
+    """
+    pools = ThreadpoolController().select(user_api="blas")
+    paths = [pool["filepath"] for pool in pools.info()]
+    of_numpy = [path for path in paths if "numpy" in path and len(paths) > 1]
+    return pools.select(filepath=of_numpy).limit(limits=1)
 
 
 class _Run:
