@@ -26,6 +26,10 @@ class Backbone(nn.Module, ABC):
         """Return about the most numbers that `advance` holds at once for one sample of a branch."""
         return n_sites * self.floats_per_site // 2
 
+    def of_all_prefixes(self) -> Tensor | None:
+        """Return (2^sites, width) in the rows of `ancestors.py`, if that beats walking a tree."""
+        return None
+
     @abstractmethod
     def forward(self, spins: Tensor) -> Tensor:
         """Return the features of all sites, (sites, batch, width), in the plainest way."""

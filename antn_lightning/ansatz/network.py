@@ -15,6 +15,7 @@ from torch.nn.functional import threshold
 from antn_lightning.ansatz.backbone import Backbone
 from antn_lightning.ansatz.cache import Cache
 from antn_lightning.ansatz.chain import FLOOR, pick, sweep, sweep_to_end, unit
+from antn_lightning.ansatz.configurations import to_index
 from antn_lightning.ansatz.heads import SharedHead, Site
 from antn_lightning.ansatz.memory import work_bytes
 from antn_lightning.ansatz.products import BATCH_MULTIPLE
@@ -26,6 +27,8 @@ from antn_lightning.progress import tracked
 _CPU_TILE = 2**19
 # Numbers that turn the weights of one site into its conditional probability.
 _FLOATS_PER_TERM = 12
+# Listing the whole basis beats a tree over more than one configuration in this many.
+_DENSE = 8
 
 
 class Network(nn.Module):
@@ -118,7 +121,12 @@ class Network(nn.Module):
         def follow(part: Tensor) -> Tensor:
             return self._walk(len(part), lambda step, p_up, node: part[:, step])[1]
 
-        parts = x.split(8 * (micro_batch or self.rows_in()))
+        micro_batch = micro_batch or self.rows_in()
+        is_dense = 2**self.n_sites <= min(_DENSE * len(x), micro_batch * self.n_sites)
+        may_list = is_dense and self.backbone and self.mask is None
+        if may_list and (features := self.backbone.of_all_prefixes()) is not None:  # type: ignore[union-attr]
+            return self._of_whole_basis(features)[to_index(x.flip(1))]
+        parts = x.split(8 * micro_batch)
         return torch.cat([follow(part) for part in tracked(parts)])
 
     @torch.no_grad()
@@ -224,6 +232,23 @@ class Network(nn.Module):
             chosen = options.transpose(1, 2).flatten(2).flatten(0, 1).index_select(1, column)
             left = unit(chosen.view(self.parts, site.right, -1), weights[spin, parent])
         return x[node], _log_psi(total, left)[node]
+
+    def _of_whole_basis(self, features: Tensor) -> Tensor:
+        """Return every log psi, with the last spin as the top bit, from every prefix's features."""
+        left = self._first_left(1)
+        total = left.new_zeros(1, 1)
+        levels = features.split([1, *(2**step for step in range(self.n_sites))])[1:]
+        for step, (site, own) in enumerate(zip(self._site_list, levels, strict=True)):
+            options = site(left, own)
+            weights = options.square().sum((0, 2))
+            both, phases = self._share(weights[None], own[None])
+            terms = _log(self._conditionals(both, None, step))
+            total = total[:, None] + (terms if phases is None else torch.cat([terms, phases]))
+            total, left = (
+                total.flatten(1),
+                unit(options.transpose(1, 2).flatten(2), weights.ravel()),
+            )
+        return _log_psi(total, left)
 
     @torch.no_grad()
     def _draw_apart(self, uniform: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import layer_norm, pad, relu, scaled_dot_product_attention
 
+from antn_lightning.ansatz.ancestors import attend_to_ancestors, attend_to_spins
 from antn_lightning.ansatz.backbone import Backbone
 from antn_lightning.ansatz.cache import Cache
 
@@ -61,6 +62,21 @@ class Transformer(Backbone):
             keys, values = cache.get(("key", depth), 0, stop), cache.get(("value", depth), 0, stop)
             attend = self._attend_from_one_site if stop - start == 1 else self._attend
             h = block.finish(h, attend(query, keys, values))
+        return _normalised(h)
+
+    def of_all_prefixes(self) -> Tensor:
+        position = self.position.weight.T
+        before = position.new_tensor([1, -1]).repeat(len(position), 1)
+        before[0] = 0
+        tokens = position[:, None] + self.spin(before[..., None])
+        levels = [pair[:, None].expand(-1, 2**k, -1) for k, pair in enumerate(tokens[1:])]
+        h = torch.cat([tokens[0], *(level.flatten(0, 1) for level in levels)])
+        scale = (self.width // self.n_heads) ** -0.5
+        for depth, block in enumerate(self._blocks()):
+            attend = attend_to_ancestors if depth else attend_to_spins
+            projected = block.project(h if depth else tokens)
+            query, key, value = (t.unflatten(-1, (-1, self.n_heads)) for t in projected)
+            h = block.finish(h, attend(scale * query, key, value).flatten(1))
         return _normalised(h)
 
     def _tokens(self, spins: Tensor, start: int, stop: int) -> Tensor:

@@ -18,8 +18,9 @@ from antn_lightning.progress import tracked
 # Up to this size, connected configurations repeat so often that one prefix tree over all of
 # them beats resuming each from its own sample.
 TREE_SITES = 24
-# Fewer configurations than this share too little to pay for a walk site by site.
-_TREE_ROWS = 768
+# Fewer configurations than this share too little to pay for a walk site by site, unless the
+# network is so large that their plain pass would hold more bytes than this.
+_TREE_ROWS, _TREE_BYTES = 768, 1e8
 # Below this share of its largest term, a symmetrised sum counts as cancelled.
 _CANCELLED = 1e-4
 _IMAGE_BYTES = 2**26
@@ -186,7 +187,8 @@ class Wavefunction(nn.Module):
     def fastest_pass(self, n_rows: int) -> tuple[Callable[[Tensor], Tensor], int]:
         """Return the faster differentiable pass for this many distinct, sorted configurations,
         and how many of them to give it at once."""
-        if self.n_sites <= TREE_SITES and n_rows * self.n_images > _TREE_ROWS:
+        fewest = min(_TREE_ROWS, self.network.rows_in(_TREE_BYTES))
+        if self.n_sites <= TREE_SITES and n_rows * self.n_images > fewest:
             whole_tree_fits = 2**self.n_sites <= self.micro_batch * self.n_sites
             return self.log_psi_tree, n_rows if whole_tree_fits else 4 * self.rows_at_once
         return self, self.rows_at_once

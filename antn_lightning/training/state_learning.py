@@ -151,15 +151,24 @@ class StateLearning(Objective):
 
     def residuals(self, psi: Wavefunction, batch: Batch) -> Residuals:
         (x, weights, counts, _), of_model = batch, self.estimator == "model"
+
+        def evaluate(psi: Wavefunction) -> tuple[Tensor, Tensor | None]:
+            one_pass, at_once = psi.fastest_pass(len(x))
+            if of_model or not 0 < len(x) <= at_once:
+                return self._ratios(psi, x, of_model), None
+            log_psi = one_pass(x)
+            return amplitude_ratio(log_psi.detach(), self.phi.log_psi(x)), log_psi
+
         with self.runner.phase("overlap"):
-            terms = weights / counts * self.runner.run(psi, lambda p: self._ratios(p, x, of_model))
+            ratios, log_psi = self.runner.run(psi, evaluate)
+        terms = weights / counts * ratios
         count, weight = ranks.total(torch.stack([counts.sum(), weights.sum()]))
         mean = ranks.total((counts * terms).sum()) / count
         fidelity = float((mean * count / weight).abs().square())
         values = 1 - terms / mean if of_model else -(terms / mean).conj()
         metrics = {"fidelity": fidelity, "infidelity": 1 - fidelity, "n_samples": int(count)}
         loss = -math.log(fidelity) if fidelity else math.inf
-        return Residuals(x, counts / count, values, loss, metrics)
+        return Residuals(x, counts / count, values, loss, metrics, log_psi)
 
     def warnings(self, result: Mapping[str, Any]) -> list[str]:
         found = list(self.history.warnings(self.steps, "infidelity", 0.01))

@@ -262,3 +262,20 @@ def test_shared_gates_of_minus_one_cancel_the_odds_of_the_mps():
         parameter.data.zero_()
     head.gates.bias.data.fill_(-1)
     np.testing.assert_allclose(abs(dense(psi)), 1 / 8, atol=1e-12)
+
+
+@pytest.mark.parametrize("construction", CONSTRUCTIONS)
+@pytest.mark.parametrize(("rows", "sharpness"), [(8, 1), (4096, 1), (16, 8)])
+def test_the_whole_basis_at_once_has_the_values_and_gradients_of_the_plain_pass(
+    construction, rows, sharpness, monkeypatch
+):
+    monkeypatch.setattr("antn_lightning.ansatz.ancestors._CPU_ROWS", rows)
+    psi = random_state((2, 3), backbone="transformer", construction=construction, order="snake")
+    psi.network.backbone.blocks[0].query.weight.data *= sharpness
+    psi.network._walk, x = None, all_configurations(6)
+    mix = torch.from_numpy(np.random.default_rng(0).normal(size=(64, 2)) @ [1, 1j])
+    found = []
+    for evaluate in (psi, psi.log_psi_tree):
+        values = amplitudes(evaluate(x))
+        found.append([values, *torch.autograd.grad((values @ mix).real, list(psi.parameters()))])
+    torch.testing.assert_close(*found, atol=1e-11, rtol=1e-9)

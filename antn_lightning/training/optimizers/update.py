@@ -19,7 +19,8 @@ MAX_SKIPPED_STEPS = 10
 class Residuals(NamedTuple):
     """The gradient is 2 Re sum_k weights[k] conj(values[k]) grad log psi(x[k]), over all ranks.
 
-    `loss` is the estimate of what that gradient lowers, and `metrics` are logged.
+    `loss` is the estimate of what that gradient lowers, and `metrics` are logged. `log_psi`, if
+    given, is that of x with its graph, and saves a second forward pass.
     """
 
     x: Tensor
@@ -27,6 +28,7 @@ class Residuals(NamedTuple):
     values: Tensor
     loss: float
     metrics: dict[str, float]
+    log_psi: Tensor | None = None
 
 
 class Update:
@@ -68,7 +70,8 @@ class Update:
                 x, weights, values = map(ranks.gather_rows, (x, weights, values))
                 optimizer.find_direction(psi, x, weights, values, runner)
             else:
-                runner.run(psi, lambda psi: _accumulate(psi, x, 2 * weights * values))
+                graphs = [] if residuals.log_psi is None else [residuals.log_psi]
+                runner.run(psi, lambda psi: _accumulate(psi, x, 2 * weights * values, graphs))
         if penalty is not None and penalty.requires_grad:
             (penalty / unit / ranks.count()).backward()
         parameters = [p for group in optimizer.param_groups for p in group["params"]]
@@ -105,8 +108,13 @@ def rescale_momenta(optimizer_states: list[dict[str, Any]], factor: float) -> No
                 state[name] = (state[name].double() * factor ** powers[name]).to(state[name])
 
 
-def _accumulate(psi: Wavefunction, x: Tensor, factors: Tensor) -> None:
+def _accumulate(psi: Wavefunction, x: Tensor, factors: Tensor, graphs: list[Tensor]) -> None:
+    """A graph serves once, so a second try after running out of memory makes its own."""
     psi.zero_grad()
+    if graphs:
+        log_psi = graphs.pop()
+        log_psi.backward(factors.to(log_psi.dtype))
+        return
     evaluate, at_once = psi.fastest_pass(len(x))
     for start in tracked(range(0, len(x), at_once)):
         log_psi = evaluate(x[start : start + at_once])
