@@ -26,8 +26,10 @@ if TYPE_CHECKING:
     from antn_lightning.physics.targets import Target
     from antn_lightning.state import State, from_quimb, from_tenpy, load
     from antn_lightning.training.data import SampleDataModule
+    from antn_lightning.training.excited import ExcitedVMC
     from antn_lightning.training.optimizers.settings import Optimizer
     from antn_lightning.training.state_learning import StateLearning
+    from antn_lightning.training.tomography import Tomography
     from antn_lightning.training.vmc import VMC
 
 __all__ = [
@@ -35,6 +37,7 @@ __all__ = [
     "VMC",
     "XXZ",
     "Ansatz",
+    "ExcitedVMC",
     "Hamiltonian",
     "InputError",
     "Lattice",
@@ -47,6 +50,7 @@ __all__ = [
     "StateLearning",
     "Symmetry",
     "Target",
+    "Tomography",
     "TransverseIsing",
     "as_hamiltonian",
     "from_quimb",
@@ -65,6 +69,8 @@ _MODULES = (
     "training.data",
     "training.vmc",
     "training.state_learning",
+    "training.excited",
+    "training.tomography",
 )
 
 

@@ -9,6 +9,8 @@ from tenpy.models.spins_nnn import SpinChainNNN2
 from tenpy.networks.mps import MPS
 from tenpy.networks.site import SpinSite
 
+from antn_lightning.physics.charged.dmrg import one_thread_pool
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
@@ -19,6 +21,7 @@ def main() -> None:
     )
     parser.add_argument("--growth", type=float, default=1.3, help="of the bond, at each sweep")
     parser.add_argument("--krylov", type=int, default=4, help="Lanczos vectors for each update")
+    parser.add_argument("--triplet", action="store_true", help="total Sz = 1, not 0")
     args = parser.parse_args()
 
     began, side = time.monotonic(), args.side
@@ -26,6 +29,9 @@ def main() -> None:
     couplings = {f"J{axis}": 4.0 for axis in "xyz"} | {f"J{axis}p": 4 * args.j2 for axis in "xyz"}
     model = SpinChainNNN2({"lattice": lattice, **couplings})
     psi = MPS.from_lat_product_state(lattice, [[["up"], ["down"]], [["down"], ["up"]]])
+    if args.triplet:
+        spins, middle = psi.expectation_value("Sz"), side * (side + 1) // 2
+        psi.apply_local_op(middle if spins[middle] < 0 else middle - 1, "Sp")
     options = {"combine": True, "diag_method": "lanczos", "lanczos_params": {"N_max": args.krylov}}
     # The mixer carries the couplings between rows into the product state.
     start = {"mixer": True, "max_sweeps": 2, "max_trunc_err": 1.0, "trunc_params": {"chi_max": 32}}
@@ -48,4 +54,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with one_thread_pool():
+        main()

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from antn_lightning.ansatz import memory
 from antn_lightning.ansatz.tracks import Flips, Schedule, Tracks
-from antn_lightning.physics.charged.mps import ChargedMPS
+from antn_lightning.physics.charged.mps import Blocks, ChargedMPS
 from antn_lightning.progress import tracked
 
 _CPU_BYTES = 2**29
@@ -87,6 +87,17 @@ class BlockedMPS(nn.Module):
                 offset, rows, columns = self._layout[step][self._kind(step, q, spin)]
                 numbers[offset : offset + rows * columns] = torch.tensor(block.ravel())
         return self
+
+    def to_mps(self) -> ChargedMPS:
+        """Undo `from_mps`, up to its rounding."""
+        numbers = self._numbers().cpu().numpy().astype(complex if self.is_complex else float)
+        blocks: list[Blocks] = [{} for _ in self.order]
+        for step, left in enumerate(self.sizes[:-1]):
+            for q, spin in ((q, spin) for q in left for spin in (0, 1)):
+                if place := self._layout[step].get(self._kind(step, q, spin)):
+                    offset, rows, columns = place
+                    blocks[step][q, spin] = numbers[offset:][: rows * columns].reshape(rows, -1)
+        return ChargedMPS.from_blocks(blocks, self.modulus, self.order)
 
     def settings(self) -> dict[str, Any]:
         """Return the arguments that make an MPS of this shape, with a list of pairs for a bond."""

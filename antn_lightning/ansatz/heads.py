@@ -64,6 +64,11 @@ class Site(nn.Module):
         real_imag.add_(imag_real)
         return product[0]
 
+    def get_tensor(self) -> np.ndarray:
+        """Return M as a (left, 2, right) array in double precision."""
+        parts = self.mps.weight.detach().double().view(self.parts, 2, self.right, -1).cpu().numpy()
+        return (parts[0] if self.parts == 1 else parts[0] + 1j * parts[1]).transpose(2, 0, 1)
+
     @torch.no_grad()
     def set_tensor(self, tensor: np.ndarray) -> None:
         """Set M from a (left, 2, right) array."""

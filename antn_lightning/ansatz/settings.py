@@ -47,7 +47,7 @@ class Ansatz:
 
     Args:
         backbone: pixelcnn, transformer, window, or none: a plain MPS until it is trained. With a
-            budget, lanczos or none.
+            budget, lanczos or none. With shots, also auto.
         construction: How the network corrects the MPS: elementwise, blockwise, scaled or shared.
         bond_dim: The largest bond dimension. 1 gives a plain autoregressive network.
         n_layers: Layers of the backbone. By default 7 for the PixelCNN and 2 for the others.
@@ -99,7 +99,7 @@ class Ansatz:
     radius: float = 4.2
 
     def __post_init__(self) -> None:
-        require_choice("backbone", self.backbone, (*BACKBONES, "lanczos", "none"))
+        require_choice("backbone", self.backbone, (*BACKBONES, "lanczos", "auto", "none"))
         require_choice("construction", self.construction, tuple(CONSTRUCTIONS))
         require_choice("weight_init", self.weight_init, ("variance_preserving", "torch"))
         require_choice("head_bias", self.head_bias, ("zero", "random"))
@@ -198,6 +198,8 @@ def build_space(ansatz: Ansatz, lattice: Lattice, mask: Mask | None = None) -> S
             "backbone = lanczos and symmetry.group = auto need a budget. Use --config "
             "conf/auto.yaml."
         )
+    if ansatz.backbone == "auto":
+        raise InputError("backbone = auto is for shots. Use pixelcnn, transformer or window.")
     if ansatz.order == "auto":
         raise InputError("order = auto needs a Hamiltonian. Use row_major, snake or a list.")
     checks = [(sites, 0) for sites in ansatz.even_parity]

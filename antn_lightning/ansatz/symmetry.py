@@ -71,12 +71,16 @@ class Symmetry:
             )
         return lattice.symmetries(self.group)
 
-    def build_group(self, lattice: Lattice, with_flip: bool) -> Group:
-        """Return the group. The spin flip, if asked for and in use, is its last generator."""
+    def generators(self, lattice: Lattice, with_flip: bool = True) -> list[tuple[list[int], bool]]:
+        """Return each permutation, and whether it flips. The spin flip, if any, comes last."""
         generators = [(permutation, False) for permutation in self.permutations(lattice)]
         if with_flip and self.has_flip:
             generators.append((list(range(lattice.n_sites)), True))
-        return Group(lattice.n_sites, generators)
+        return generators
+
+    def build_group(self, lattice: Lattice, with_flip: bool) -> Group:
+        """Return the group of `generators`."""
+        return Group(lattice.n_sites, self.generators(lattice, with_flip))
 
     def wanted(self, lattice: Lattice) -> list[complex | None]:
         """Return the eigenvalue asked of each generator and then of the flip; None is auto."""

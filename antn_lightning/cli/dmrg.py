@@ -21,6 +21,11 @@ def run(args: Sequence[str]) -> None:
         raise InputError("dmrg needs model.hamiltonian. Try --config conf/vmc_10x10.yaml.")
     if request.get("model.budget") is not None:
         raise InputError("dmrg takes no budget. Use fit with --model.ansatz.backbone=none.")
+    if request.get("model.orthogonal_to") is not None:
+        raise InputError(
+            "dmrg finds ground states only. Use fit --config conf/auto.yaml with "
+            "--model.ansatz.backbone=none."
+        )
     request.set("model", PLAIN_MPS)
     request.set("trainer.accelerator", "cpu")  # DMRG needs no GPU, so a broken one is no error
     session = Session(request)

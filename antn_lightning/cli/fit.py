@@ -18,7 +18,7 @@ def run(args: Sequence[str]) -> None:
     from antn_lightning.cli.preview import dry_run, introduce
     from antn_lightning.cli.session import Session
     from antn_lightning.formats.checkpoint import LAST, PREVIOUS, find_checkpoint
-    from antn_lightning.runs.folder import read_json
+    from antn_lightning.formats.records import read_json
     from antn_lightning.runs.recorder import Recorder
     from antn_lightning.runs.wandb_logger import Dashboard
     from antn_lightning.training.identity import identity_of, require_same_run
@@ -74,6 +74,7 @@ def run(args: Sequence[str]) -> None:
                 trainer.fit(module, datamodule=data, ckpt_path=resume)
                 result = session.measure(trainer)
             if trainer.is_global_zero:
+                module.write_files(folder.path)
                 folder.write_json("result.json", result)
                 print_result(module.result_lines(result), result, folder.path / "result.json")
                 dashboard.summarise(result)

@@ -3,27 +3,22 @@
 import copy
 import csv
 import io
-import subprocess
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import yaml
-
-from antn_lightning import signals
 from antn_lightning.cli.preview import dry_run
 from antn_lightning.cli.request import Request, merge
 from antn_lightning.cli.session import Session
-from antn_lightning.errors import InputError, Interrupted, RunError
+from antn_lightning.cli.subruns import fit_apart, saved_result
+from antn_lightning.errors import InputError, RunError
 from antn_lightning.estimators.statistics import with_error
 from antn_lightning.files import write_atomically
-from antn_lightning.formats.checkpoint import differences
+from antn_lightning.formats.records import read_json
 from antn_lightning.limits import require_count, require_number
 from antn_lightning.physics.paper import paper_energy
 from antn_lightning.progress import is_first_rank, log
-from antn_lightning.runs.folder import read_json
 
 
 class Rung(NamedTuple):
@@ -102,12 +97,16 @@ def run(args: Sequence[str]) -> None:
             Session(Request(copy.deepcopy(config)))
         folder.write_config(session.config_text())
         for number, (rung, config) in enumerate(zip(rungs, configs, strict=True), 1):
-            finished = _is_finished(root / rung.name, config)
+            result = saved_result(root / rung.name, {"model": config["model"]})
+            finished = result is not None and result["steps"] >= config["trainer"]["max_steps"]
             log.info(
                 f"rung {number} of {len(rungs)}: {rung.name}{', finished' if finished else ''}"
             )
-            if not finished:
-                _fit(root, rung, config)
+            if not finished and fit_apart(root / rung.name, config, "ladder"):
+                raise RunError(
+                    f"the rung {rung.name} failed. Finished rungs are kept: run the ladder again "
+                    f"with --trainer.default_root_dir={root}"
+                )
         _write_table(root, rungs)
 
 
@@ -118,38 +117,6 @@ def _config(base: dict[str, Any], rung: Rung, root: Path) -> dict[str, Any]:
     if rung.source is not None:
         config["transfer"] = {"source": str(root / rung.source.name), "last_layer": False}
     return config
-
-
-def _is_finished(folder: Path, config: dict[str, Any]) -> bool:
-    if not all((folder / name).exists() for name in ("result.json", "config.yaml")):
-        return False
-    saved = yaml.safe_load((folder / "config.yaml").read_text("utf-8"))
-    enough = read_json(folder / "result.json")["steps"] >= config["trainer"]["max_steps"]
-    return enough and not differences(saved, {"model": config["model"]})
-
-
-def _fit(root: Path, rung: Rung, config: dict[str, Any]) -> None:
-    signals.safe_point()
-    path = root / "rung.yaml"
-    write_atomically(path, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
-    command = [sys.executable, "-m", "antn_lightning", "fit", "--config", str(path)]
-    command.append(f"--trainer.default_root_dir={root / rung.name}")
-    # In a session of its own, so that Ctrl-C reaches it once: through us.
-    with subprocess.Popen(command, stdout=sys.__stderr__, start_new_session=True) as process:
-        try:
-            status = process.wait()
-        except Interrupted as stop:
-            if sys.platform != "win32":  # there the console has sent it to both
-                process.send_signal(stop.number)
-            process.wait()
-            log.info(f"to continue the whole ladder, use --trainer.default_root_dir={root}")
-            raise
-    path.unlink()
-    if status:
-        raise RunError(
-            f"the rung {rung.name} failed. Finished rungs are kept: run the ladder again with "
-            f"--trainer.default_root_dir={root}"
-        )
 
 
 def _write_table(root: Path, rungs: list[Rung]) -> None:

@@ -7,12 +7,14 @@ Find ground states of quantum spin systems, and learn given states, with Autoreg
 Neural TensorNets. Energies use Pauli matrices; S.S values are a quarter of them.
 
 commands:
-  fit      train a state and measure it on fresh samples
-  test     measure a saved state again
-  dmrg     compute the MPS baseline alone
-  ladder   train a series of sizes and couplings, each from the one before
-  report   draw figures and tables for one run or several
-  doctor   check that this machine is ready, and estimate a config's memory and time
+  fit       train a state and measure it on fresh samples
+  test      measure a saved state again
+  dmrg      compute the MPS baseline alone
+  ladder    train a series of sizes and couplings, each from the one before
+  spectrum  find the lowest levels of each sector, and their gaps
+  shots     simulate measurements of a saved state, for tomography
+  report    draw figures and tables for one run or several
+  doctor    check that this machine is ready, and estimate a config's memory and time
 
 A first run, about three minutes on a laptop:
   python -m antn_lightning fit --config conf/vmc_4x4.yaml
@@ -52,6 +54,8 @@ common keys:
   --model.ansatz.backbone=pixelcnn              or transformer, window, none
   --model.ansatz.construction=elementwise       or blockwise, scaled, shared
   --model.ansatz.bond_dim=8                     1 gives a plain autoregressive network
+  --model.orthogonal_to=[RUN,...]               an excited state, above these saved ones
+  --model.target.path=shots.csv                 with conf/tomography.yaml
   --model.target.path=state.npy                 with conf/state_file.yaml
   --data.batch_size=10000                       samples for one step, over all ranks
   --data.test_size=100000                       samples for the final measurement
@@ -94,13 +98,38 @@ skipped and a broken one resumes, if trainer.default_root_dir is the same. The l
 table beside the paper's values. conf/ladder.yaml is the paper's schedule.
 
 {_SETTINGS}""",
+    "spectrum": f"""\
+usage: python -m antn_lightning spectrum --config FILE [--spectrum.levels=N] [--KEY=VALUE ...]
+
+Find the lowest levels of each sector, each orthogonal to those before it, and write spectrum.csv.
+A --budget is shared among all levels. Finished levels are skipped and a broken one resumes, if
+trainer.default_root_dir is the same. report draws the levels.
+
+{_SETTINGS}
+
+common keys:
+  --spectrum.levels=3
+  "--spectrum.sectors=[{{total_sz: 0, spin_flip: even}}, {{total_sz: 1}}]"
+  "--spectrum.sectors=[{{momentum: [0, 0]}}, {{momentum: [2, 2]}}]"    in units of 2 pi / length
+  "--spectrum.sectors=[{{character: A1}}, {{character: B1}}]"          of the point group""",
+    "shots": """\
+usage: python -m antn_lightning shots STATE [--n_shots N] [--bases B] [--seed S] [--output FILE]
+
+Simulate measurements in Pauli bases, and write the table that conf/tomography.yaml reads. STATE is
+a run folder, a checkpoint, an .npy file of amplitudes or an .npz file of MPS tensors.
+
+  --n_shots N    10000 by default
+  --bases B      random, the default: each qubit along a random axis. pairs: two neighbours along
+                 random axes, and the rest along Z. Or bases to take in turn, such as XZY,ZZZ.
+  --seed S       0 by default
+  --output FILE  shots.csv by default""",
     "report": """\
 usage: python -m antn_lightning report RUN [RUN ...] [--output DIR]
 
 Write one self-contained report.html, its figures as PNG and PDF, a CSV table and rows in
 VarBench's format. Several runs are compared, and drawn against their coupling.
 
-  --output DIR   by default report/ inside a single run, and ./report for several""",
+  --output DIR   by default report/ inside a single run or a spectrum, and ./report for several""",
     "doctor": """\
 usage: python -m antn_lightning doctor [--config FILE] [--KEY=VALUE ...]
 

@@ -45,7 +45,9 @@ class Request:
             option = "--config" if option == "-c" else option
             if option in ("--dry_run", "--dry-run"):
                 if not may_dry_run:
-                    raise InputError(f"{option} is for fit, dmrg and ladder. Leave it out.")
+                    raise InputError(
+                        f"{option} is for fit, dmrg, ladder and spectrum. Leave it out."
+                    )
                 request.is_dry_run = yaml_reader.scalar(text, "dry_run") != 0
                 continue
             if option in _FLAGS:

@@ -213,6 +213,9 @@ class Session(LightningCLI):
         for key in (*_PATH_KEYS, *(f"model.{name}" for name in self.model.file_settings)):
             if isinstance(config.get(key), str):
                 config[key] = os.path.abspath(os.path.expanduser(config[key]))
+        for key in (f"model.{name}" for name in self.model.file_list_settings):
+            paths = [config[key]] if isinstance(config[key], str) else config[key]
+            config[key] = [os.path.abspath(os.path.expanduser(path)) for path in paths]
         return yaml.safe_load(self.parser.dump(config, skip_unset=False))
 
     def config_text(self) -> str:

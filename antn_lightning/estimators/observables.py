@@ -40,6 +40,7 @@ class Observables:
             that as many as cost about the same as the energy.
         lanczos_samples: Samples for the energy after one Lanczos step, or 0 for none. Each costs
             as much as one energy sample for every bond.
+        total_spin: The total spin S(S + 1) alone. The correlations include it.
     """
 
     correlations: bool | None = None
@@ -48,6 +49,7 @@ class Observables:
     operators: dict[str, list[str]] = field(default_factory=dict)
     n_samples: int | None = None
     lanczos_samples: int = 0
+    total_spin: bool = False
 
     def __post_init__(self) -> None:
         if self.n_samples is not None:
@@ -63,7 +65,7 @@ class Observables:
             _region(self.renyi, n)
         if self.dimer:
             _dimer_bonds(lattice)
-        if self.dimer or self.correlations:
+        if self.dimer or self.correlations or self.total_spin:
             require_memory(8 * n**3, f"correlations on {n} sites", "Use observables.operators.")
 
     def _operators(self, n_sites: int) -> dict[str, Operator]:
@@ -94,12 +96,15 @@ class Observables:
             "renyi": self.renyi is not None,
             "operators": bool(self.operators),
         }
+        tasks["total_spin"] = self.total_spin and not tasks["correlations"]
         swapped = monte_carlo.along(neighbour_swaps(lattice))
         for task in tracked([task for task, wanted in tasks.items() if wanted]):
             if task == "correlations":
                 found |= correlations(psi, lattice, hamiltonian, swapped, n_samples)
             elif task == "dimer":
                 found["dimer_order"] = _entry(dimer_order(psi, lattice, swapped, n_samples))
+            elif task == "total_spin":
+                found["total_spin_squared"] = _entry(total_spin(psi, swapped, n_samples))
             elif task == "renyi":
                 region = _region(self.renyi, n)
                 found["renyi2"] = _entry(renyi2(psi, region, monte_carlo, n_samples)) | {
@@ -140,6 +145,17 @@ def expect(
         return monte_carlo.energy(psi, n_samples)
     moments = monte_carlo.along(centred(operator)).average(psi, n_samples, None)
     return shifted(moments.estimate(psi.dtype), operator.trace_mean)
+
+
+def total_spin(psi: Wavefunction, monte_carlo: MonteCarlo, n_samples: int) -> Estimate:
+    """Return <S^2> for S = sigma / 2, which is n (4 - n) / 4 plus the sum of all swaps."""
+    n = psi.n_sites
+    permutations = torch.from_numpy(swaps(n, *np.triu_indices(n, 1))).to(psi.device)
+
+    def values(psi: Wavefunction, x: Tensor) -> Tensor:
+        return permuted_ratios(psi, x, permutations).real.sum(1)
+
+    return shifted(monte_carlo.average(psi, n_samples, values).estimate(psi.dtype), n * (4 - n) / 4)
 
 
 def dimer_order(

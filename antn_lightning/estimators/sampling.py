@@ -33,6 +33,7 @@ class Stream(IntEnum):
     SECTOR = 6
     USER = 7
     VALIDATION = 8
+    OVERLAPS = 9
 
 
 class Batch(NamedTuple):
@@ -61,6 +62,14 @@ class Sampler(Protocol):
     def n_uniforms(self) -> int: ...
 
     def sample(self, uniform: Tensor) -> Tensor: ...
+
+
+class Listed(Protocol):
+    """Weighted rows that are few enough to sum over."""
+
+    def __len__(self) -> int: ...
+
+    def support(self, rows: range) -> Batch: ...
 
 
 def resolve_seed(seed: int | None) -> int:

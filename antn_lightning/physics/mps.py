@@ -90,6 +90,14 @@ def added(first: MPS, second: MPS) -> MPS:
     return result
 
 
+def overlap(bra: MPS, ket: MPS) -> complex:
+    """Return <bra|ket>."""
+    edge = np.ones((1, 1))
+    for a, b in zip(bra, ket, strict=True):
+        edge = np.tensordot(a.conj(), np.tensordot(edge, b, 1), ((0, 1), (0, 1)))
+    return complex(edge.item())
+
+
 def split(matrix: np.ndarray, max_rank: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Return (U S, V) of a truncated singular value decomposition, with S of unit norm."""
     try:

@@ -31,15 +31,16 @@ class Target:
 
     Args:
         kind: bell pairs each qubit of the first half with a random one of the second half.
-            circuit applies layers of random real two-qubit gates. file reads path.
+            circuit applies layers of random real two-qubit gates. file reads a state from path,
+            and shots reads measurements from it, for `Tomography`.
         n_qubits: The size. By default it is that of the file or of shape, or else 16.
         depth: The layers of a circuit. A layer is the odd gates, then the even ones.
-        path: A .npy file of 2^n amplitudes, or an .npz file of MPS tensors.
+        path: A .npy file of 2^n amplitudes, an .npz file of MPS tensors, or a file of shots.
         give_signs: Give the signs away, so that only the moduli of the amplitudes are learned.
         shape: Rows and columns in which a PixelCNN sees the qubits. By default they are a chain.
     """
 
-    kind: Literal["bell", "circuit", "file"] = "file"
+    kind: Literal["bell", "circuit", "file", "shots"] = "file"
     n_qubits: int | None = None
     depth: int = 4
     path: str | None = None
@@ -47,11 +48,11 @@ class Target:
     shape: list[int] | None = None
 
     def __post_init__(self) -> None:
-        require_choice("kind", self.kind, ("bell", "circuit", "file"))
+        require_choice("kind", self.kind, ("bell", "circuit", "file", "shots"))
         require_count("depth", self.depth, 1, 10_000)
         if isinstance(self.path, PathLike):
             object.__setattr__(self, "path", fspath(self.path))
-        if self.path is not None and self.kind != "file":
+        if self.path is not None and self.kind not in ("file", "shots"):
             raise InputError(
                 f"path = {self.path} has no effect when kind = {self.kind}. Use kind = file, or "
                 "set path to null."
@@ -61,6 +62,8 @@ class Target:
                 f"depth = {self.depth} has no effect when kind = {self.kind}. Use kind = circuit, "
                 "or leave depth out."
             )
+        if self.give_signs and self.kind == "shots":
+            raise InputError("give_signs has no effect when kind = shots. Leave it out.")
         if self.shape is not None:
             if np.shape(self.shape) != (2,):
                 raise InputError(f"shape = {self.shape} is not allowed. Use [rows, columns].")
@@ -85,6 +88,15 @@ class Target:
             )
         return rows, cols
 
+    def require_size(self, n_sites: int) -> None:
+        """Refuse a file of another size than n_qubits and shape give."""
+        if self.n_qubits not in (None, n_sites):
+            raise InputError(
+                f"n_qubits = {self.n_qubits}, but {self.path} holds {n_sites} qubits. "
+                "Use null to take the size from the file."
+            )
+        self.grid(n_sites)
+
     def build(self, seed: int = 0) -> SparseState | MPSState:
         """Return the normalised state. The seed picks the pairs or the gates."""
         require_count("seed", seed, 0)
@@ -93,6 +105,8 @@ class Target:
             state = _bell_pairs(self._size, np.random.default_rng(seed))
         elif self.kind == "circuit":
             state = _circuit(self._size, self.depth, seed)
+        elif self.kind == "shots":
+            raise InputError("shots are not a state. Use Tomography, or conf/tomography.yaml.")
         elif self.path is None:
             raise InputError(
                 "there is no state to learn. Give its file with --model.target.path=state.npy, or "
@@ -100,12 +114,7 @@ class Target:
             )
         else:
             state = _read_state(self.path)
-        if self.n_qubits not in (None, state.n_sites):
-            raise InputError(
-                f"n_qubits = {self.n_qubits}, but {self.path} holds {state.n_sites} qubits. "
-                "Use null to take the size from the file."
-            )
-        self.grid(state.n_sites)
+        self.require_size(state.n_sites)
         if not self.give_signs:
             return state
         state = state.to_sparse()

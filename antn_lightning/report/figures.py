@@ -20,6 +20,8 @@ _CAPTIONS = {
     "bond_energies": "The energy of each bond, coupling included. A bond across the boundary is a "
     "stub at each of its ends.",
     "structure_factor": "The spin structure factor: the Fourier transform of ⟨σᵢ·σⱼ⟩, per site.",
+    "levels": "The levels of each sector, with one standard error. Levels that nearly coincide "
+    "stand side by side.",
     "energy_vs": "Final energies, with one standard error.",
     "order_vs": "Squared order parameters, with one standard error.",
 }

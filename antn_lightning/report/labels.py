@@ -50,6 +50,8 @@ def problem_label(run: Run, without: str = "") -> str:
     total_sz = run.record["ansatz"].get("total_sz")
     if isinstance(total_sz, int | float) and abs(total_sz) > 0.5:
         parts.append(f"Sz = {total_sz:g}")
+    if isinstance(lower := run.record.get("orthogonal_to"), list) and lower:
+        parts.append(f"above {len(lower)} saved state{'s' * (len(lower) > 1)}")
     return ", ".join([*parts, str(run.lattice)])
 
 
@@ -62,6 +64,8 @@ def method_label(run: Run) -> str:
         parts = [f"bond dimension = {plan.get('bond_dim')}"]
         parts += [f"{plan.get('group_size')} symmetries"] * (plan.get("group_size") != 1)
         return f"MPS ({', '.join(parts)})" + " + neural Lanczos step" * bool(plan.get("network"))
+    if "start_bond_dim" in run.record:
+        bond = f"bond dimension = {run.record['start_bond_dim']}"
     if backbone == "none":
         name, parts = "MPS", [bond]
     elif ansatz.get("bond_dim") == 1:

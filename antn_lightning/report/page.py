@@ -3,6 +3,7 @@
 import base64
 from collections.abc import Sequence
 from importlib import resources
+from pathlib import Path
 
 import jinja2
 from matplotlib.figure import Figure
@@ -12,13 +13,14 @@ from antn_lightning.progress import shown, tracked
 from antn_lightning.report import labels
 from antn_lightning.report.figures import caption, comparison_figures, figures_of
 from antn_lightning.report.labels import MISSING, formatted, measured
+from antn_lightning.report.levels import level_diagram, read_levels
 from antn_lightning.report.runs import Run
 from antn_lightning.report.style import WIDTH, rendered
 from antn_lightning.report.tables import results_csv, varbench_tables
 
 
-def report_files(runs: Sequence[Run]) -> dict[str, bytes]:
-    """Return the content of each file, by its name."""
+def report_files(runs: Sequence[Run], spectra: Sequence[Path] = ()) -> dict[str, bytes]:
+    """Return the content of each file, by its name. `spectra` are files of levels to draw."""
     varbench, is_several = varbench_tables(runs), len(runs) > 1
     files = {"results.csv": results_csv(runs).encode()}
     if varbench:
@@ -52,11 +54,17 @@ def report_files(runs: Sequence[Run]) -> dict[str, bytes]:
                     "pictures": pictures(figures_of(run), prefix),
                 }
             )
-        compared = pictures(comparison_figures(runs), "") if is_several else []
+        levels = {
+            "levels" + f"_{number}" * (number > 1): level_diagram(
+                read_levels(path), path.parent.name
+            )
+            for number, path in enumerate(spectra, 1)
+        }
+        compared = pictures(levels | (comparison_figures(runs) if is_several else {}), "")
     source = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     others = dict.fromkeys(labels.in_words(run.metric) for run in runs if run.metric != "energy")
-    headline = ("Energy per site", "Relative error", "V-score", *others)
+    headline = ("Energy per site", "Gap", "Relative error", "V-score", *others)
     page = environment.from_string(source).render(
         sections=sections,
         finished=[run.is_finished for run in runs],
@@ -83,6 +91,11 @@ def _entries(run: Run) -> dict[str, str]:
     entries = {
         "Energy": with_error("energy"),
         "Energy per site": with_error("energy_per_site"),
+        "Gap": with_error("gap"),
+        **{
+            f"Overlap with saved state {number}": measured(*overlap)
+            for number, overlap in enumerate(run.overlaps, 1)
+        },
         "DMRG start per site": measured(run.per_site("start_energy")),
         "Symmetrised start per site": measured(
             run.per_site("symmetrised_start_energy"), run.per_site("symmetrised_start_energy_error")
@@ -94,6 +107,9 @@ def _entries(run: Run) -> dict[str, str]:
         "Variance": formatted(run.value("variance"), ".4g"),
         "V-score": formatted(run.value("v_score"), ".2e"),
         labels.in_words(run.metric): with_error(run.metric),
+        "Log likelihood of the MPS alone": measured(run.value("start_log_likelihood")),
+        "Misfit": with_error("misfit"),
+        "Shots": formatted(run.value("n_shots"), ",.0f"),
     }
     for name, (mean, error) in run.scalars.items():
         text = "not resolved" if mean is None else measured(mean, error)

@@ -76,6 +76,13 @@ class Run:
         }
 
     @property
+    def overlaps(self) -> list[tuple[float | None, float | None]]:
+        """The mean and error of the overlap with each state that this one avoids."""
+        found = self.record.get("overlaps")
+        entries = [e for e in found if isinstance(e, dict)] if isinstance(found, list) else []
+        return [(number(entry.get("mean")), number(entry.get("error"))) for entry in entries]
+
+    @property
     def last_step(self) -> int:
         return int(self.metrics["step"][-1]) if self.metrics else 0
 

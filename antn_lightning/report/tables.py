@@ -32,6 +32,8 @@ _NUMBERS = (
     "start_energy",
     "symmetrised_start_energy",
     "symmetrised_start_energy_error",
+    "gap",
+    "gap_error",
 )
 _VARBENCH = ("Energy", "Sigma", "Energy Variance", "DOF", "Einf", "Method", "Reference")
 
@@ -51,7 +53,7 @@ def varbench_tables(runs: Sequence[Run]) -> str:
     """Return a Markdown table for each Hamiltonian, or nothing if no run has an energy."""
     tables: dict[str, list[Sequence[str]]] = {}
     for run in runs:
-        if run.hamiltonian is None:
+        if run.hamiltonian is None or run.record.get("orthogonal_to"):
             continue
         shared = str(run.lattice.n_sites), f"{run.hamiltonian.operator.trace_mean:z.12g}"
         for key, variance, suffix in (

@@ -14,8 +14,9 @@ import yaml
 
 from antn_lightning.errors import InputError
 from antn_lightning.files import cannot_write, write_atomically
-from antn_lightning.formats import FORMAT_VERSION, require_known_format
+from antn_lightning.formats import FORMAT_VERSION
 from antn_lightning.formats.checkpoint import LAST, PREVIOUS, differences, find_checkpoint
+from antn_lightning.formats.records import read_json
 from antn_lightning.progress import log
 from antn_lightning.runs.metrics_file import MetricsFile
 
@@ -147,17 +148,6 @@ class RunFolder:
             write_atomically(self.free_name("metrics.csv"), "".join(lines))
             lines = []
         self.metrics.start(header, lines[1:], step)
-
-
-def read_json(path: Path) -> dict[str, Any]:
-    """Read run.json or result.json."""
-    try:
-        content = json.loads(path.read_text())
-        version = int(content["format_version"])
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"{path} is damaged, or was not written by antn_lightning.") from None
-    require_known_format(version, path)
-    return content
 
 
 def _finite(value: Any) -> Any:

@@ -17,9 +17,8 @@ from antn_lightning.ansatz.settings import Ansatz, build_space, build_wavefuncti
 from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.observables import Observables
-from antn_lightning.estimators.sampling import Batch, Sampler, Stream, resolve_seed
+from antn_lightning.estimators.sampling import Batch, Listed, Sampler, Stream, resolve_seed
 from antn_lightning.estimators.statistics import Moments, with_error
-from antn_lightning.estimators.targets import SparseTarget
 from antn_lightning.formats.checkpoint import Checkpoint, find_checkpoint, header_of, precision_of
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
@@ -50,6 +49,7 @@ class Objective(LightningModule, ABC):
         selected_by: The argument whose presence in a config selects this objective.
         metric: The name of the headline number.
         file_settings: The settings that may name a file.
+        file_list_settings: Those that list files or folders.
         data_class: The DataModule that it needs, if not `SampleDataModule`.
         unit: The size of the loss's terms. The optimiser gets the gradient over this.
         psi: The wavefunction.
@@ -61,6 +61,7 @@ class Objective(LightningModule, ABC):
     selected_by: ClassVar[str]
     metric: ClassVar[str]
     file_settings: ClassVar[tuple[str, ...]] = ()
+    file_list_settings: ClassVar[tuple[str, ...]] = ()
     data_class: ClassVar[Any] = None
     hamiltonian: Hamiltonian | None = None
     unit = 1.0
@@ -158,8 +159,8 @@ class Objective(LightningModule, ABC):
         """Return the distribution that the DataModule samples."""
         return psi
 
-    def exact_sum(self, training: bool) -> SparseTarget | None:
-        """Return a state whose support the DataModule lists in place of samples, if any."""
+    def exact_sum(self, training: bool) -> Listed | None:
+        """Return rows that the DataModule lists in place of samples, if any."""
         return None
 
     def start_finder(self) -> StartFinder:
@@ -183,6 +184,14 @@ class Objective(LightningModule, ABC):
     def progress_text(self, metrics: Mapping[str, float]) -> str:
         """Return what the progress bar shows of a step."""
         return f"{self.metric} {metrics[self.metric]:.6g}"
+
+    def write_files(self, folder: Path) -> None:
+        """Add files to the run folder, beside result.json."""
+
+    @classmethod
+    def is_selected(cls, settings: Mapping[str, Any]) -> bool:
+        """Tell whether the `model` section of a config asks for this objective."""
+        return settings.get(cls.selected_by) is not None
 
     @classmethod
     def result_lines(cls, result: Mapping[str, Any]) -> list[tuple[str, str]]:

@@ -6,17 +6,26 @@ from typing import Any
 
 from antn_lightning.errors import InputError
 from antn_lightning.training.auto.objective import AutoVMC
+from antn_lightning.training.excited import AutoExcitedVMC, ExcitedVMC
 from antn_lightning.training.objective import Objective
 from antn_lightning.training.state_learning import StateLearning
+from antn_lightning.training.tomography import Tomography
 from antn_lightning.training.vmc import VMC
 
 # The first is the default. Where the keys of several are set, the last wins.
-OBJECTIVES: list[type[Objective]] = [VMC, StateLearning, AutoVMC]
+OBJECTIVES: list[type[Objective]] = [
+    VMC,
+    StateLearning,
+    Tomography,
+    AutoVMC,
+    ExcitedVMC,
+    AutoExcitedVMC,
+]
 
 
 def objective_for(settings: Mapping[str, Any]) -> type[Objective]:
     """Return the objective that the `model` section of a config asks for."""
-    asked = [kind for kind in OBJECTIVES if settings.get(kind.selected_by) is not None]
+    asked = [kind for kind in OBJECTIVES if kind.is_selected(settings)]
     chosen = asked[-1] if asked else OBJECTIVES[0]
     for other in asked:
         if other.selected_by not in inspect.signature(chosen).parameters:

@@ -69,7 +69,7 @@ class StateLearning(Objective):
         lr_scheduler: Scheduler | None = None,
     ) -> None:
         require_choice("estimator", estimator, ("auto", "exact", "target", "model"))
-        _refuse_what_needs_a_hamiltonian(ansatz, optimizer, observables)
+        refuse_what_needs_a_hamiltonian(ansatz, optimizer, observables)
         if ansatz.symmetry.project:
             raise InputError(
                 "state learning needs a normalised state. Set symmetry.project to false."
@@ -236,7 +236,7 @@ class _TargetFinder(StartFinder):
         return best.eigenvalues
 
 
-def _refuse_what_needs_a_hamiltonian(
+def refuse_what_needs_a_hamiltonian(
     ansatz: Ansatz, optimizer: Optimizer, observables: Observables
 ) -> None:
     for used, name, instead in (

@@ -50,7 +50,7 @@ class VMC(Objective):
     name, selected_by, metric = "vmc", "hamiltonian", "energy"
     file_settings = ("hamiltonian.edges", "hamiltonian.terms")
     hamiltonian: Hamiltonian
-    columns = (
+    columns: tuple[str, ...] = (
         "energy",
         "energy_error",
         "energy_per_site",

@@ -3,12 +3,13 @@
 import contextlib
 import pickle
 import traceback
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pytest
 import torch
-from cli.commands import Process
+from cli.commands import ROOT, Process
 from helpers import quiet_trainer, random_state
 
 import antn_lightning as antn
@@ -17,6 +18,7 @@ from antn_lightning.estimators.local_values import local_values
 from antn_lightning.estimators.sampling import draw
 from antn_lightning.training.auto import data, plan
 from antn_lightning.training.auto.objective import AUTO, AutoVMC
+from antn_lightning.training.starts import likelihood
 
 ALL = antn.Observables(dimer=True, renyi="half", operators={"y": ["Y0 Y1"]}, lanczos_samples=8)
 ENERGY = antn.Observables(correlations=False)
@@ -37,6 +39,12 @@ def learn(estimator, state, optimizer="adam"):
     return antn.StateLearning(target, state, antn.Optimizer(optimizer), estimator, seed=0)
 
 
+def tomography(backbone):
+    Path("shots.csv").write_text("XZY,011,12\nZZZ,000,30\nYXX,101,9\nZXY,001,14")
+    state = ansatz(backbone, start=None) if backbone == "auto" else antn.Ansatz("none", bond_dim=2)
+    return antn.Tomography(antn.Target("shots", path="shots.csv"), state, seed=0)
+
+
 MODULES = {
     "adam and every observable": lambda: vmc(
         ansatz(symmetry=antn.Symmetry("point", spin_flip="auto"), marshall=True), "adam", ALL
@@ -54,6 +62,15 @@ MODULES = {
     "exact fidelity": lambda: learn("exact", ansatz("transformer", "blockwise")),
     "samples of the target": lambda: learn("target", ansatz("pixelcnn", "scaled")),
     "samples of the model": lambda: learn("model", ansatz("transformer"), "sr"),
+    "tomography": lambda: tomography("auto"),
+    "tomography with the MPS alone": lambda: tomography("none"),
+    "an excited state": lambda: antn.ExcitedVMC(
+        [ROOT / "tests/fixtures/format2/vmc"],
+        antn.load(ROOT / "tests/fixtures/format2/vmc").hamiltonian,
+        ansatz(),
+        observables=antn.Observables(correlations=False, total_spin=True),
+        seed=0,
+    ),
     "a budget": lambda: AutoVMC(
         "1h",
         antn.J1J2(antn.Lattice((2, 3)), j2=0.3),
@@ -90,7 +107,7 @@ def train(name, device, strategy):
     trainer.fit(module, samples)
     trainer.test(module, samples, verbose=False)
     trainer.save_checkpoint("last.ckpt")
-    assert module.steps == 2
+    assert module.steps == (0 if "alone" in name else 2)
     state = antn.load("last.ckpt", device)
     found = [state.sample(4, seed=0).cpu().flatten(), state.to_numpy()]
     return np.concatenate([numbers(module.result), *found, [state.fidelity(state, 4, 0).mean]])
@@ -131,6 +148,7 @@ def simulate(folder):
     from benchmarks.simulated_device import DEVICE, simulation, strategy
 
     data._MOST_POOL, plan._MOST_PROBES = 512, 64
+    likelihood._STEPS, likelihood._MOST_CHECKS = 2, 1
     found = {}
     for name in MODULES | LARGE:
         work = train if name in MODULES else resume_flips

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -23,6 +23,8 @@ from antn_lightning.physics.charged.starts import product_state, projected
 from antn_lightning.physics.exact import require_hermitian
 from antn_lightning.physics.mps import Order, checked_order
 from antn_lightning.physics.operator import Operator
+from antn_lightning.physics.states import digest
+from antn_lightning.physics.units import centred
 from antn_lightning.progress import progress_bar
 
 if TYPE_CHECKING:
@@ -42,6 +44,7 @@ def charged_dmrg(
     seconds: float,
     n_down: int | None = None,
     parity: int | None = None,
+    lower: Sequence[ChargedMPS] = (),
     max_bond: int = 2048,
     max_bytes: float | None = None,
     seed: int = 0,
@@ -52,7 +55,8 @@ def charged_dmrg(
 
     Tensor k belongs to site order[k]. The charge is Sz if the operator conserves it, else parity,
     else none, and the lowest sector is searched for unless n_down or parity fixes it. max_bytes
-    bounds the arrays, and is half of the machine's memory if not given.
+    bounds the arrays, and is half of the machine's memory if not given. A penalty keeps the state
+    orthogonal to those in `lower`, which have the same order and modulus.
 
     Each sweep is saved to the cache and to save_to. A later call continues from there, and counts
     the time already spent in its `seconds`. on_progress gets the fraction of the time used after
@@ -66,8 +70,10 @@ def charged_dmrg(
     max_bytes = machine_memory() / 2 if max_bytes is None else max_bytes
     require_number("max_bytes", max_bytes, 0)
     order = checked_order(order, operator.n_sites)
-    modulus, charges = candidate_sectors(operator, n_down, parity)
+    modulus, charges = candidate_sectors(operator, n_down, parity, every=bool(lower))
+    lower = [mps for mps in lower if mps.charge in charges]
     key = operator.fingerprint, charges, [int(x) for x in (_METHOD, max_bond, seed, *order)]
+    key += tuple(digest(list(mps.to_arrays().values())) for mps in lower)  # type: ignore[assignment]
     store = Store(key, None if save_to is None else Path(save_to))
     saved = store.load()
     if saved and seconds <= max(saved.seconds, saved.finished_for):
@@ -75,14 +81,14 @@ def charged_dmrg(
     if saved and saved.converged and not _needs_search(saved, seconds):
         return saved
 
-    with _lean_tenpy(), _one_thread_pool(), progress_bar("DMRG", 100, "%") as bar:
+    with _lean_tenpy(), one_thread_pool(), progress_bar("DMRG", 100, "%") as bar:
 
         def report(done: float) -> None:
             bar.update(int(100 * done) - bar.n)
             if on_progress is not None:
                 on_progress(done)
 
-        run = _Run(operator, order, modulus, store, saved, seed)
+        run = _Run(operator, order, modulus, store, saved, seed, lower)
         del saved  # The run lets go of the state once it has a better one.
         run.set_limits(began, seconds, max_bond, max_bytes, report)
         if run.best is None or _needs_search(run.best, seconds):
@@ -110,7 +116,7 @@ def _lean_tenpy() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _one_thread_pool() -> AbstractContextManager[object]:
+def one_thread_pool() -> AbstractContextManager[object]:
     """Leave the threads to SciPy's BLAS, in which TeNPy multiplies.
 
     NumPy's wheel has a BLAS of its own. A sweep uses both in turn, and the idle one's spinning
@@ -133,16 +139,17 @@ class _Run:
         store: Store,
         saved: ChargedDMRGResult | None,
         seed: int,
+        lower: Sequence[ChargedMPS],
     ) -> None:
-        self.order, self.modulus, self.store = order, modulus, store
+        self.order, self.modulus, self.store, self.lower = order, modulus, store, lower
         self.best = saved and replace(saved, cached=False)
-        self.rng = np.random.default_rng(seed)
+        # The same start would hold nothing more of a degenerate level that it has already given.
+        self.rng = np.random.default_rng([seed, len(lower)] if lower else seed)
         # Without its constant and in units of the couplings of one site, every model suits the
         # same tolerances. A constant alone has the unit 0.
-        self.constant, identity = operator.trace_mean, Operator(len(order), [(1, "")])
-        operator = operator - self.constant * identity
+        self.constant, operator = operator.trace_mean, centred(operator)
         self.unit = operator.site_strength
-        self.operator = operator * (1 / self.unit) if self.unit else identity
+        self.operator = operator * (1 / self.unit) if self.unit else Operator(len(order), [(1, "")])
         self.mpo = charged_mpo(self.operator, order, modulus)
         self.lowest = math.inf if saved is None else saved.scaled_energy
         self.durations: list[float] = []
@@ -180,12 +187,13 @@ class _Run:
         n, began, left = len(self.order), self.spent, self.left
         states: dict[int, ChargedMPS] = {}
         energies: dict[int, float] = {}
+        penalties: dict[int, float] = {}
         spinors = product_state(self.operator, self.rng)
 
         def advance(charge: int, bond: int) -> float:
             is_new = charge not in states
             start = states.get(charge) or projected(
-                spinors, self.order, self.modulus, charge, self.rng
+                spinors, self.order, self.modulus, charge, self.rng, is_excited=bool(self.lower)
             )
             sweeper = self._sweeper(start, bond)
             is_polarised = self.modulus == 0 and charge in (0, n)
@@ -193,6 +201,7 @@ class _Run:
                 if not self._sweep(sweeper, bond, _KRYLOV + 1):
                     break
             states[charge], energies[charge] = sweeper.state(), sweeper.energy
+            penalties[charge] = sweeper.penalty
             return sweeper.energy
 
         def may_go_on(scanning: bool) -> bool:
@@ -208,7 +217,7 @@ class _Run:
         winner = min(energies, key=energies.__getitem__, default=self.best.mps.charge)
         if winner != self.best.mps.charge and energies[winner] < math.inf:
             # An earlier, shorter search chose another sector, and led only by its larger bond.
-            self._adopt(states[winner], energies[winner])
+            self._adopt(states[winner], energies[winner], penalties[winner])
         self._update(sector_is_settled=is_settled, searched_for=self.seconds)
 
     def ramp(self) -> ChargedDMRGResult:
@@ -247,7 +256,9 @@ class _Run:
     def _sweeper(self, mps: ChargedMPS, bond: int) -> "Sweeper":
         from antn_lightning.physics.charged.sweeps import Sweeper
 
-        sweeper = Sweeper(self.mpo, mps, self.rng)
+        sweeper = Sweeper(
+            self.mpo, mps, self.rng, [m for m in self.lower if m.charge == mps.charge]
+        )
         sweeper.stride = Footprint(self.mpo, mps, self.max_bytes).stride(bond)
         return sweeper
 
@@ -273,13 +284,13 @@ class _Run:
         """Save the time spent, and the state if it is the best to within a margin."""
         began = self.spent
         if sweeper.energy < self.lowest + margin:
-            self._adopt(sweeper.state(), sweeper.energy)
+            self._adopt(sweeper.state(), sweeper.energy, sweeper.penalty)
         elif self.best is not None:
             self._update()
         self.saving_time = max(self.saving_time / 2, self.spent - began)
 
-    def _adopt(self, mps: ChargedMPS, scaled: float) -> None:
-        self.lowest, energy = scaled, self.constant + self.unit * scaled
+    def _adopt(self, mps: ChargedMPS, scaled: float, penalty: float) -> None:
+        self.lowest, energy = scaled, self.constant + self.unit * (scaled - penalty)
         self.best = self.best or ChargedDMRGResult(mps, energy, scaled, 0.0, ())
         history = *self.best.history, (self.spent, mps.bond_dim, energy)
         self._update(

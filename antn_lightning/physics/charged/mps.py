@@ -18,7 +18,7 @@ from antn_lightning.errors import InputError
 from antn_lightning.formats.arrays import rescaled
 from antn_lightning.limits import require_choice
 from antn_lightning.physics.lattice import checked_permutation
-from antn_lightning.physics.mps import MPS, Order, checked_order
+from antn_lightning.physics.mps import MPS, Order, checked_order, from_dense
 
 Blocks = dict[tuple[int, int], np.ndarray]
 
@@ -120,6 +120,26 @@ class ChargedMPS:
             kept.append({(q, s): block for (q, s), block in tensor.items() if q in charges})
             charges = {reduced(q + s, modulus) for q, s in kept[-1]}
         return cls(_right_canonical(kept, modulus), modulus, checked_order(order, len(kept)))
+
+    @classmethod
+    def parts_of(
+        cls, vector: np.ndarray, order: Order, modulus: int, bond_dim: int, least_weight: float
+    ) -> list["ChargedMPS"]:
+        """Return a unit vector's part of each charge that has this much weight."""
+        n, parts = len(order), []
+        vector = vector.reshape((2,) * n).transpose(order).ravel()
+        downs = np.bitwise_count(np.arange(2**n))
+        charges = downs % modulus if modulus else downs
+        for charge in np.flatnonzero(np.bincount(charges, np.abs(vector) ** 2) > least_weight):
+            blocks = [
+                {(q, s): tensor[:, s] for q in range(modulus or k + 1) for s in (0, 1)}
+                for k, tensor in enumerate(from_dense(vector * (charges == charge), bond_dim))
+            ]
+            blocks[-1] = {
+                (q, s): b for (q, s), b in blocks[-1].items() if reduced(q + s, modulus) == charge
+            }
+            parts.append(cls.from_blocks(blocks, modulus, order))
+        return parts
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Name the arrays as an .npz file does: modulus, order and block_<k>_<q>_<s>."""

@@ -35,7 +35,8 @@ class ChargedDMRGResult:
     """The best state found, and the total energy of that very state.
 
     Args:
-        scaled_energy: The energy without the constant, in units of the couplings of one site.
+        scaled_energy: The energy without the constant, in units of the couplings of one site. It
+            includes any penalty on overlaps with lower states, and `energy` does not.
         seconds: The time spent, with that of the runs which this one continued.
         history: (seconds, bond, energy) after each sweep that lowered the energy.
         converged: More time or memory would not lower the energy; a larger max_bond might.

@@ -14,10 +14,20 @@ _FIRST_GAIN = 0.05  # The fraction of its energy that a sector is taken to have 
 _TIE = 1e-9
 
 
+def conserved_modulus(operator: Operator) -> int:
+    """Return 0 if Sz is conserved, 2 if only the parity of the down spins is, and else 1."""
+    if operator.conserves_sz:
+        return 0
+    return 2 if operator.conserves_parity(range(operator.n_sites)) else 1
+
+
 def candidate_sectors(
-    operator: Operator, n_down: int | None, parity: int | None
+    operator: Operator, n_down: int | None, parity: int | None, every: bool = False
 ) -> tuple[int, list[int]]:
-    """Return the modulus, and the charges, ascending, of which one holds the lowest state."""
+    """Return the modulus, and the charges, ascending, of which one holds the lowest state.
+
+    With `every`, a charge is kept even if a symmetry gives another the same levels.
+    """
     n = operator.n_sites
     if parity is not None:
         require_count("parity", parity, 0, 1)
@@ -36,11 +46,10 @@ def candidate_sectors(
         if parity not in (None, n_down % 2):
             raise InputError(f"n_down = {n_down} contradicts parity = {parity}. Give only one.")
         return 0, [int(n_down)]
-    if not operator.conserves_sz:
-        if operator.conserves_parity(range(n)):
-            return 2, [0, 1] if parity is None else [int(parity)]
-        return 1, [0]
-    charges = [q for q in range(n + 1) if parity in (None, q % 2)]
+    modulus = conserved_modulus(operator)
+    charges = [q for q in range(modulus or n + 1) if parity in (None, q % 2)]
+    if modulus or every:
+        return modulus, charges
     if operator.commutes_with(range(n), flip=True):
         charges = [q for q in charges if 2 * q <= n or parity not in (None, (n - q) % 2)]
     cycle = str.maketrans("XYZ", "YZX")

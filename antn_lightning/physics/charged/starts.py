@@ -11,6 +11,7 @@ from antn_lightning.physics.operator import Operator
 
 _REPLICAS, _STAGES = 32, 60
 _BLUR = 0.03  # Added to each amplitude, so that the projection on any sector is not zero.
+_EXCITED_BLUR = 0.2  # An excited level may have any symmetry, so the start must have none.
 _WINDOW = 3  # Charges kept on each side of a bond's mean.
 
 
@@ -58,10 +59,15 @@ def product_state(operator: Operator, rng: np.random.Generator) -> np.ndarray:
 
 
 def projected(
-    spinors: np.ndarray, order: np.ndarray, modulus: int, charge: int, rng: np.random.Generator
+    spinors: np.ndarray,
+    order: np.ndarray,
+    modulus: int,
+    charge: int,
+    rng: np.random.Generator,
+    is_excited: bool = False,
 ) -> ChargedMPS:
     """Return roughly the part of a product state that lies in a sector."""
-    n = len(order)
+    n, blur = len(order), _EXCITED_BLUR if is_excited else _BLUR
     down = np.clip(np.abs(spinors[order, 1]) ** 2, _BLUR**2, 1 - _BLUR**2)
     if charge < down.sum():
         down *= charge / down.sum()
@@ -72,7 +78,7 @@ def projected(
     windows = [range(1), *windows[:-1], range(charge, charge + 1)]
     blocks = (
         {
-            (q, s): spinors[site, s] + _BLUR * rng.normal(size=(1, 1))
+            (q, s): spinors[site, s] + blur * rng.normal(size=(1, 1))
             for q in windows[k]
             for s in (0, 1)
             if reduced(q + s, modulus) in windows[k + 1]

@@ -11,7 +11,7 @@ both sides (channel, bra, ket).
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,17 +25,27 @@ from antn_lightning.physics.charged.mps import Blocks, ChargedMPS, reduced
 _STEP = 0.7  # How far along the gradient the basis looks.
 _NOISE = 50.0  # The weight of random states, over the squared norm of the gradient.
 _MIN_NOISE = 1e-10  # An excited eigenstate has no gradient, and must be left all the same.
+_PENALTY = 4.0  # On an overlap with a lower state: twice what one spin flip can cost.
 _MIN_WEIGHT = 1e-15  # A density matrix's eigenvalues below this are rounding errors.
 
 
 class Sweeper:
-    """An MPS under optimisation, with the environments that its next steps need."""
+    """An MPS under optimisation, with the environments that its next steps need.
 
-    def __init__(self, mpo: list[MPOBlocks], mps: ChargedMPS, rng: np.random.Generator) -> None:
+    `energy` includes `penalty`, which is that on the overlaps with lower states of its charge.
+    """
+
+    def __init__(
+        self,
+        mpo: list[MPOBlocks],
+        mps: ChargedMPS,
+        rng: np.random.Generator,
+        lower: Sequence[ChargedMPS] = (),
+    ) -> None:
         self.modulus, self.order, self.rng = mps.modulus, mps.order, rng
-        self.energy = math.inf
+        self.energy, self.penalty = math.inf, 0.0
         self.variance = 0.0  # The squared gradients of the last sweep that explored, summed.
-        self.dtype = np.result_type(mps.dtype, *mpo[0].values())
+        self.dtype = np.result_type(mps.dtype, *mpo[0].values(), *(other.dtype for other in lower))
         self.is_mirrored = False
         self.stride = 1  # Only every stride-th environment is kept; the rest are made again.
         self.tensors = [self._tensor(mps, k) for k in range(mps.n_sites)]
@@ -43,6 +53,10 @@ class Sweeper:
         first = self._edge(self.operators[0].legs[2], self.tensors[0].legs[0])
         last = self._edge(self.operators[-1].legs[0], self.tensors[-1].legs[2])
         self.environments: list[npc.Array] = [first, *[None] * (mps.n_sites - 1), last]
+        self.lower = [
+            _Overlap([self._tensor(other, k) for k in range(mps.n_sites)], self.tensors)
+            for other in lower
+        ]
 
     @property
     def bond_dim(self) -> int:
@@ -70,6 +84,8 @@ class Sweeper:
         self.tensors = [tensor.transpose([2, 1, 0]) for tensor in reversed(self.tensors)]
         self.operators = [_mirrored(operator) for operator in reversed(self.operators)]
         self.environments.reverse()
+        for other in self.lower:
+            other.mirror()
         self.is_mirrored = not self.is_mirrored
 
     def state(self) -> ChargedMPS:
@@ -79,10 +95,12 @@ class Sweeper:
 
     def _minimise(self, k: int, krylov: int) -> None:
         right = self.environments[k + 1].transpose([0, 2, 1])
-        local = _LocalOperator(self.environments[k], self.operators[k], right)
-        options = {"N_max": krylov, "reortho": True, "cutoff": 1e-9}
+        avoided = [other.local(k) for other in self.lower]
+        local = _LocalOperator(self.environments[k], self.operators[k], right, avoided)
+        options = {"N_max": krylov + len(avoided), "reortho": True, "cutoff": 1e-9}
         energy, self.tensors[k], _ = LanczosGroundState(local, self.tensors[k], options).run()
         self.energy = float(energy)
+        self.penalty = _PENALTY * sum(abs(_inner(v, self.tensors[k])) ** 2 for v in avoided)
 
     def _move(self, k: int, bond: int, explore: bool) -> None:
         """Make tensor k an isometry onto at most `bond` states, and tensor k + 1 the centre."""
@@ -98,6 +116,8 @@ class Sweeper:
         bra = basis.conj().itranspose([2, 0, 1])
         self.tensors[k + 1] = npc.tensordot(npc.tensordot(bra, centre, 2), following, 1)
         self.environments[k + 1] = _extended(self.environments[k], self.operators[k], basis)
+        for other in self.lower:
+            other.extend(k, basis)
 
     def _new_directions(self, k: int, pipe: npc.LegPipe) -> npc.Array:
         """Return a density matrix of the gradient, and of random channels of H times the state.
@@ -180,10 +200,46 @@ class _LocalOperator:
     left: npc.Array
     operator: npc.Array
     right: npc.Array
+    avoided: list[npc.Array]
 
     def matvec(self, tensor: npc.Array) -> npc.Array:
         half = _applied(self.left, self.operator, tensor).itranspose([2, 1, 0, 3])
-        return npc.tensordot(half, self.right, 2)
+        result = npc.tensordot(half, self.right, 2)
+        for vector in self.avoided:
+            result.iadd_prefactor_other(_PENALTY * _inner(vector, tensor), vector)
+        return result
+
+
+class _Overlap:
+    """A fixed state, and on each bond its (bra, ket) overlap with the basis of the swept one."""
+
+    def __init__(self, tensors: list[npc.Array], swept: list[npc.Array]) -> None:
+        def edge(k: int, side: int) -> npc.Array:
+            legs = [swept[k].legs[side], tensors[k].legs[side].conj()]
+            return npc.Array.from_func(np.ones, legs, tensors[k].dtype)
+
+        self.tensors, self.edges = tensors, [edge(0, 0), *[None] * (len(swept) - 1), edge(-1, 2)]
+        self.mirror()
+        for k, tensor in enumerate(swept[:0:-1]):
+            self.extend(k, tensor.transpose([2, 1, 0]))
+        self.mirror()
+
+    def mirror(self) -> None:
+        self.tensors = [tensor.transpose([2, 1, 0]) for tensor in reversed(self.tensors)]
+        self.edges.reverse()
+
+    def extend(self, k: int, basis: npc.Array) -> None:
+        half = npc.tensordot(self.edges[k], self.tensors[k], 1)
+        self.edges[k + 1] = npc.tensordot(basis.conj().itranspose([2, 0, 1]), half, 2)
+
+    def local(self, k: int) -> npc.Array:
+        """Return the state's part in the space of tensor k."""
+        half = npc.tensordot(self.edges[k], self.tensors[k], 1)
+        return npc.tensordot(half, self.edges[k + 1], (2, 1))
+
+
+def _inner(bra: npc.Array, ket: npc.Array) -> complex:
+    return npc.inner(bra, ket, "range", do_conj=True)
 
 
 def _applied(environment: npc.Array, operator: npc.Array, tensor: npc.Array) -> npc.Array:

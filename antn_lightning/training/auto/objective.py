@@ -20,6 +20,7 @@ from antn_lightning.estimators.observables import Observables
 from antn_lightning.estimators.statistics import Moments, energy_metrics
 from antn_lightning.estimators.stepped import Edges
 from antn_lightning.formats.checkpoint import Checkpoint, differences, header_of
+from antn_lightning.physics.charged.spin import spin_squared
 from antn_lightning.physics.convert import as_hamiltonian
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.hamiltonian import Hamiltonian
@@ -109,11 +110,14 @@ class AutoVMC(VMC):
                 self.psi = self.psi.without_step()
         return super().finish_step(step_seconds, run_seconds)
 
+    def planner(self) -> Planner:
+        return Planner(self.hamiltonian, self.ansatz, self.space, self.seed, self.budget)
+
     def prepare(self) -> None:
         """Run DMRG, choose the symmetry and make the plan, unless that has been done."""
         if self.start.has_mps:
             return
-        planner = Planner(self.hamiltonian, self.ansatz, self.space, self.seed, self.budget)
+        planner = self.planner()
         path = Path(self.trainer.default_root_dir, "dmrg.npz")
         references = ranks.on_first_rank(self.start_finder().references)
         began = time.monotonic()
@@ -132,6 +136,7 @@ class AutoVMC(VMC):
         psi.set_sector(group.character(chosen.eigenvalues), False)
         self.psi, self.elapsed = psi.to(self.device), self.budget.spent
         summary = references | {"start_energy": found.energy, "plan": primitives(plan)}
+        summary["start_total_spin_squared"] = ranks.on_first_rank(lambda: spin_squared(found.mps))
         summary["warnings"] = planner.warnings(found)
         summary |= {"sector": plan.sector} if plan.sector else {}
         self.start.load_state_dict({"needs_noise": False, "summary": summary})

@@ -1,6 +1,7 @@
 """From a Hamiltonian and a budget to a projected DMRG state, and a plan for the time left."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,17 +14,16 @@ from antn_lightning.estimators.large_bond import LargeBondState
 from antn_lightning.estimators.sampling import Stream, draw
 from antn_lightning.estimators.sectors import eigenvalue_labels
 from antn_lightning.estimators.stepped import PICKS
-from antn_lightning.physics.charged.dmrg import charged_dmrg
 from antn_lightning.physics.charged.mps import ChargedMPS
 from antn_lightning.physics.charged.results import ChargedDMRGResult
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import site_order
-from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.orders import candidate_orders, narrowest_order
 from antn_lightning.physics.space import Space
 from antn_lightning.progress import log, shown
 from antn_lightning.training.auto import symmetry
 from antn_lightning.training.auto.budget import Budget
+from antn_lightning.training.starts.conservation import dmrg_in, with_check_penalties
 from antn_lightning.training.trainer import ranks
 
 # Of the time that DMRG leaves. The measurement gets the rest.
@@ -92,17 +92,22 @@ class Planner:
             f"budget {self.budget.seconds:.0f} s: up to {self.budget.dmrg_seconds:.0f} s of DMRG, "
             "then the symmetry, the network and the measurement"
         )
-        whole = [p for sites, p in self.space.checks if len(sites) == self.space.n_sites]
-        return charged_dmrg(
-            self._constrained(),
-            narrowest_order(self.hamiltonian.operator, orders),
-            seconds=self.budget.dmrg_seconds,
-            n_down=self.space.n_down,
-            parity=whole[0] if whole else None,
-            max_bond=self.ansatz.bond_dim,
-            seed=self.seed,
-            save_to=save_to,
-        )
+        return self.dmrg(narrowest_order(self.hamiltonian.operator, orders).tolist(), save_to)
+
+    def dmrg(self, order: Sequence[int], save_to: Path) -> ChargedDMRGResult:
+        limits = {"seconds": self.budget.dmrg_seconds, "max_bond": self.ansatz.bond_dim}
+        operator = self.hamiltonian.operator
+        return dmrg_in(self.space, operator, order, self.seed, [], save_to=save_to, **limits)
+
+    def allowed(
+        self,
+        mps: ChargedMPS,
+        images: symmetry.Images,
+        chosen: symmetry.Projection,
+        by_hand: symmetry.Projection,
+    ) -> symmetry.Projection:
+        """Return the projection that gains most, or another if the problem rules that one out."""
+        return chosen
 
     def warnings(self, found: ChargedDMRGResult) -> list[str]:
         """Return what DMRG had too little time for."""
@@ -144,16 +149,18 @@ class Planner:
                 n_probes = affordable
             self._require_checks_hold(x)
             samples = (1 - _SYMMETRY_SHARE - POOL_SHARE) * left / seconds * ranks.count()
-            chosen = symmetry.asked_for(
+            chosen = by_hand = symmetry.asked_for(
                 images, self.ansatz.symmetry.set_by_hand(), self.hamiltonian.lattice
             )
             if self.ansatz.symmetry.group == "auto" and not found.is_exact:
                 lattice, may_flip = self.hamiltonian.lattice, _flip_keeps_charge(found.mps)
-                more = symmetry.candidates(lattice, self._constrained(), may_flip)
+                constrained = with_check_penalties(self.hamiltonian.operator, self.space)
+                more = symmetry.candidates(lattice, constrained, may_flip)
                 most = min(_MOST_ELEMENTS, samples / _LEAST_SAMPLES)
                 chosen = symmetry.grown(
                     images, chosen, more, most, lambda: time.monotonic() < deadline
                 )
+            chosen = self.allowed(found.mps, images, chosen, by_hand)
         affords_network = samples / chosen.n_elements / (1 + PICKS) > _LEAST_STEPPED_SAMPLES
         has_time = affords_network and left > _LEAST_NETWORK_SECONDS
         return chosen, Plan(
@@ -168,17 +175,6 @@ class Planner:
             network=may_train and has_time and not found.is_exact,
             sample_seconds=seconds * chosen.n_elements,
         )
-
-    def _constrained(self) -> Operator:
-        """Return the Hamiltonian plus a penalty that is zero where the parity checks hold."""
-        operator = self.hamiltonian.operator
-        terms = [
-            term
-            for sites, parity in self.space.checks
-            if len(sites) < operator.n_sites  # that of all sites is DMRG's charge
-            for term in ((1, ""), (2 * parity - 1, " ".join(f"Z{site}" for site in sites)))
-        ]
-        return operator + 2 * operator.site_strength * Operator(operator.n_sites, terms)
 
     def _require_checks_hold(self, x: torch.Tensor) -> None:
         for sites, parity in self.space.checks:

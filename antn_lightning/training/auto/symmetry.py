@@ -90,20 +90,15 @@ def candidates(lattice: Lattice, operator: Operator, may_flip: bool) -> list[Gen
 
 def asked_for(images: Images, symmetry: Symmetry, lattice: Lattice) -> Projection:
     """Return the best sector of the group that the user has set, which may be trivial."""
-    generators = [(permutation, False) for permutation in symmetry.permutations(lattice)]
-    generators += [(list(range(lattice.n_sites)), True)] * symmetry.has_flip
-    if not generators:
+    if not (generators := symmetry.generators(lattice)):
         return Projection([], [])
-    wanted = symmetry.wanted(lattice)
-    allowed = [
-        p for p in images.projections(generators) if Sector(p.eigenvalues, 1).matches(wanted)
-    ]
+    allowed = _matching(images, generators, symmetry.wanted(lattice))
     if max((p.kept for p in allowed), default=0) < 0.05 / max(len(allowed), 1):
         raise InputError(
             "the DMRG state has almost no weight in this symmetry sector. Set symmetry.character "
             "and symmetry.spin_flip to auto, or symmetry.group to auto."
         )
-    return _best(allowed)
+    return _by_gain(allowed)[0]
 
 
 def grown(
@@ -119,10 +114,7 @@ def grown(
         for generator in more:
             generators = [*chosen.generators, generator]
             if n < _size(images.plain.n_sites, generators) <= most_elements and has_time():
-                same = [*chosen.eigenvalues, None]
-                found = images.projections(generators)
-                found = [p for p in found if Sector(p.eigenvalues, 1).matches(same)]
-                options += [_best(found)] if found else []
+                options += ranked(images, generators, [*chosen.eigenvalues, None])[:1]
         least = chosen.gain + _LEAST_GAIN * abs(images.energy)
         worth = [
             option
@@ -136,9 +128,22 @@ def grown(
         chosen = max(worth, key=lambda option: option.gain)
 
 
-def _best(sectors: Sequence[Projection]) -> Projection:
-    heaviest = max(sector.kept for sector in sectors)
-    return max((s for s in sectors if s.kept >= _LEAST_WEIGHT * heaviest), key=lambda s: s.gain)
+def ranked(
+    images: Images, generators: list[Generator], wanted: Sequence[complex | None]
+) -> list[Projection]:
+    """Return the wanted sectors that hold a real share of the state, the best first."""
+    return _by_gain(_matching(images, generators, wanted))
+
+
+def _matching(
+    images: Images, generators: list[Generator], wanted: Sequence[complex | None]
+) -> list[Projection]:
+    return [p for p in images.projections(generators) if Sector(p.eigenvalues, 1).matches(wanted)]
+
+
+def _by_gain(sectors: Sequence[Projection]) -> list[Projection]:
+    least = _LEAST_WEIGHT * max((sector.kept for sector in sectors), default=0)
+    return sorted((s for s in sectors if s.kept >= least), key=lambda s: -s.gain)
 
 
 def _size(n_sites: int, generators: list[Generator]) -> float:

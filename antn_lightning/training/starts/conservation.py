@@ -1,4 +1,7 @@
-"""Which symmetries of an ansatz a Hamiltonian really has."""
+"""Which symmetries of an ansatz a Hamiltonian really has, and DMRG that keeps them."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -9,6 +12,9 @@ from antn_lightning.ansatz.symmetry import Symmetry
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.local_values import connections
 from antn_lightning.estimators.sampling import Stream, draw
+from antn_lightning.physics.charged.dmrg import charged_dmrg
+from antn_lightning.physics.charged.mps import ChargedMPS
+from antn_lightning.physics.charged.results import ChargedDMRGResult
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
@@ -39,6 +45,7 @@ def ground_state_sz(hamiltonian: Hamiltonian) -> float | None:
 def require_symmetries(symmetry: Symmetry, hamiltonian: Hamiltonian) -> None:
     """Refuse a symmetry that the Hamiltonian lacks."""
     operator = hamiltonian.operator
+    symmetry.wanted(hamiltonian.lattice)  # and a character that the lattice has not
     if symmetry.has_flip and not operator.commutes_with(range(hamiltonian.n_sites), flip=True):
         raise InputError(
             "the Hamiltonian changes when all spins flip. Set symmetry.spin_flip to none."
@@ -92,3 +99,30 @@ def require_mask_fits(
             f"the Hamiltonian leads out of the configurations that {type(mask).__name__} allows, "
             "so the mask is no symmetry of it. Drop the mask."
         )
+
+
+def with_check_penalties(operator: Operator, space: Space) -> Operator:
+    """Return the Hamiltonian plus a penalty that is zero where the parity checks hold."""
+    terms = [
+        term
+        for sites, parity in space.checks
+        if len(sites) < operator.n_sites  # that of all sites is DMRG's charge
+        for term in ((1, ""), (2 * parity - 1, " ".join(f"Z{site}" for site in sites)))
+    ]
+    return operator + 2 * operator.site_strength * Operator(operator.n_sites, terms)
+
+
+def dmrg_in(
+    space: Space,
+    operator: Operator,
+    order: Sequence[int],
+    seed: int,
+    lower: Sequence[ChargedMPS],
+    **limits: Any,
+) -> ChargedDMRGResult:
+    """Run `charged_dmrg` under the space's total Sz and parity checks."""
+    whole = next((p for sites, p in space.checks if len(sites) == space.n_sites), None)
+    operator = with_check_penalties(operator, space)
+    return charged_dmrg(
+        operator, order, n_down=space.n_down, parity=whole, lower=lower, seed=seed, **limits
+    )

@@ -1,0 +1,253 @@
+"""The `spectrum` command: each level is a `fit`, orthogonal to those before it in its sector."""
+
+import cmath
+import copy
+import csv
+import io
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from antn_lightning.ansatz.symmetry import SQUARE_CHARACTERS
+from antn_lightning.cli.preview import dry_run
+from antn_lightning.cli.request import Request, merge
+from antn_lightning.cli.session import Session
+from antn_lightning.cli.subruns import fit_apart, saved_result
+from antn_lightning.errors import InputError, RunError
+from antn_lightning.estimators.statistics import with_error
+from antn_lightning.files import write_atomically
+from antn_lightning.formats.records import read_json
+from antn_lightning.limits import require_choice, require_count, require_number
+from antn_lightning.physics.groups import Group
+from antn_lightning.physics.lattice import Lattice
+from antn_lightning.progress import is_first_rank, log
+from antn_lightning.report.labels import slug
+from antn_lightning.runs.folder import RunFolder
+from antn_lightning.state import saved_hamiltonian
+
+_COLUMNS = "sector level energy energy_error gap gap_error total_spin_squared run warnings"
+_REPEATED = 0.5  # the overlap from which a state is no new level
+
+
+@dataclass(frozen=True)
+class Sector:
+    """Quantum numbers. What is left out stays as the config has it."""
+
+    total_sz: float | None = None
+    spin_flip: str | None = None
+    momentum: list[int] | int | None = None
+    group: str | None = None
+    character: list[float | str] | str | None = None
+
+    @classmethod
+    def from_setting(cls, values: dict[str, Any]) -> "Sector":
+        for key in values:
+            require_choice("a key of spectrum.sectors", key, tuple(f.name for f in fields(cls)))
+        sector = cls(**values)
+        if not isinstance(sector.total_sz, int | float | None):
+            raise InputError(f"total_sz = {sector.total_sz!r} is not allowed. Use a number.")
+        require_number("total_sz", sector.total_sz or 0)
+        require_choice("spin_flip", sector.spin_flip, ("even", "odd", None))
+        if sector.momentum is not None and (sector.group or sector.character):
+            raise InputError(
+                "a sector takes a momentum or a character. For both, set group to space and list "
+                "the eigenvalue of each generator as character."
+            )
+        if sector.group is not None and sector.character is None:
+            raise InputError("a sector with a group needs its character, such as A1 or [1, -1].")
+        return sector
+
+    @property
+    def label(self) -> str:
+        def text(value: Any) -> str:
+            if isinstance(value, list):
+                return "(" + " ".join(map(text, value)) + ")"
+            return f"{value:g}" if isinstance(value, int | float) else str(value)
+
+        names = (
+            "Sz=",
+            "flip=",
+            "k=",
+            "group=",
+            "" if self.character in [*SQUARE_CHARACTERS] else "χ=",
+        )
+        pairs = zip(names, vars(self).values(), strict=True)
+        return " ".join(name + text(value) for name, value in pairs if value is not None)
+
+    def settings(self, lattice: Lattice) -> dict[str, Any]:
+        """Return the keys of the ansatz that it sets."""
+        symmetry: dict[str, Any] = {
+            "spin_flip": self.spin_flip or ("none" if self.total_sz else None)
+        }
+        if self.character is not None:
+            symmetry |= {"group": self.group or "point", "character": self.character}
+        if self.momentum is not None:
+            symmetry |= {"group": "translation", "character": self._eigenvalues(lattice)}
+        found = {"total_sz": self.total_sz} | {f"symmetry.{k}": v for k, v in symmetry.items()}
+        return {key: value for key, value in found.items() if value is not None}
+
+    def _eigenvalues(self, lattice: Lattice) -> list[str]:
+        steps = lattice.symmetries("translation")
+        numbers = self.momentum if isinstance(self.momentum, list) else [self.momentum]
+        if not steps or len(numbers) != len(steps) or not all(type(m) is int for m in numbers):
+            raise InputError(
+                f"momentum = {self.momentum} does not fit {lattice}. Give one whole number m for "
+                f"each of its {len(steps)} closed directions, for the momentum 2 pi m / length."
+            )
+        lengths = [len(Group(lattice.n_sites, [(step, False)])) for step in steps]
+        pairs = zip(numbers, lengths, strict=True)
+        return [f"{cmath.exp(2j * math.pi * (m or 0) / length):z.9f}" for m, length in pairs]
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The levels to find.
+
+    Args:
+        levels: How many in each sector.
+        sectors: Each sets any of total_sz, spin_flip, momentum, and character with its group, as
+            in [{total_sz: 0, spin_flip: even}, {total_sz: 1}]. By default the config's sector.
+    """
+
+    levels: int = 2
+    sectors: list[dict[str, Any]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        require_count("spectrum.levels", self.levels, 1, 100)
+
+
+def run(args: Sequence[str]) -> None:
+    request = Request.from_args(args, may_dry_run=True)
+    if request.get("model.hamiltonian") is None and not request.flags:
+        raise InputError("spectrum needs model.hamiltonian. Try --config conf/auto.yaml.")
+    for key in ("model.orthogonal_to", "ckpt_path"):
+        if request.get(key) is not None:
+            raise InputError(f"spectrum sets {key} itself. Leave it out, or use fit.")
+    session = Session(request, {"spectrum": Spectrum})
+    n_levels, configs = session.config_init["spectrum"].levels, _configs(session)
+    if request.is_dry_run:
+        dry_run(session, [f"{n_levels} levels of the sector {label}" for label in configs])
+        return
+    if not is_first_rank():
+        raise InputError("start spectrum as one task. With trainer.devices it uses a node's GPUs.")
+    with session.run_folder(f"spectrum-{request.name or 'run'}") as folder:
+        root, rows, failed = folder.path.resolve(), list[dict[str, Any]](), []
+        _require_own(folder, session.model.operator.fingerprint)
+        folder.write_config(session.config_text())
+        for label, config in configs.items():
+            lower: list[str] = []
+            for level in range(n_levels):
+                log.info(f"sector {label}, level {level}")
+                place = root / f"{slug(label.replace('-', 'm'))}_level{level}"
+                if (result := _level(place, config, lower)) is None:
+                    failed.append(f"level {level} of the sector {label}")
+                    break
+                if sum(entry["mean"] for entry in result["overlaps"]) > _REPEATED:
+                    log.warning(
+                        f"the sector {label} gave only {level} levels: {place} repeats them."
+                    )
+                    break
+                rows.append(_row(label, place.name, result))
+                lower.append(str(place))
+        if rows:
+            _write_table(folder, _ranked(rows))
+        if failed:
+            raise RunError(
+                f"{' and '.join(failed)} failed, as said above. Finished levels are kept: run "
+                f"spectrum again with --trainer.default_root_dir={root}"
+            )
+
+
+def _configs(session: Session) -> dict[str, dict[str, Any]]:
+    """Return the config of each sector by its label, once all have proved valid."""
+    module, spectrum, base = session.model, session.config_init["spectrum"], session.resolved()
+    del base["spectrum"]
+    sectors = [Sector.from_setting(values) for values in spectrum.sectors or [{}]]
+    if hasattr(module, "budget"):
+        base["model"]["budget"] = f"{module.budget.seconds / spectrum.levels / len(sectors):.0f}s"
+    else:
+        base["model"]["observables"]["total_spin"] = True
+    configs = {}
+    for sector in sectors:
+        config = copy.deepcopy(base)
+        merge(config, {"model": {"ansatz": sector.settings(module.lattice), "orthogonal_to": []}})
+        label = sector.label or Sector(module.space.total_sz).label or "all"
+        try:
+            Session(Request(copy.deepcopy(config)))
+        except InputError as error:
+            raise InputError(f"for each level of the sector {label}: {error}") from None
+        configs[label] = config
+    return configs
+
+
+def _require_own(folder: RunFolder, fingerprint: str) -> None:
+    records = [read_json(path) for path in folder.path.glob("*/run.json")]
+    models = [saved_hamiltonian(record) for record in records]
+    is_foreign = any(not model or model.operator.fingerprint != fingerprint for model in models)
+    if is_foreign or folder.has_checkpoint or folder.has_result:
+        raise InputError(
+            f"{folder.path} holds other runs. Choose another trainer.default_root_dir."
+        )
+
+
+def _level(place: Path, base: dict[str, Any], lower: list[str]) -> dict[str, Any] | None:
+    """Return the result of one level, which is fitted unless that has been done."""
+    config = copy.deepcopy(base)
+    config["model"]["orthogonal_to"] = list(lower)
+    config["wandb"] |= {"group": base["wandb"]["group"] or place.parent.name, "name": place.name}
+    if (place / "run.json").exists():
+        wanted = Session(Request(copy.deepcopy(config))).model.problem()["orthogonal_to"]
+        if read_json(place / "run.json").get("orthogonal_to") != wanted:
+            aside = RunFolder.fresh(place.parent / ".earlier", place.name).path / "run"
+            log.info(f"the levels below {place.name} have changed, so it moves to {aside}")
+            place.rename(aside)
+    same = {"model": base["model"].copy(), "data": base["data"]}
+    del same["model"]["orthogonal_to"]
+    result = saved_result(place, same | {"trainer": {"max_steps": base["trainer"]["max_steps"]}})
+    if result is None and fit_apart(place, config, "spectrum") == 0:
+        return read_json(place / "result.json")
+    return result
+
+
+def _row(label: str, name: str, result: dict[str, Any]) -> dict[str, Any]:
+    spin = result["observables"].get("total_spin_squared", {}).get("mean")
+    return {key: result[key] for key in ("energy", "energy_error")} | {
+        "sector": label,
+        "total_spin_squared": result.get("start_total_spin_squared") if spin is None else spin,
+        "run": name,
+        "warnings": " ".join(result["warnings"]),
+    }
+
+
+def _ranked(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Number each sector's levels by their energy, and measure gaps from the lowest of all."""
+    lowest, ranked = min(rows, key=lambda row: row["energy"]), []
+    for label in dict.fromkeys(row["sector"] for row in rows):
+        own = sorted((row for row in rows if row["sector"] == label), key=lambda r: r["energy"])
+        for level, row in enumerate(own):
+            error = math.hypot(row["energy_error"], lowest["energy_error"]) * (row is not lowest)
+            gap = {"gap": row["energy"] - lowest["energy"], "gap_error": error}
+            ranked.append(row | gap | {"level": level})
+    return ranked
+
+
+def _write_table(folder: RunFolder, rows: list[dict[str, Any]]) -> None:
+    table, path = io.StringIO(), folder.path / "spectrum.csv"
+    writer = csv.DictWriter(table, _COLUMNS.split(), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    if path.exists() and path.read_bytes() != table.getvalue().encode():
+        folder.set_aside(path.name)
+    write_atomically(path, table.getvalue())
+    width = max(len(row["sector"]) for row in [*rows, {"sector": "sector"}]) + 2
+    print(f"{'sector':<{width}}{'level':<7}{'energy':<32}{'gap':<30}S(S+1)")
+    for row in rows:
+        energy, gap = (with_error(row[k], row[f"{k}_error"] or None) for k in ("energy", "gap"))
+        spin = "-" if row["total_spin_squared"] is None else f"{row['total_spin_squared']:z.2f}"
+        print(f"{row['sector']:<{width}}{row['level']:<7}{energy:<32}{gap:<30}{spin}")
+    print(f"written to {path}", flush=True)
+    for row in rows:
+        if row["warnings"]:
+            log.warning(f"{row['run']}: {row['warnings']}")

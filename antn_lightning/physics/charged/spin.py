@@ -1,0 +1,43 @@
+"""The total spin of an MPS in charge blocks, by exact contraction."""
+
+import numpy as np
+
+from antn_lightning.physics.charged.mps import ChargedMPS, reduced
+
+Edge = dict[int, np.ndarray]  # a (bra, ket) matrix for each charge of the ket
+
+
+def spin_squared(mps: ChargedMPS) -> float:
+    """Return <S^2> = 3 n / 4 + the sum over i < j of 2 Sz_i Sz_j + 2 Re S-_i S+_j.
+
+    The tensors are right-canonical, so a pair's term is a trace once its second site is passed.
+    """
+    norm: Edge = {0: np.ones((1, 1))}
+    with_z: Edge = {}
+    lowered: Edge = {}
+    total = 0.75 * mps.n_sites
+    for blocks in mps.blocks:
+        edges: tuple[Edge, Edge, Edge] = {}, {}, {}
+        for (q, s), ket in blocks.items():
+            right, z = reduced(q + s, mps.modulus), 0.5 - s
+            half = norm[q] @ ket
+            through = ket.conj().T @ half
+            _add(edges[0], right, through)
+            _add(edges[1], right, z * through)
+            if q in with_z:
+                _add(edges[1], right, through := ket.conj().T @ with_z[q] @ ket)
+                total += 2 * z * through.trace().real
+            if s == 0 and (bra := blocks.get((q, 1))) is not None:
+                _add(edges[2], right, bra.conj().T @ half)
+            if q in lowered:
+                half, above = lowered[q] @ ket, reduced(q + 1, mps.modulus)
+                if (bra := blocks.get((above, s))) is not None:
+                    _add(edges[2], right, bra.conj().T @ half)
+                if s == 1 and (bra := blocks.get((above, 0))) is not None:
+                    total += 2 * np.vdot(bra, half).real
+        norm, with_z, lowered = edges
+    return float(total)
+
+
+def _add(edge: Edge, charge: int, matrix: np.ndarray) -> None:
+    edge[charge] = edge.get(charge, 0) + matrix

@@ -1,0 +1,180 @@
+"""Finding, by DMRG at a small bond, the levels that lie below the one that is wanted.
+
+DMRG can avoid only an MPS in its own site order, and knows no lattice symmetry. So it climbs the
+spectrum, and avoids each level that is a saved state or lies in another sector, until one is left.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from antn_lightning.ansatz.blocked import BlockedMPS
+from antn_lightning.ansatz.settings import Ansatz
+from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.errors import InputError
+from antn_lightning.estimators import sectors
+from antn_lightning.estimators.large_bond import Generator, LargeBondState
+from antn_lightning.estimators.monte_carlo import MonteCarlo
+from antn_lightning.estimators.observables import fidelity
+from antn_lightning.estimators.sampling import Stream
+from antn_lightning.estimators.statistics import with_error
+from antn_lightning.physics.charged.mps import ChargedMPS
+from antn_lightning.physics.charged.results import ChargedDMRGResult
+from antn_lightning.physics.charged.sectors import conserved_modulus
+from antn_lightning.physics.dmrg import DMRGResult
+from antn_lightning.physics.groups import Group
+from antn_lightning.physics.hamiltonian import Hamiltonian
+from antn_lightning.physics.mpo import build_mpo, expectation
+from antn_lightning.physics.mps import truncate
+from antn_lightning.physics.space import Space
+from antn_lightning.progress import log
+from antn_lightning.state import State
+from antn_lightning.training.starts.conservation import dmrg_in
+from antn_lightning.training.starts.ground_state import GroundStateFinder
+from antn_lightning.training.starts.start import Summary
+
+PROBE_BOND = 32
+_DENSE_SITES, _SAMPLES = 16, 2048
+_SAME_LEVEL, _NEW = 0.1, 0.5  # overlaps with a saved state: more, and less than this
+_EXTRA_LEVELS, _LEVELS_PER_ELEMENT, _MOST_LEVELS = 6, 4, 48
+_UNTIMED = 1e7  # seconds, so that the result does not depend on the machine
+
+
+class Level(NamedTuple):
+    """The states to avoid, the level that DMRG found above them, and its sector."""
+
+    avoided: list[ChargedMPS]
+    found: ChargedDMRGResult
+    eigenvalues: list[complex]
+
+
+@dataclass(frozen=True)
+class LevelSearch:
+    """`lower` are the saved states. Of the ansatz's symmetry, only what is set by hand counts."""
+
+    hamiltonian: Hamiltonian
+    ansatz: Ansatz
+    order: Sequence[int]
+    lower: Sequence[Wavefunction]
+
+    def known(self) -> tuple[list[ChargedMPS], list[Wavefunction]]:
+        """Return the saved states that can be written as an MPS, and the others."""
+        found = [self._as_mps(psi) for psi in self.lower]
+        others = [psi for psi, parts in zip(self.lower, found, strict=True) if parts is None]
+        return [mps for parts in found for mps in parts or ()], others
+
+    def climb(self, dmrg: Callable[[list[ChargedMPS]], ChargedDMRGResult | None]) -> Level | None:
+        """Return the wanted level, unless it lies too high or `dmrg` runs out of time."""
+        (avoided, others), symmetry = self.known(), self.ansatz.symmetry.set_by_hand()
+        lattice = self.hamiltonian.lattice
+        generators, wanted = symmetry.generators(lattice), symmetry.wanted(lattice)
+        group, unclaimed = Group(lattice.n_sites, generators), list(others)
+        exact = [phi for phi in self.lower if not any(phi is other for other in others)]
+        more = min(_EXTRA_LEVELS + _LEVELS_PER_ELEMENT * len(group), _MOST_LEVELS)
+        for _ in range(len(others) + more):
+            if (found := dmrg(avoided)) is None:
+                break
+            plain = projected(found.mps, [], [])
+            log.info(f"DMRG level at bond {found.bond}: {with_error(found.energy)}")
+            for sector in _held(plain, group, wanted):
+                psi = projected(found.mps, generators, sector.eigenvalues)
+                same = [phi for phi in unclaimed if overlap(psi, [phi]) > _SAME_LEVEL]
+                unclaimed = [phi for phi in unclaimed if not same or phi is not same[0]]
+                if not same and overlap(psi, exact) < _NEW:
+                    return Level(avoided, found, sector.eigenvalues)
+            avoided = [*avoided, found.mps]
+        return None
+
+    def _as_mps(self, psi: Wavefunction) -> list[ChargedMPS] | None:
+        network, modulus = psi.network, conserved_modulus(self.hamiltonian.operator)
+        if isinstance(network, BlockedMPS) and network.order == list(self.order):
+            return [network.to_mps()]
+        if psi.n_sites > _DENSE_SITES:
+            return None
+        vector = State(psi, self.hamiltonian.lattice, None).to_numpy()
+        vector *= np.exp(-0.5j * np.angle(vector @ vector))
+        if self.hamiltonian.operator.is_real and np.linalg.norm(vector.imag) ** 2 < 1e-3:
+            vector = vector.real  # the rest is the noise of training
+        return ChargedMPS.parts_of(vector, self.order, modulus, 4 * PROBE_BOND, _SAME_LEVEL)
+
+
+def projected(mps: ChargedMPS, generators: list[Generator], values: list[complex]) -> Wavefunction:
+    psi = LargeBondState(BlockedMPS.from_mps(mps, torch.float32), generators)
+    psi.set_sector(Group(mps.n_sites, generators).character(values), False)
+    return psi
+
+
+def overlap(psi: Wavefunction, lower: Sequence[Wavefunction]) -> float:
+    """Return the weight of psi in these states, if they are orthogonal."""
+    return sum(fidelity(psi, phi, MonteCarlo((Stream.SECTOR,)), _SAMPLES).mean for phi in lower)
+
+
+def no_level() -> InputError:
+    return InputError(
+        "DMRG found no further level in this sector: it lies too high among the others, or there "
+        "is none. Give a longer budget, a smaller symmetry.group, or a config without a budget."
+    )
+
+
+def _held(psi: Wavefunction, group: Group, wanted: list[complex | None]) -> list[sectors.Sector]:
+    """Return the wanted sectors that hold a real share of the state, the heaviest first."""
+    found = sorted(sectors.sampled_sectors(psi, group), key=lambda sector: -sector.weight)
+    least = max(found[0].weight / 4, 0.4 / len(group))
+    return [sector for sector in found if sector.weight > least and sector.matches(wanted)]
+
+
+class LevelFinder(GroundStateFinder):
+    """The start and the sector of the lowest state that is orthogonal to saved ones."""
+
+    def __init__(
+        self,
+        hamiltonian: Hamiltonian,
+        ansatz: Ansatz,
+        space: Space,
+        seed: int,
+        lower: Sequence[Wavefunction],
+    ) -> None:
+        super().__init__(hamiltonian, ansatz, space, seed, is_frozen=False)
+        self._search = LevelSearch(hamiltonian, ansatz, space.order, lower)
+
+    def references(self) -> Summary:
+        """The ground state's energy says nothing about another level."""
+        return {}
+
+    def run_dmrg(self, bond_dim: int) -> DMRGResult:
+        if (level := self._level) is None:
+            return super().run_dmrg(bond_dim)
+        mps = truncate(level.found.mps.to_dense_tensors(), bond_dim)
+        energy = expectation(mps, [build_mpo(self.operator, np.array(self.space.order))])
+        return DMRGResult(mps, energy, None, np.nan, np.nan, level.found.cached)
+
+    def mps(self) -> tuple[list[np.ndarray], Summary]:
+        tensors, summary = super().mps()
+        return tensors, summary if self._level else {}
+
+    def sector(self, saved: Wavefunction | None) -> list[complex]:
+        if saved is not None:
+            return super().sector(saved)
+        if level := self._level:
+            return level.eigenvalues
+        return [value or 1 for value in self.ansatz.symmetry.wanted(self.lattice)]
+
+    def _exact_sectors(self, *_: object) -> None:
+        """Those of the ground state do not apply."""
+
+    @cached_property
+    def _level(self) -> Level | None:
+        space, bond = self.space, max(self.ansatz.bond_dim, PROBE_BOND)
+
+        def dmrg(lower: list[ChargedMPS]) -> ChargedDMRGResult:
+            limits = {"seconds": _UNTIMED, "max_bond": bond}
+            return dmrg_in(space, self.operator, space.order, self.seed, lower, **limits)
+
+        if space.mask is not None or (level := self._search.climb(dmrg)) is None:
+            log.warning("DMRG cannot reach this level, so the start is the ground state's.")
+            return None
+        return level
