@@ -9,7 +9,7 @@ model:
     bond_dim: 4
     weight_init: torch
     start: target
-  optimizer: {name: adam, lr: 0.01}
+  optimizer: {name: adam, lr: 0.01, warmup_steps: 10}  # without it, the first steps undo the start
   estimator: exact
 lr_halving:
   steps: [600, 1200, 1800]

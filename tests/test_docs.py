@@ -8,16 +8,21 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from cli.test_excited import exact_levels, fit_here
 
+import antn_lightning as antn
 import antn_lightning.ansatz.settings
 from antn_lightning.cli import main
 from antn_lightning.cli.ladder import Ladder
 from antn_lightning.cli.request import Request
 from antn_lightning.cli.session import Session
+from antn_lightning.cli.spectrum import Spectrum
+from antn_lightning.formats.shots import read_shots
 from antn_lightning.training import registry
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SECTIONS = {"ladder": Ladder, "spectrum": Spectrum}
 BRIEF = ["--trainer.max_steps=1", "--data.batch_size=16", "--data.test_size=64"]
 
 
@@ -86,6 +91,32 @@ def test_the_command_of_the_budgets_page_runs_on_a_small_lattice(tmp_path, monke
     assert main([*command, "--model.hamiltonian.lattice.shape=[2,3]", *BRIEF]) == 0
 
 
+def test_the_excited_states_page_runs_on_small_lattices(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for command in commands(ROOT / "docs/excited.md"):
+        small = [f"--model.hamiltonian.lattice.shape={6 if 'sectors' in command[-1] else [2, 3]}"]
+        brief = [*small, *BRIEF, *["--spectrum.levels=1"] * (command[0] == "spectrum")]
+        assert main(command + brief * (command[0] != "report")) == 0
+        monkeypatch.setattr("antn_lightning.cli.spectrum.fit_apart", fit_here)  # to save time
+    gap = json.loads(Path("runs/first/result.json").read_text())["gap"]
+    exact = exact_levels(antn.J1J2(antn.Lattice((2, 3)), j2=0.5))
+    assert gap == pytest.approx(exact[1] - exact[0], abs=1e-4)
+    assert Path("runs/levels/report/levels.png").exists()
+
+
+def test_the_tomography_page_runs_on_a_short_chain(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for command in commands(page := ROOT / "docs/tomography.md"):
+        small = ["--model.hamiltonian.lattice.shape=4"] * ("conf/ising_chain.yaml" in command)
+        assert main(command + small + BRIEF * (command[0] == "fit")) == 0
+    assert antn.load("runs/learnt").fidelity(antn.load("runs/truth"), seed=0).mean > 0.99
+    found = []
+    for text in re.findall(r"^```(?:json)?\n([b{].*?)^```", page.read_text(), re.S | re.M):
+        Path("example").write_text(text)
+        found.append([column.tolist() for column in read_shots("example")])
+    assert len(found) == 2 and found[0] == found[1]
+
+
 def test_every_command_of_the_paper_runs_on_a_small_lattice(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for command in commands(ROOT / "docs/paper.md"):
@@ -105,14 +136,14 @@ def test_every_command_of_the_paper_runs_on_a_small_lattice(tmp_path, monkeypatc
 @pytest.mark.parametrize("path", sorted((ROOT / "conf").glob("*.yaml")), ids=lambda path: path.name)
 def test_every_bundled_config_is_valid_and_documented(path, tmp_path, monkeypatch):
     assert f"`{path.name}`" in (ROOT / "docs/configuration.md").read_text()
-    if path.stem not in ("sweep", "state_file", "pretrain_pixelcnn"):  # these need other files
+    if path.stem not in ("sweep", "state_file", "pretrain_pixelcnn", "tomography"):  # need files
         Session(Request.from_args(["--config", str(path)]), {"ladder": Ladder})
 
 
 @pytest.mark.parametrize("config", ["vmc_4x4", "state_bell"])
 def test_the_reference_names_every_setting(config):
     text = (ROOT / "docs/configuration.md").read_text()
-    session = Session(Request.from_args([f"--config=conf/{config}.yaml"]), {"ladder": Ladder})
+    session = Session(Request.from_args([f"--config=conf/{config}.yaml"]), SECTIONS)
     keys = [key for key in session.types if not re.match(r"trainer\.|.*\.help$", key)]
     assert [key for key in keys if not re.search(rf"[`.]{key.split('.')[-1]}`", text)] == []
 

@@ -85,6 +85,8 @@ class Sector:
             symmetry |= {"group": self.group or "point", "character": self.character}
         if self.momentum is not None:
             symmetry |= {"group": "translation", "character": self._eigenvalues(lattice)}
+        if "group" in symmetry:  # averaged probabilities could leak into a lower sector
+            symmetry["project"] = True
         found = {"total_sz": self.total_sz} | {f"symmetry.{k}": v for k, v in symmetry.items()}
         return {key: value for key, value in found.items() if value is not None}
 

@@ -23,6 +23,7 @@ _HEADINGS = {
 }
 _UNREAD = re.compile("|index|id|row|shot|time|timestamp|date|unnamed0")
 _BASIS = re.compile("[XYZxyz]+")
+_BEFORE_DICTIONARY = re.compile(r"(?:\s|(?:#|//).*\n)*+(?=[{\[])")
 _EXACT_DIGITS = 15  # that a spreadsheet keeps of a number
 _MOST_LITERAL_BYTES = 2**25  # Python's own parser needs a hundred times as much
 _AS_TEXT = "Export the file again, with the outcome column formatted as text."
@@ -44,9 +45,9 @@ class Shots(NamedTuple):
 
 def read_shots(path: str | Path) -> Shots:
     """Return the distinct shots of a file in ascending order, so its form makes no difference."""
-    text, source = plain(read_text(path, MAX_MODEL_BYTES)).strip(" \n"), str(path)
-    is_dictionary = text.startswith(("{", "["))
-    rows = _from_qiskit(text, source) if is_dictionary else _from_table(text, source)
+    text, source = plain(read_text(path, MAX_MODEL_BYTES)), str(path)
+    before = _BEFORE_DICTIONARY.match(text)
+    rows = _from_qiskit(text[before.end() :], source) if before else _from_table(text, source)
     totals: dict[str, int] = {}
     for basis, outcome, count in rows:
         if count:
@@ -85,7 +86,8 @@ def _from_table(text: str, source: str) -> Iterator[tuple[str, str, int]]:
     rows = [row for row in table.rows[first:] if row.cells not in above]
     above = [re.split(r"[\s,;|]+", comment.strip()) for _, comment in table.comments[:8]] + above
     of_basis, of_outcome, of_count, width = _columns(above, rows, source)
-    n = len(rows[0].cells[of_basis]) if of_basis < len(rows[0].cells) else 0
+    bases = ("".join(row.cells[of_basis : of_basis + 1]) for row in rows)
+    n = len(next(filter(_BASIS.fullmatch, bases), ""))
     outcomes = []
     for line, cells in rows:
         if not max(of_basis, of_outcome, of_count or 0) < len(cells) <= width:

@@ -1,10 +1,11 @@
 """Excited states: minimise the energy plus a penalty on the overlap with each saved state."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor
 
+from antn_lightning.ansatz.blocked import BlockedMPS
 from antn_lightning.ansatz.lanczos_step import excitation_scale
 from antn_lightning.ansatz.settings import Ansatz
 from antn_lightning.ansatz.wavefunction import Wavefunction
@@ -15,6 +16,7 @@ from antn_lightning.estimators.observables import Observables
 from antn_lightning.estimators.sampling import Batch, Stream
 from antn_lightning.estimators.statistics import with_error
 from antn_lightning.formats.checkpoint import Checkpoint
+from antn_lightning.physics.charged.spin import spin_squared
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.space import Mask
 from antn_lightning.training.auto.level_plan import LevelPlanner
@@ -196,6 +198,14 @@ class AutoExcitedVMC(_Orthogonal, AutoVMC):
 
     def planner(self) -> LevelPlanner:
         return LevelPlanner(**vars(super().planner()), lower=[state.psi for state in self.lower])
+
+    def prepare(self) -> None:
+        """Label the level. The total spin is slow to sample, and quick to contract."""
+        super().prepare()
+        if "start_total_spin_squared" not in self.start.summary:
+            network = cast(BlockedMPS, self.psi.network)
+            spin = ranks.on_first_rank(lambda: spin_squared(network.to_mps()))
+            self.start.summary["start_total_spin_squared"] = spin
 
     def overlap_samples(self, data: Any) -> int:
         return plain_samples(self.psi)

@@ -97,7 +97,7 @@ class Tomography(Objective):
     def problem(self) -> dict[str, Any]:
         target = dataclasses.asdict(self.target)
         del target["path"]  # the content decides, so the file may move
-        return {"target": target, "target_content": self._content}
+        return {"target": target, "target_content": self._content, "held_out_seed": self.seed}
 
     @classmethod
     def saved_problem(cls, header: dict[str, Any]) -> dict[str, Any]:
@@ -222,17 +222,15 @@ class Tomography(Objective):
     def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
         super().on_load_checkpoint(checkpoint)
         self._best = checkpoint["best"]
-        if checkpoint["antn"]["seed"] != self.seed:
-            raise InputError(
-                "another seed would hold out shots that this state has learnt. Use the seed "
-                f"{checkpoint['antn']['seed']}, or another trainer.default_root_dir."
-            )
 
     def adopt(self, checkpoint: Checkpoint) -> None:
         super().adopt(checkpoint)
-        self._best = checkpoint["best"]
-        if checkpoint["antn"]["target_content"] == self._content:
-            self.on_load_checkpoint(checkpoint)
+        header, self._best = checkpoint["antn"], checkpoint["best"]
+        if header["target_content"] == self._content and header["held_out_seed"] != self.seed:
+            raise InputError(
+                "another seed would hold out shots that this state has learnt. Use the seed "
+                f"{header['held_out_seed']}, or another file of shots."
+            )
 
     def _has_stopped(self, steps: int, best: Mapping[str, Any]) -> bool:
         waited = steps - best.get("step", steps)
@@ -302,7 +300,8 @@ def _suited(ansatz: Ansatz, optimizer: Optimizer, axes: np.ndarray, counts: np.n
             log.info("the bases rotate too many qubits for a network, so the MPS is fitted alone.")
     if ansatz.backbone != "none":
         chances.require_few_rotated(axes, "Set ansatz.backbone to none: an MPS takes any basis.")
-        return ansatz
+        has_heads = ansatz.backbone == "transformer" or ansatz.n_heads != ANSATZ.n_heads
+        return ansatz if has_heads else dataclasses.replace(ansatz, n_heads=Ansatz.n_heads)
     if ansatz.start != "target":
         raise InputError("without a network, the start is the whole fit. Leave ansatz.start out.")
     kept = {name: getattr(ansatz, name) for name in ("bond_dim", "order", "real", "start")}

@@ -26,18 +26,19 @@ MODEL = antn.J1J2(antn.Lattice((2, 3)), j2=0.5)
 DOWNS = np.bitwise_count(np.arange(64))
 
 
+def fit_here(folder, config, command):
+    Path("level.yaml").write_text(yaml.safe_dump(config))
+    return fit(folder, config="level.yaml")
+
+
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
-    """Fit each level of a spectrum in this process."""
-
-    def fit_here(folder, config, command):
-        Path("level.yaml").write_text(yaml.safe_dump(config))
-        fitted.append(folder.name)
-        return fit(folder, config="level.yaml")
-
+    """Fit each level of a spectrum in this process, and list their folders."""
     fitted = []
     few_samples(monkeypatch)
-    monkeypatch.setattr(spectrum, "fit_apart", fit_here)
+    monkeypatch.setattr(
+        spectrum, "fit_apart", lambda *args: fitted.append(args[0].name) or fit_here(*args)
+    )
     return fitted
 
 
@@ -167,7 +168,7 @@ def test_a_spectrum_lists_degenerate_levels_once_each_resumes_and_is_drawn(tmp_p
 def test_each_named_sector_gets_its_own_lowest_level(tmp_path, config):
     sectors = "[{momentum: 1}, {total_sz: 1}, {spin_flip: even, momentum: [0]}]"
     more = f"--spectrum.sectors={sectors}", "--spectrum.levels=1", "--trainer.max_steps=0"
-    exact = f"{A}.bond_dim=8", f"{A}.symmetry.project=true", "--data.test_size=500"
+    exact = f"{A}.bond_dim=8", "--data.test_size=500"
     assert run_spectrum(tmp_path, *RING, *more, *exact, config=config) == 0
     index, model = np.arange(64), antn.J1J2(antn.Lattice(6, "periodic"), j2=0.2)
     shift, middle = np.eye(64)[(index << 1 | index >> 5) & 63], np.diag(DOWNS == 3)

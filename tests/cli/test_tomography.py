@@ -57,6 +57,7 @@ def test_the_state_comes_back_and_is_an_ordinary_saved_state():
     assert fit(Path("vmc"), *start, *chain, "--trainer.max_steps=0") == 0
     assert fidelity("vmc", antn.load("run").to_numpy()) == pytest.approx(1, abs=1e-5)
     assert learn("run", ALONE, "--seed_everything=1") == 2
+    assert main(["test", "--ckpt_path=run", "--seed_everything=1"]) == 2
 
 
 def test_the_network_learns_what_the_bond_cannot_hold_and_stops_on_the_held_out_shots():

@@ -15,7 +15,7 @@ SAME = {
     "R": '"basis" "outcome" "count"\n"1" "XZY" "011" 2\n"2" "ZZZ" "100" 1',
     "marked as text": 'basis,outcome,count\nXZY,="011",2\nZZZ,\'100,1',
     "two files joined": "basis,outcome,count\nXZY,011,2\nbasis,outcome,count\nZZZ,100,1",
-    "Qiskit": '{"YZX": {"110": 2}, "ZZZ": {"001": 1}}',
+    "Qiskit": '# job 7\n {"YZX": {"110": 2}, "ZZZ": {"001": 1}}',
     "registers and hex": '[{"basis": "YZX", "counts": {"1 10": 2}}, ["ZZZ", {"0x1": 1}]]',
     "printed": "{'YZX': {'110': np.int64(1)}, 'ZZZ': {'001': 1}, 'YZX': {'110': 1}}",
 }

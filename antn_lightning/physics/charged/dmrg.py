@@ -34,6 +34,7 @@ _METHOD = 1  # Part of the cache key: raise it when saved states should no longe
 _TOLERANCE = 1e-9  # A sweep that gains less than this fraction of the energy has gained nothing.
 # While the bond grows fast, a step only has to move downhill. Near convergence it has to arrive.
 _KRYLOV, _FINE_KRYLOV, _FINE_GAIN = 3, 8, 1e-5
+_LOWER_COPIES = 3  # Of a state to avoid: its blocks, TeNPy's arrays of them, and its overlaps.
 _SCAN_SHARE, _RACE_SHARE = 0.5, 0.2  # Of the time, after which these stages of a search stop.
 
 
@@ -72,6 +73,8 @@ def charged_dmrg(
     order = checked_order(order, operator.n_sites)
     modulus, charges = candidate_sectors(operator, n_down, parity, every=bool(lower))
     lower = [mps for mps in lower if mps.charge in charges]
+    held = sum(block.nbytes for mps in lower for tensor in mps.blocks for block in tensor.values())
+    max_bytes = max(max_bytes - _LOWER_COPIES * held, max_bytes / 8)
     key = operator.fingerprint, charges, [int(x) for x in (_METHOD, max_bond, seed, *order)]
     key += tuple(digest(list(mps.to_arrays().values())) for mps in lower)  # type: ignore[assignment]
     store = Store(key, None if save_to is None else Path(save_to))

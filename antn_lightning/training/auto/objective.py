@@ -20,7 +20,6 @@ from antn_lightning.estimators.observables import Observables
 from antn_lightning.estimators.statistics import Moments, energy_metrics
 from antn_lightning.estimators.stepped import Edges
 from antn_lightning.formats.checkpoint import Checkpoint, differences, header_of
-from antn_lightning.physics.charged.spin import spin_squared
 from antn_lightning.physics.convert import as_hamiltonian
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.hamiltonian import Hamiltonian
@@ -136,7 +135,6 @@ class AutoVMC(VMC):
         psi.set_sector(group.character(chosen.eigenvalues), False)
         self.psi, self.elapsed = psi.to(self.device), self.budget.spent
         summary = references | {"start_energy": found.energy, "plan": primitives(plan)}
-        summary["start_total_spin_squared"] = ranks.on_first_rank(lambda: spin_squared(found.mps))
         summary["warnings"] = planner.warnings(found)
         summary |= {"sector": plan.sector} if plan.sector else {}
         self.start.load_state_dict({"needs_noise": False, "summary": summary})
