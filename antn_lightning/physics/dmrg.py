@@ -31,12 +31,13 @@ from antn_lightning.physics.space import Space
 from antn_lightning.physics.units import centred, dimensionless
 from antn_lightning.progress import progress_bar
 
-_METHOD = 3  # Part of the cache key: raise it when the same arguments give another state.
+_METHOD = 4  # Part of the cache key: raise it when the same arguments give another state.
 # A stage ends when a sweep gains less than this fraction of the energy. Above the search bond
 # a sweep is dear, and the larger figure is still far below the error of the truncation.
 _TOLERANCE, _TOLERANCE_AT_LARGE_BOND = 1e-6, 3e-5
 _MAX_VARIANCE_WORK = 2e10
 _MIN_SEARCH_BOND = 16
+_STRAYED = 0.25  # from the wanted Sz
 _PENALTY = 2.0  # The most that one spin flip can gain, in units of a site's couplings.
 
 
@@ -145,14 +146,24 @@ class _Search:
         self.objective = self._penalised(_PENALTY)
 
     def run(self, bond_dim: int, max_sweeps: int, rng: np.random.Generator) -> MPS:
-        """Return one attempt's state, after at most max_sweeps sweeps."""
-        from antn_lightning.physics.sweeps import sweep
-
+        """Return one attempt's state. It takes max_sweeps sweeps at most, unless it strays."""
         dims = bond_dims(self.n_sites, 4)
         mps = [rng.normal(size=(left, 2, right)) for left, right in pairwise(dims)]
         if self.allowed:
             mps = [tensor * rng.normal(size=(2, 1)) for tensor in self.allowed]
         stages = _stages(bond_dim, _search_bond(self.n_sites, bond_dim), max_sweeps)
+        mps, total_sz = self._swept(mps, stages), self.space.total_sz
+        if total_sz is None or abs(expectation(mps, [sz_mpo(self.n_sites, total_sz)])) < _STRAYED:
+            return mps
+        # The weak penalty has let it settle in another sector, from which no sweep leads back.
+        is_down = np.diff(np.arange(self.n_sites + 1) * self.space.n_down // self.n_sites)
+        inside = [np.eye(2)[spin].reshape(1, 2, 1) for spin in is_down]
+        again = self._swept(inside, [(bond, sites, _PENALTY) for bond, sites, _ in stages])
+        return min(mps, again, key=lambda state: expectation(state, [self.objective]))
+
+    def _swept(self, mps: MPS, stages: list[tuple[int, int, float]]) -> MPS:
+        from antn_lightning.physics.sweeps import sweep
+
         for (bond, sites, penalty), repeats in groupby(stages):
             mps, mpo, last = truncate(mps, bond), self._penalised(penalty), np.inf
             tolerance = _TOLERANCE if bond <= _MIN_SEARCH_BOND else _TOLERANCE_AT_LARGE_BOND

@@ -5,7 +5,7 @@ from unittest import mock
 
 from cli.commands import arguments, checkpoint, metrics, result, signal_at
 
-from antn_lightning.cli import ladder, main
+from antn_lightning.cli import ladder, main, subruns
 
 RUNGS = ["2x2_j2=0.2", "3x3_j2=0.2", "2x2_j2=0.3", "3x3_j2=0.3"]
 
@@ -30,7 +30,7 @@ def test_a_ladder_skips_finished_rungs_and_resumes_a_broken_one(tmp_path, capfd)
         process.__enter__().wait.return_value = main(command[3:] + breaks)
         return process
 
-    with mock.patch.object(ladder, "subprocess", Popen=in_this_process):
+    with mock.patch.object(subruns, "subprocess", Popen=in_this_process):
         assert climb(tmp_path) == 1
     first = capfd.readouterr().err
     assert (
@@ -38,7 +38,7 @@ def test_a_ladder_skips_finished_rungs_and_resumes_a_broken_one(tmp_path, capfd)
     )
     assert checkpoint(tmp_path / RUNGS[-1])["global_step"] == 1
 
-    with mock.patch.object(ladder, "subprocess", wraps=subprocess) as started:
+    with mock.patch.object(subruns, "subprocess", wraps=subprocess) as started:
         assert climb(tmp_path) == 0
     table, messages = capfd.readouterr()
     assert started.Popen.call_count == 1 and messages.count(", finished") == 3

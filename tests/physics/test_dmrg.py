@@ -79,3 +79,12 @@ def test_a_bond_that_cannot_fit_is_refused_before_it_is_allocated(monkeypatch):
     monkeypatch.setattr("antn_lightning.limits.machine_memory", lambda: 10**10)
     with pytest.raises(InputError, match="smaller bond_dim"):
         dmrg(J1J2(Lattice((10, 10))).operator, 8000)
+
+
+@pytest.mark.parametrize("total_sz", [1, -2, 3])
+def test_a_sector_far_above_the_ground_state_is_reached(total_sz):
+    operator = J1J2(Lattice(6, "periodic"), j2=0.2).operator
+    kept = sz_matrix(6).diagonal() == total_sz
+    exact = np.linalg.eigvalsh(kron_matrix(6, operator.terms)[kept][:, kept])[0]
+    result = dmrg(operator, 8, space=Space(6, total_sz))
+    assert (result.energy, result.sz) == pytest.approx((exact, total_sz), abs=1e-4)

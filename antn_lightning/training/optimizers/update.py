@@ -112,8 +112,8 @@ def _accumulate(psi: Wavefunction, x: Tensor, factors: Tensor, graphs: list[Tens
     """A graph serves once, so a second try after running out of memory makes its own."""
     psi.zero_grad()
     if graphs:
-        log_psi = graphs.pop()
-        log_psi.backward(factors.to(log_psi.dtype))
+        for log_psi in tracked([graphs.pop()]):
+            log_psi.backward(factors.to(log_psi.dtype))
         return
     evaluate, at_once = psi.fastest_pass(len(x))
     for start in tracked(range(0, len(x), at_once)):
