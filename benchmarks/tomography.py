@@ -1,8 +1,7 @@
 """Fidelity against the number of shots: conf/tomography.yaml, beside the plain MPS of the same run.
 
 circuit is 10 qubits after 4 layers of complex Haar gates, odd then even. ising is the open chain of
-40 sites at its critical field, by DMRG at bond 32. square is the exact ground state of open 4x4
-J1-J2 at J2 = 0.5. Further options go to `fit`.
+40 sites at its critical field, by DMRG at bond 32. Further options go to `fit`.
 """
 
 import argparse
@@ -20,14 +19,11 @@ import antn_lightning as antn
 from antn_lightning.ansatz.settings import mps_wavefunction
 from antn_lightning.physics import mps
 from antn_lightning.physics.dmrg import dmrg
-from antn_lightning.physics.exact import ground_state
 
 
 def source(name: str, seed: int) -> mps.MPS:
     if name == "ising":
         return dmrg(antn.TransverseIsing(antn.Lattice(40), hx=1).operator, 32).mps
-    if name == "square":
-        return mps.from_dense(ground_state(antn.J1J2(antn.Lattice((4, 4)), j2=0.5).operator)[1])
     rng, vector = np.random.default_rng(seed), np.eye(1, 2**10)
     for site in 4 * [*range(0, 9, 2), *range(1, 9, 2)]:
         vector = unitary_group.rvs(4, random_state=rng) @ vector.reshape(2**site, 4, -1)
@@ -49,7 +45,7 @@ def fidelity(run: Path, truth: mps.MPS) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("state", choices=["circuit", "ising", "square"])
+    parser.add_argument("state", choices=["circuit", "ising"])
     parser.add_argument("--n_shots", nargs="+", default=["1e4", "1e5"])
     parser.add_argument("--bases", default="random")
     parser.add_argument("--seed", type=int, default=0)

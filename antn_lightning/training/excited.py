@@ -82,8 +82,9 @@ class _Orthogonal(VMC):
         lines = super().result_lines(result)
         if "gap" in result:
             lines.append(("gap", with_error(result["gap"], result["gap_error"])))
+        label = "overlap" + " before the step" * bool(result.get("plan", {}).get("network"))
         return lines + [
-            ("overlap", f"{with_error(entry['mean'], entry['error'])}   with {entry['run']}")
+            (label, f"{with_error(entry['mean'], entry['error'])}   with {entry['run']}")
             for entry in result["overlaps"]
         ]
 
