@@ -1,4 +1,5 @@
 # The paper's elementwise ANTN on 10x10 (appendix D). It took 89 hours on a V100.
+# Its first steps raise the energy far above the DMRG start, and it takes hundreds to recover.
 model:
   hamiltonian:
     lattice: {shape: [10, 10]}
