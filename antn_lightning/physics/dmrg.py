@@ -156,7 +156,8 @@ class _Search:
         if total_sz is None or abs(expectation(mps, [sz_mpo(self.n_sites, total_sz)])) < _STRAYED:
             return mps
         # The weak penalty has let it settle in another sector, from which no sweep leads back.
-        is_down = np.diff(np.arange(self.n_sites + 1) * self.space.n_down // self.n_sites)
+        n_down = round(self.n_sites / 2 - total_sz)
+        is_down = np.diff(np.arange(self.n_sites + 1) * n_down // self.n_sites)
         inside = [np.eye(2)[spin].reshape(1, 2, 1) for spin in is_down]
         again = self._swept(inside, [(bond, sites, _PENALTY) for bond, sites, _ in stages])
         return min(mps, again, key=lambda state: expectation(state, [self.objective]))
