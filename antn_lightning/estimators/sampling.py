@@ -114,6 +114,12 @@ def draw_batch(sampler: Any, key: tuple[int, ...], rows: range, weigh: bool = Tr
     return sampler.weighed(batch) if weigh and hasattr(sampler, "weighed") else batch
 
 
+def drawn_places(cumulative: Tensor, uniform: Tensor) -> Tensor:
+    """Return the place in a list that each of (batch, 1) numbers picks, by its running chances."""
+    places = torch.searchsorted(cumulative, uniform[:, 0].contiguous(), right=True)
+    return places.clamp_max(len(cumulative) - 1)
+
+
 def pieces(rows: range, most: int) -> Iterator[range]:
     """Cut a range into consecutive ranges of at most this length."""
     return (rows[start : start + most] for start in range(0, len(rows), most))

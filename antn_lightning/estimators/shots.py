@@ -19,7 +19,7 @@ from antn_lightning.ansatz.tensors import as_mps
 from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.local_values import amplitude_ratio
-from antn_lightning.estimators.sampling import Batch, draw, generator
+from antn_lightning.estimators.sampling import Batch, draw, drawn_places, generator
 from antn_lightning.formats.shots import Shots
 from antn_lightning.physics.mps import MPS, from_dense
 from antn_lightning.progress import tracked
@@ -49,7 +49,7 @@ class ShotSet(nn.Module):
         super().__init__()
         own = shots.counts > 0
         axes, outcomes, counts = (torch.from_numpy(column[own]) for column in shots)
-        self.n_sites, self.n_shots = axes.shape[1], int(counts.sum())
+        self.n_shots = int(counts.sum())
         self.register_buffer("rows", as_rows(axes, outcomes))
         self.register_buffer("counts", counts.double())
         self.register_buffer("cumulative", self.counts.cumsum(0) / self.n_shots)
@@ -66,8 +66,7 @@ class ShotSet(nn.Module):
         return Batch(self.rows[own], self.counts[own], self.counts[own])
 
     def sample(self, uniform: Tensor) -> Tensor:
-        place = torch.searchsorted(self.cumulative, uniform[:, 0].contiguous(), right=True)
-        return self.rows[place.clamp_max(len(self) - 1)]
+        return self.rows[drawn_places(self.cumulative, uniform)]
 
 
 def as_rows(axes: Tensor, outcomes: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from antn_lightning.ansatz.configurations import from_index, to_index
-from antn_lightning.estimators.sampling import Batch
+from antn_lightning.estimators.sampling import Batch, drawn_places
 from antn_lightning.physics.targets import SparseState
 
 
@@ -42,8 +42,7 @@ class SparseTarget(nn.Module):
         return Batch(from_index(self.index[own], self.n_sites), weights, torch.ones_like(weights))
 
     def sample(self, uniform: Tensor) -> Tensor:
-        place = torch.searchsorted(self.cumulative, uniform[:, 0].contiguous(), right=True)
-        return from_index(self.index[place.clamp_max(len(self) - 1)], self.n_sites)
+        return from_index(self.index[drawn_places(self.cumulative, uniform)], self.n_sites)
 
     def log_psi(self, x: Tensor) -> Tensor:
         index = to_index(x)

@@ -104,14 +104,12 @@ class StateLearning(Objective):
         return phi if phi.device == self.psi.device else phi.to(self.psi.device)
 
     def problem(self) -> dict[str, Any]:
-        target = dataclasses.asdict(self.target)
-        del target["path"]  # the content decides, so the file may move
         content = self.state.fingerprint if self.target.kind == "file" else f"seed {self.seed}"
-        return {"target": target, "target_content": content}
+        return {"target": without_path(self.target), "target_content": content}
 
     def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
         super().on_save_checkpoint(checkpoint)
-        path = self.target.path and os.path.abspath(os.path.expanduser(self.target.path))
+        path = absolute_path(self.target)
         checkpoint["antn"] |= {"target_path": path, "estimator": self._asked_estimator}
 
     @classmethod
@@ -234,6 +232,15 @@ class _TargetFinder(StartFinder):
                 "Use auto for the character and the spin flip, or drop the symmetry."
             )
         return best.eigenvalues
+
+
+def without_path(target: Target) -> dict[str, Any]:
+    """Return the settings that identify a target. Its content decides, so its file may move."""
+    return {name: value for name, value in dataclasses.asdict(target).items() if name != "path"}
+
+
+def absolute_path(target: Target) -> str | None:
+    return target.path and os.path.abspath(os.path.expanduser(target.path))
 
 
 def refuse_what_needs_a_hamiltonian(

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -31,7 +30,11 @@ from antn_lightning.training.objective import Objective, Scheduler
 from antn_lightning.training.optimizers.settings import Optimizer
 from antn_lightning.training.optimizers.update import Residuals
 from antn_lightning.training.starts.likelihood import LikelihoodFinder
-from antn_lightning.training.state_learning import refuse_what_needs_a_hamiltonian
+from antn_lightning.training.state_learning import (
+    absolute_path,
+    refuse_what_needs_a_hamiltonian,
+    without_path,
+)
 from antn_lightning.training.trainer import ranks
 
 ANSATZ = Ansatz("auto", "scaled", bond_dim=32, width=16, n_heads=4, start_noise=0)
@@ -95,8 +98,7 @@ class Tomography(Objective):
         return [shots.to(self.psi.device) for shots in self._shots]
 
     def problem(self) -> dict[str, Any]:
-        target = dataclasses.asdict(self.target)
-        del target["path"]  # the content decides, so the file may move
+        target = without_path(self.target)
         return {"target": target, "target_content": self._content, "held_out_seed": self.seed}
 
     @classmethod
@@ -165,7 +167,8 @@ class Tomography(Objective):
         with self.runner.phase("goodness of fit"):
             seen, expected = self.runner.run(self.psi, measure)
         # The fit flatters the training shots by as much as it wrongs those held out.
-        found, error = self.metrics()[self.metric], self.metrics()[f"{self.metric}_error"]
+        metrics = self.metrics()
+        found, error = metrics[self.metric], metrics[f"{self.metric}_error"]
         spread = float((expected - seen / 2).std()) / math.sqrt(len(rows))
         return {
             "training_log_likelihood": float(seen.mean()),
@@ -216,7 +219,7 @@ class Tomography(Objective):
 
     def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
         super().on_save_checkpoint(checkpoint)
-        path = os.path.abspath(os.path.expanduser(str(self.target.path)))
+        path = absolute_path(self.target)
         checkpoint["antn"]["target_path"], checkpoint["best"] = path, self._best
 
     def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:

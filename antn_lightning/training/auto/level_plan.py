@@ -35,7 +35,7 @@ class LevelPlanner(Planner):
             return found
 
         search = levels.LevelSearch(self.hamiltonian, self.ansatz, order, self.lower)
-        avoided, others = search.known()
+        avoided, others = search.known
         if others or not self.ansatz.symmetry.set_by_hand().is_trivial:
             if (level := search.climb(probe)) is None:
                 raise levels.no_level()

@@ -61,6 +61,7 @@ class LevelSearch:
     order: Sequence[int]
     lower: Sequence[Wavefunction]
 
+    @cached_property
     def known(self) -> tuple[list[ChargedMPS], list[Wavefunction]]:
         """Return the saved states that can be written as an MPS, and the others."""
         found = [self._as_mps(psi) for psi in self.lower]
@@ -69,7 +70,7 @@ class LevelSearch:
 
     def climb(self, dmrg: Callable[[list[ChargedMPS]], ChargedDMRGResult | None]) -> Level | None:
         """Return the wanted level, unless it lies too high or `dmrg` runs out of time."""
-        (avoided, others), symmetry = self.known(), self.ansatz.symmetry.set_by_hand()
+        (avoided, others), symmetry = self.known, self.ansatz.symmetry.set_by_hand()
         lattice = self.hamiltonian.lattice
         generators, wanted = symmetry.generators(lattice), symmetry.wanted(lattice)
         group, unclaimed = Group(lattice.n_sites, generators), list(others)
