@@ -11,6 +11,7 @@ from torch import Tensor
 
 from antn_lightning.ansatz.blocked import BlockedMPS
 from antn_lightning.ansatz.configurations import from_index
+from antn_lightning.ansatz.guided import GuidedState
 from antn_lightning.ansatz.lanczos_step import LanczosStep
 from antn_lightning.ansatz.settings import Ansatz, build_wavefunction, mps_wavefunction
 from antn_lightning.ansatz.wavefunction import Wavefunction
@@ -219,6 +220,8 @@ def rebuild(checkpoint: Checkpoint, mask: Mask | None = None) -> Wavefunction:
             psi: Wavefunction = LargeBondState.from_settings(
                 header["large_bond"], hamiltonian.operator, step
             )
+        elif "guided" in header:
+            psi = GuidedState.from_settings(header["guided"], Lattice(**header["lattice"]))
         else:
             ansatz, lattice = Ansatz.from_dict(header["ansatz"]), Lattice(**header["lattice"])
             psi = build_wavefunction(ansatz, lattice, signs and np.array(signs), mask)

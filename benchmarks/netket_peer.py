@@ -1,4 +1,4 @@
-"""NetKet's restricted Boltzmann machine on open J1-J2, trained by stochastic reconfiguration.
+"""NetKet's Boltzmann machine or group convolution on J1-J2, under stochastic reconfiguration.
 
 Needs the `netket` extra.
 """
@@ -53,9 +53,15 @@ def main() -> None:
     parser.add_argument("--side", type=int, default=8)
     parser.add_argument("--j2", type=float, default=0.5)
     parser.add_argument("--marshall", action="store_true", help="use the sign rule")
+    parser.add_argument("--periodic", action="store_true")
     parser.add_argument(
-        "--symmetric", action="store_true", help="share weights over the point group"
+        "--symmetric",
+        nargs="?",
+        const="point",
+        choices=["point", "translation", "space"],
+        help="share weights over this group",
     )
+    parser.add_argument("--gcnn", type=int, nargs="+", help="its features, on a torus")
     parser.add_argument("--real", action="store_true", help="faster, but the signs are fixed")
     parser.add_argument("--alpha", type=int, default=1, help="hidden units for each site")
     parser.add_argument("--seconds", type=float, default=600, help="with compilation")
@@ -63,14 +69,28 @@ def main() -> None:
     parser.add_argument("--rate", type=float, default=0.01, help="a quarter of it near the end")
     parser.add_argument("--shift", type=float, default=0.01, help="on the diagonal of the metric")
     parser.add_argument("--momentum", type=float, help="of SPRING")
+    parser.add_argument("--test_size", type=int, default=2**15, help="measured after the time")
     args = parser.parse_args()
 
-    began, lattice = time.monotonic(), Lattice((args.side, args.side))
+    began = time.monotonic()
+    lattice = Lattice((args.side, args.side), "periodic" if args.periodic else "open")
     operator = heisenberg(J1J2(lattice, args.j2), args.marshall, total_sz=0)
     layout = {"alpha": args.alpha, "param_dtype": np.float64 if args.real else np.complex64}
     model = nk.models.RBM(**layout)
-    if args.symmetric:
-        group = Symmetry("point").build_group(lattice, with_flip=False).permutations
+    if args.gcnn:
+        torus = nk.graph.Square(args.side)
+        group = torus.space_group() if args.symmetric == "space" else torus.translation_group()
+        model = nk.models.GCNN(
+            group,
+            mode="fft",
+            shape=(args.side, args.side),
+            layers=len(args.gcnn),
+            features=tuple(args.gcnn),
+            param_dtype=np.float32 if args.real else np.complex64,
+            complex_output=not args.real,
+        )
+    elif args.symmetric:
+        group = Symmetry(args.symmetric).build_group(lattice, with_flip=False).permutations
         model = nk.models.RBMSymm(nk.utils.HashableArray(group), **layout)
     graph = nk.graph.Graph([(int(i), int(j)) for i, j in lattice.bonds(1)])
     sampler = nk.sampler.MetropolisExchange(operator.hilbert, graph=graph, d_max=2, n_chains=64)
@@ -85,11 +105,11 @@ def main() -> None:
         if elapsed > 0.75 * args.seconds and driver.optimizer is not gentle:
             driver.optimizer = gentle
         history = nk.logging.RuntimeLog()
-        driver.run(10, out=history, show_progress=False)
+        driver.run(5, out=history, show_progress=False)
         energy = float(np.mean(history.data["Energy"]["Mean"]).real) / lattice.n_sites
         elapsed = time.monotonic() - began
         print(f"{elapsed:.0f} s, step {driver.step_count}: {energy:.5f} per site", flush=True)
-    state.n_samples, state.chunk_size, state.n_discard_per_chain = 2**15, 2**12, 16
+    state.n_samples, state.chunk_size, state.n_discard_per_chain = args.test_size, 2**12, 16
     result = state.expect(operator)
     per_site = with_error(
         result.mean.real / lattice.n_sites, result.error_of_mean / lattice.n_sites

@@ -54,10 +54,12 @@ def convolution(x: Tensor, kernel: Tensor, bias: Tensor | None = None, dilation:
     return conv2d(image, weight, bias, 1, (padding, 0), (dilation, 1))[0].permute(1, 2, 0)
 
 
-def affine(bias: Tensor, x: Tensor, weight: Tensor) -> Tensor:
+def affine(bias: Tensor | None, x: Tensor, weight: Tensor) -> Tensor:
     """Return bias + x @ weight, for x of shape (length, batch, in)."""
     if suits_convolution(x, x.shape[1], weight.shape[1]):
         return convolution(x, weight[None], bias)
+    if bias is None:
+        return x @ weight
     return torch.addmm(bias, x.flatten(0, 1), weight).view(*x.shape[:2], -1)
 
 

@@ -52,6 +52,7 @@ class Wavefunction(nn.Module):
     sublattice: Tensor
     character: Tensor
     flip_is_odd: Tensor
+    has_weighted_samples = False  # If so, averages take `weighted_sample`, which is cheaper.
 
     def __init__(
         self, network: Network, group: Group, sublattice: np.ndarray | None, project: bool = False
@@ -234,6 +235,10 @@ class Wavefunction(nn.Module):
             return self._propose(uniform)
         least = LEAST_KEPT / self.n_images
         return sample_by_rejection(self._propose, self._acceptance, uniform, least)
+
+    def weighted_sample(self, uniform: Tensor) -> tuple[Tensor, Tensor]:
+        """Return independent samples, and the weights that make them follow |psi|^2."""
+        return self.sample(uniform), uniform.new_ones(len(uniform))
 
     def _acceptance(self, x: Tensor) -> Tensor:
         """Return the squared mean of the images' amplitudes over the mean of their squares."""

@@ -49,15 +49,24 @@ class Blurred:
     def n_uniforms(self) -> int:
         return self._proposal.n_uniforms + 1
 
+    @property
+    def has_weighted_samples(self) -> bool:
+        return self.psi.has_weighted_samples
+
     def sample(self, uniform: Tensor) -> Tensor:
         """Return samples of q'."""
-        x = self._proposal.sample(uniform[:, 1:])
+        return self._moved(self._proposal.sample(uniform[:, 1:]), uniform[:, 0])
+
+    def weighted_sample(self, uniform: Tensor) -> tuple[Tensor, Tensor]:
+        """Return samples that follow q' once they are weighted."""
+        x, weights = self.psi.weighted_sample(uniform[:, 1:])
+        return self._moved(x, uniform[:, 0]), weights
+
+    def _moved(self, x: Tensor, uniform: Tensor) -> Tensor:
         flips = torch.from_numpy(self.operator.flips).to(x)
         if len(x) == 0 or len(flips) == 0:
             return x
-        pattern = torch.searchsorted(
-            self._chances.cumsum(0), uniform[:, 0].contiguous(), right=True
-        )
+        pattern = torch.searchsorted(self._chances.cumsum(0), uniform.contiguous(), right=True)
         moved = []
         for part, k in zip(x.split(self._rows), pattern.split(self._rows), strict=True):
             is_drawn, k = k < len(flips), k.clamp_max(len(flips) - 1)
@@ -73,7 +82,7 @@ class Blurred:
             return Batch(x, counts, counts, counts.to(torch.complex128))
         weighed = [self._weigh(part) for part in tracked(x.split(self._rows))]
         weights, values = map(torch.cat, zip(*weighed, strict=True))
-        return Batch(x, counts * weights, counts, values)
+        return Batch(x, batch.weights * weights, counts, values)
 
     def _weigh(self, x: Tensor) -> tuple[Tensor, Tensor]:
         diagonal, row, y, elements, pattern = connections(self.operator, x)

@@ -112,5 +112,13 @@ class _Copies:
     def n_uniforms(self) -> int:
         return self.count * self.psi.n_uniforms
 
+    @property
+    def has_weighted_samples(self) -> bool:
+        return self.psi.has_weighted_samples
+
+    def weighted_sample(self, uniform: Tensor) -> tuple[Tensor, Tensor]:
+        x, weights = zip(*map(self.psi.weighted_sample, uniform.chunk(self.count, 1)), strict=True)
+        return torch.cat(x, 1), torch.stack(weights).prod(0)
+
     def sample(self, uniform: Tensor) -> Tensor:
         return torch.cat([self.psi.sample(part) for part in uniform.chunk(self.count, 1)], 1)

@@ -40,7 +40,7 @@ class Batch(NamedTuple):
     """Weighted configurations. A mean is sum(weights * values) / sum(weights), over all ranks.
 
     Attributes:
-        x: Distinct configurations, (batch, sites) int8.
+        x: Configurations, (batch, sites) int8.
         weights: The total weight of each, float64. For plain samples these are the counts.
         counts: How often each was drawn, float64.
         values: Their local values, if working out the weights has yielded them.
@@ -105,12 +105,18 @@ def draw_batch(sampler: Any, key: tuple[int, ...], rows: range, weigh: bool = Tr
     """Return samples with each repeated one listed once.
 
     A sampler that has a `proposal` is not sampled itself: that is, and `importance` weights it.
-    One that has a method `weighed` gets the batch to finish, unless that is left to the caller.
+    One that `has_weighted_samples` gives each its own weight, so its repeats stay apart. One that
+    has a method `weighed` gets the batch to finish, unless that is left to the caller.
     """
-    proposal = getattr(sampler, "proposal", None)
-    x, place = distinct(draw(proposal or sampler, key, rows))
-    counts = place.bincount().double()
-    batch = Batch(x, counts if proposal is None else counts * sampler.importance(x), counts)
+    if getattr(sampler, "has_weighted_samples", False):
+        uniform = torch.from_numpy(uniforms(key, rows, sampler.n_uniforms)).to(sampler.device)
+        x, weights = sampler.weighted_sample(uniform)
+        batch = Batch(x, weights, torch.ones_like(weights))
+    else:
+        proposal = getattr(sampler, "proposal", None)
+        x, place = distinct(draw(proposal or sampler, key, rows))
+        counts = place.bincount().double()
+        batch = Batch(x, counts if proposal is None else counts * sampler.importance(x), counts)
     return sampler.weighed(batch) if weigh and hasattr(sampler, "weighed") else batch
 
 

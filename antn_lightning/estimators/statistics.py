@@ -119,6 +119,7 @@ class Moments(Metric):
             "noise": noise.sum(0),
             "variance": (mean_squares - means.square()).clamp_min(0).sum(0) * unbiased,
             "carriers": carriers,
+            "effective_share": weight.square() / squares / count,
             "count": count,
             "weight": weight,
         }

@@ -7,10 +7,10 @@ from a site to itself is dropped, and a pair of sites is bonded once for each di
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -317,6 +317,25 @@ class Lattice:
             for cells, basis in located:
                 moved = (self._cells @ moved_vectors + corner)[:, None] + cells
                 yield self._site(moved, basis).ravel()
+
+
+class Tiling(NamedTuple):
+    """A lattice in whole cells.
+
+    Attributes:
+        cells: The coordinates of each, (cells, axes).
+        periods: Upper triangular. Row k is a period if axis k `wraps`.
+        site: From cells and a site of the unit cell to the index, or -1 beyond an open edge.
+    """
+
+    cells: np.ndarray
+    periods: np.ndarray
+    wraps: np.ndarray
+    site: Callable[[np.ndarray, int | np.ndarray], np.ndarray]
+
+
+def tiling_of(lattice: Lattice) -> Tiling:
+    return Tiling(lattice._cells, lattice._periods, lattice._wraps, lattice._site)
 
 
 def two_colouring(n_sites: int, bonds: Iterable[tuple[int, int]]) -> np.ndarray | None:

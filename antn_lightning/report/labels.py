@@ -63,6 +63,9 @@ def method_label(run: Run) -> str:
     if plan := run.plan:
         parts = [f"bond dimension = {plan.get('bond_dim')}"]
         parts += [f"{plan.get('group_size')} symmetries"] * (plan.get("group_size") != 1)
+        if isinstance(size := plan.get("lattice_network"), dict):
+            parts[0] = f"{size.get('n_layers')} layers of {size.get('width')} channels"
+            return f"Lattice network ({', '.join(parts)})"
         return f"MPS ({', '.join(parts)})" + " + neural Lanczos step" * bool(plan.get("network"))
     if "start_bond_dim" in run.record:
         bond = f"bond dimension = {run.record['start_bond_dim']}"

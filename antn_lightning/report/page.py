@@ -100,6 +100,9 @@ def _entries(run: Run) -> dict[str, str]:
         "Symmetrised start per site": measured(
             run.per_site("symmetrised_start_energy"), run.per_site("symmetrised_start_energy_error")
         ),
+        "Before projection, per site": measured(
+            run.per_site("unprojected_energy"), run.per_site("unprojected_energy_error")
+        ),
         "Reference per site": f"{reference} ({kind})" if kind else reference,
         "Source of the reference": str(run.record.get("reference_source") or MISSING),
         "Relative error": formatted(run.relative_error, ".2e"),

@@ -1,5 +1,6 @@
 """One bar for a whole run, which also moves inside a long step."""
 
+import math
 import time
 from typing import Any
 
@@ -28,6 +29,7 @@ class ProgressBar(Callback):
     def __init__(self) -> None:
         self._bar: tqdm | None = None
         self._latest, self._phase, self._forecast_given = "", "", False
+        self._step_began = math.inf  # work may report its progress before the first step
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         self._trainer = trainer

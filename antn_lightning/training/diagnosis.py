@@ -17,7 +17,7 @@ FAST_FALL, _REAL_RISE = 1e-3, 1e-4
 _SIGMAS, _SIGMAS_BELOW_EXACT = 4, 5
 _MOST_STEPS, _LEAST_STEPS = 1000, 6
 _MANY_SKIPPED = 0.05
-_FEW_SAMPLES = 4
+_FEW_SAMPLES, _LEAST_EFFECTIVE = 4, 0.1
 _FEW_CONFIGURATIONS = 5  # apart from their images under the symmetries
 
 
@@ -73,6 +73,16 @@ def few_samples(moments: Moments) -> Iterator[str]:
             "A few samples carry the mean, so the error bar may be far too small. Measure again "
             "with a larger data.test_size, or train for longer."
         )
+
+
+def uneven_weights(moments: Moments) -> list[str]:
+    """Look for a guide that proposes too few of the configurations that matter."""
+    if (share := float(moments.compute()["effective_share"])) > _LEAST_EFFECTIVE:
+        return []
+    return [
+        f"The samples' weights are uneven: only {share:.1%} of them count, so the error bar may be "
+        "too small. Give a longer budget, which continues this run."
+    ]
 
 
 def out_of_bounds(

@@ -176,7 +176,7 @@ class AutoExcitedVMC(_Orthogonal, AutoVMC):
         lr_scheduler: Makes a torch scheduler from the optimiser. It is stepped after each step.
     """
 
-    name = "auto_excited"
+    name, may_race = "auto_excited", False
     remedy = "Give a longer budget, and use conf/auto.yaml for the saved states too."
 
     def __init__(

@@ -60,6 +60,11 @@ class ChargedMPS:
         return [{0: 1}, *(dict(sorted(bond.items())) for bond in rights)]
 
     @property
+    def flip_keeps_charge(self) -> bool:
+        change = self.n_sites - 2 * self.charge
+        return bool((change % self.modulus if self.modulus else change) == 0)
+
+    @property
     def bond_dim(self) -> int:
         """The largest total dimension of a bond."""
         return max(sum(bond.values()) for bond in self.sizes)

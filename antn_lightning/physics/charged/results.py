@@ -64,6 +64,12 @@ class ChargedDMRGResult:
         return self.mps.bond_dim
 
     @property
+    def last_fall(self) -> float:
+        """What the last doubling of the bond has gained, or 0 if there was none."""
+        half_as_wide = [energy for _, bond, energy in self.history if 2 * bond <= self.bond]
+        return half_as_wide[-1] - self.energy if half_as_wide else 0.0
+
+    @property
     def n_down(self) -> int | None:
         """The number of down spins, if it is conserved."""
         return self.mps.charge if self.mps.modulus == 0 else None

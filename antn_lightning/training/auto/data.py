@@ -46,7 +46,7 @@ class BudgetDataModule(SampleDataModule):
     def train_dataloader(self) -> CombinedLoader:
         module: Any = self._module
         has_steps_left = not 0 <= module.trainer.max_steps <= module.steps
-        if self.pool is None and module.psi.is_stepped and has_steps_left:
+        if self.pool is None and module.is_stepped and has_steps_left:
             edges = self._draw_pool(module)
             cut = len(edges) // _HELD_OUT
             self.held_out, self.pool = edges[:cut], edges[cut:]
@@ -64,7 +64,7 @@ class BudgetDataModule(SampleDataModule):
 
     def _draw(self, stream: Stream, rows: range) -> Any:
         module: Any = self._module
-        if not module.psi.is_stepped:
+        if not module.is_stepped:
             return super()._draw(stream, rows)
         own = share(rows, ranks.rank(), ranks.count())
         key = module.seed, stream, 0 if stream == Stream.TRAIN else module.steps
@@ -85,10 +85,11 @@ class BudgetDataModule(SampleDataModule):
         self._edge_seconds = (time.monotonic() - began) / len(edges)
         return edges
 
-    def _from_pool(self, rows: range) -> Edges:
-        """Return the same samples on every rank."""
+    def _from_pool(self, rows: range) -> Edges | range:
+        """Return the same samples on every rank. A lattice network draws its own."""
         module, pool = self._module, self.pool
-        assert pool is not None
+        if pool is None:
+            return rows
         order = generator(module.seed, Stream.TRAIN, module.steps).permutation(len(pool))
         chosen = torch.from_numpy(order[: len(rows)]).to(module.device)
         return module.runner.run(module.psi, lambda _: pool[chosen])
@@ -98,7 +99,7 @@ class BudgetDataModule(SampleDataModule):
         """The time of one sample when all ranks work."""
         module: Any = self._module
         each = module.start.summary["plan"]["sample_seconds"] / ranks.count()
-        return (self._edge_seconds or each * (1 + PICKS)) if module.psi.is_stepped else each
+        return (self._edge_seconds or each * (1 + PICKS)) if module.is_stepped else each
 
     def _count(self, seconds: float, most: int) -> int:
         """Return the samples for this time, and some more in case they come faster."""

@@ -1,258 +1,231 @@
 """The objective of conf/auto.yaml: the lowest energy that a wall time allows."""
 
-import dataclasses
+import math
 import time
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from antn_lightning.ansatz.blocked import BlockedMPS
-from antn_lightning.ansatz.lanczos_step import LanczosStep, excitation_scale
-from antn_lightning.ansatz.settings import Ansatz
-from antn_lightning.ansatz.symmetry import Symmetry
-from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.ansatz.guided import FEWEST_TRIES, GuidedState
 from antn_lightning.errors import InputError
-from antn_lightning.estimators.large_bond import LargeBondState
-from antn_lightning.estimators.observables import Observables
-from antn_lightning.estimators.statistics import Moments, energy_metrics
-from antn_lightning.estimators.stepped import Edges
+from antn_lightning.estimators.sampling import Stream
+from antn_lightning.estimators.sectors import eigenvalue_labels
 from antn_lightning.formats.checkpoint import Checkpoint, differences, header_of
-from antn_lightning.physics.convert import as_hamiltonian
-from antn_lightning.physics.groups import Group
-from antn_lightning.physics.hamiltonian import Hamiltonian
-from antn_lightning.progress import log
-from antn_lightning.state import rebuild
+from antn_lightning.progress import log, shown
 from antn_lightning.training import diagnosis
-from antn_lightning.training.auto.budget import Budget
-from antn_lightning.training.auto.data import BudgetDataModule
-from antn_lightning.training.auto.plan import Planner
-from antn_lightning.training.auto.step_loss import gain, step_loss
+from antn_lightning.training.auto import polish, symmetry
+from antn_lightning.training.auto.descent import Descent
+from antn_lightning.training.auto.plan import LEAST_SAMPLES, MOST_ELEMENTS, charge_label
+from antn_lightning.training.auto.race import Entry, Race
+from antn_lightning.training.auto.started import AUTO, StartedVMC
 from antn_lightning.training.identity import identity_of, primitives
-from antn_lightning.training.objective import Scheduler
-from antn_lightning.training.optimizers.settings import Optimizer
-from antn_lightning.training.starts.conservation import require_symmetries
 from antn_lightning.training.trainer import ranks
 from antn_lightning.training.vmc import VMC
 
-AUTO = Ansatz("lanczos", bond_dim=2048, order="auto", symmetry=Symmetry("auto", project=True))
-_HONOURED = ("backbone", "bond_dim", "order", "symmetry", "total_sz", "even_parity", "odd_parity")
+__all__ = ["AUTO", "AutoVMC"]
+
+_TRAINING_SHARE, _SURVEY_SHARE = 0.86, 0.02  # of the budget. The measurement gets the rest.
+_FULL_RATE_SHARE, _LAST_RATE = 0.4, 0.1
+_ROUNDS = 300  # without trainer.max_steps
 
 
-class AutoVMC(VMC):
-    """Find the ground state of a Hamiltonian within a wall time.
+class AutoVMC(StartedVMC):
+    # Where a lattice network wins the race, one step of the Trainer is a round: as many steps of
+    # `Descent` as fill its share of the time. The Trainer's own optimiser then stays idle.
+    __doc__ = StartedVMC.__doc__
 
-    Args:
-        budget: The time of the whole command, such as 90s, 20m, 2h or 01:30:00.
-        hamiltonian: The model.
-        ansatz: What to fix by hand: the largest bond_dim, the order, the symmetry, the sector, the
-            network's width, or backbone none for no network.
-        optimizer: How the network's weights move.
-        observables: What the final measurement adds to the energy, on top of the budget.
-        seed: Fixes the weights and all samples. By default that of seed_everything.
-        lr_scheduler: Makes a torch scheduler from the optimiser. It is stepped after each step.
-    """
+    may_race = True
+    _descent: Descent | None = None
+    _saved_descent: dict[str, Any] | None = None
+    _is_polished, _earlier_rounds = False, 0
 
-    name, selected_by, data_class = "auto", "budget", BudgetDataModule
-    psi: LargeBondState
+    @property
+    def is_guided(self) -> bool:
+        return isinstance(self.psi, GuidedState)
 
-    def __init__(
-        self,
-        budget: str | float = "10m",
-        hamiltonian: Hamiltonian = Hamiltonian(),
-        ansatz: Ansatz = AUTO,
-        optimizer: Optimizer = Optimizer(),
-        observables: Observables = Observables(correlations=False),
-        seed: int | None = None,
-        lr_scheduler: Scheduler | None = None,
-    ) -> None:
-        _refuse_what_a_budget_cannot_plan(ansatz, optimizer)
-        hamiltonian = as_hamiltonian(hamiltonian)
-        self.budget = Budget(budget, len(hamiltonian.operator.terms), ansatz.backbone != "none")
-        self._budget_text = budget
-        sector = {name: getattr(ansatz, name) for name in ("total_sz", "even_parity", "odd_parity")}
-        plain = Ansatz("none", bond_dim=1, **sector)
-        super().__init__(hamiltonian, plain, optimizer, observables, None, seed, lr_scheduler)
-        self.ansatz = dataclasses.replace(ansatz, total_sz=self.ansatz.total_sz, start="dmrg")
-        require_symmetries(ansatz.symmetry.set_by_hand(), hamiltonian)
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(self.seed)
-            step = LanczosStep(ansatz.channels or LanczosStep.WIDTH)
-        # Until DMRG has run, the state holds only the network, which the optimiser needs first.
-        empty = BlockedMPS([{0: 1}] * (self.lattice.n_sites + 1), 1, False)
-        self.psi = LargeBondState(empty, step=step)
-        self.stepped_moments, self.start_moments = Moments(3), Moments(3)
-
-    def training_step(self, batch: Edges, batch_idx: int = 0) -> dict[str, Any]:  # type: ignore[override]
-        """Take the loss and the energy of some of the pool. That energy is biased low."""
-        loss = step_loss(self.psi.step, batch, len(self._data.pool))
-        self.stepped_moments.reset()
-        own = batch[ranks.rank() :: ranks.count()]
-        self.psi.add_energies(self.stepped_moments, own)
-        self._log((metrics := self.metrics()) | {"loss": float(loss.detach())})
-        return {"loss": loss, **metrics}
+    def training_step(self, batch: Any, batch_idx: int = 0) -> dict[str, Any]:
+        if (descent := self._descent) is None:
+            return super().training_step(batch, batch_idx)
+        last = (
+            self.trainer.max_steps if self.trainer.max_steps > 0 else self._earlier_rounds + _ROUNDS
+        )
+        end = self.budget.spent + self._training_left / max(last - self.steps, 1)
+        self.moments.reset()
+        while True:
+            ahead = self._training_left / (_TRAINING_SHARE * self.budget.seconds)
+            percent = ranks.largest(int(100 * ahead / (1 - _FULL_RATE_SHARE)), self.device)
+            descent.step(_LAST_RATE + (1 - _LAST_RATE) * min(max(percent / 100, 0), 1))
+            if ranks.largest(self.budget.spent > end, self.device):
+                break
+        self.rates.rate, metrics = descent.rate, self.metrics()
+        self._log(metrics | {"loss": metrics["energy"]})
+        return {"loss": torch.tensor(metrics["energy"], device=self.device), **metrics}
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
-        self.update.follow_loss(loss, self.trainer.optimizers[0], longest=1.0)
-        self.update.skip_unless_finite(self.psi, self.steps + 1)
+        if not self.is_guided:
+            super().backward(loss, *args, **kwargs)
 
     def finish_step(self, step_seconds: float, run_seconds: float) -> dict[str, float]:
-        """End on time, and then keep the network only if it gains on samples it has not seen."""
-        is_late = ranks.largest(self.budget.left < self._measuring_seconds, self.device)
-        self.trainer.should_stop |= bool(is_late)
+        if not self.is_guided:
+            return super().finish_step(step_seconds, run_seconds)
+        self.trainer.should_stop |= bool(ranks.largest(self._training_left <= 0, self.device))
         if self.trainer.should_stop or self.trainer.global_step == self.trainer.max_steps:
-            gained, _ = gain(self.psi.step, self._data.held_out)
-            if ranks.largest(not gained > 0, self.device):
-                log.info("the network gains nothing on held-out samples, so it is left out.")
-                self.psi = self.psi.without_step()
-        return super().finish_step(step_seconds, run_seconds)
-
-    def planner(self) -> Planner:
-        return Planner(self.hamiltonian, self.ansatz, self.space, self.seed, self.budget)
+            self._polish()
+        return VMC.finish_step(self, step_seconds, run_seconds)
 
     def prepare(self) -> None:
-        """Run DMRG, choose the symmetry and make the plan, unless that has been done."""
-        if self.start.has_mps:
-            return
-        planner = self.planner()
-        path = Path(self.trainer.default_root_dir, "dmrg.npz")
-        references = ranks.on_first_rank(self.start_finder().references)
-        began = time.monotonic()
-        found = ranks.on_first_rank(lambda: planner.run_dmrg(path))
-        counted = min(found.seconds, self.budget.dmrg_seconds)
-        self.budget.count_earlier(counted - (time.monotonic() - began))
-        may_train = self.ansatz.backbone != "none" and self.trainer.max_steps != 0
-        chosen, plan = ranks.on_first_rank(lambda: planner.choose(found, self.psi, may_train))
-        log.info(f"plan: {plan}")
-        network = BlockedMPS.from_mps(found.mps, self.psi.dtype)
-        exact = None if planner.has_penalty else found.energy
-        psi = LargeBondState(
-            network, chosen.generators, self.operator, self.psi.step, plan.network, exact
-        )
-        group = Group(self.lattice.n_sites, chosen.generators)
-        psi.set_sector(group.character(chosen.eigenvalues), False)
-        self.psi, self.elapsed = psi.to(self.device), self.budget.spent
-        summary = references | {"start_energy": found.energy, "plan": primitives(plan)}
-        summary["warnings"] = planner.warnings(found)
-        summary |= {"sector": plan.sector} if plan.sector else {}
-        self.start.load_state_dict({"needs_noise": False, "summary": summary})
+        """Race DMRG against a lattice network, and then make the winner's plan."""
+        trial, trainer = None, self.trainer if not self.start.has_mps else None
+        if trainer and self.may_race and trainer.state.fn == "fit" and trainer.max_steps != 0:
+            race, began = Race(self.planner(), self.psi, self.runner), time.monotonic()
+            entry = ranks.on_first_rank(lambda: race.entry(self.dmrg_path))
+            self.dmrg_seconds_so_far = time.monotonic() - began
+            if entry is not None:
+                descent = race.start(entry)
+                trial = None if entry.is_needed else race.trial(descent, entry.probe)
+                trial = ranks.on_first_rank(lambda: trial)
+                if trial is None or trial["network_wins"]:
+                    self._take(descent, entry)
+        super().prepare()
+        if trial is not None:
+            self.start.summary["plan"]["race"] = trial
+
+    def configure_optimizers(self) -> Any:
+        psi, self.psi = self.psi, self._started if self.is_guided else self.psi
+        try:
+            return super().configure_optimizers()
+        finally:
+            self.psi = psi
 
     def on_fit_start(self) -> None:
         super().on_fit_start()
-        self.trainer.should_stop |= not self.psi.is_stepped
+        if isinstance(self.psi, GuidedState) and self.trainer.state.fn == "fit":
+            self.trainer.should_stop = self._is_polished
+            if self._descent is None:
+                batch_size = self.start.summary["plan"]["batch_size"]
+                self._use(Descent(self.psi, self.operator, batch_size, self.seed, self.runner))
+            if self.trainer.max_steps > 0:
+                self.trainer.fit_loop.epoch_loop.max_steps += self._earlier_rounds
 
     def on_train_start(self) -> None:
-        self._measuring_seconds = self.budget.left / 2
-        if self.steps == 0:
-            self.psi.step.calibrate(self._data.pool.ends[:, 0], excitation_scale(self.psi.scaled))
-            self.elapsed = 0.0  # the first step counts all the time before it
-
-    def on_test_epoch_start(self) -> None:
-        for moments in (self.moments, self.stepped_moments, self.start_moments):
-            moments.reset()
-
-    on_validation_epoch_start = on_test_epoch_start
-
-    def metrics(self) -> dict[str, float]:
-        if not self.psi.is_stepped:
-            return super().metrics()
-        energy = self.psi.energy(self.stepped_moments)
-        return energy_metrics(energy, self.lattice.n_sites, self.operator.trace_mean)
+        if not self.is_guided:
+            super().on_train_start()
 
     def more_results(self, data: Any) -> dict[str, Any]:
-        psi, found = self.psi, self.metrics()
-        start = found["energy"], found["energy_error"]
-        if psi.is_stepped:
-            start = dataclasses.astuple(psi.energy(self.start_moments))[:2]
-        trained = sum(weight.numel() for weight in psi.parameters()) * psi.is_stepped
-        return super().more_results(data) | {
-            "symmetrised_start_energy": start[0],
-            "symmetrised_start_energy_error": start[1],
-            "n_parameters": trained + psi.state_dict()["network.entries"].numel(),
-            "plan": self.start.summary["plan"] | {"network": psi.is_stepped},
-            "budget_seconds": self.budget.seconds,
-            "total_seconds": self.budget.spent,
-        }
+        if not self.is_guided:
+            return super().more_results(data)
+        count = sum(weight.numel() for weight in self.psi.network.parameters())
+        return VMC.more_results(self, data) | self.times() | {"n_parameters": count}
 
     def warnings(self, result: Mapping[str, Any]) -> list[str]:
-        moments = self.stepped_moments if self.psi.is_stepped else self.moments
-        return [
-            *self.start.summary.get("warnings", []),
-            *diagnosis.out_of_bounds(result, {}, self.operator.trace_mean),
-            *diagnosis.few_samples(moments),
-        ]
-
-    @classmethod
-    def result_lines(cls, result: Mapping[str, Any]) -> list[tuple[str, str]]:
-        starts = {"DMRG start": "start_energy", "symmetrised": "symmetrised_start_energy"}
-        lines = [(label, cls.energy_text(result, key)) for label, key in starts.items()]
-        return lines + super().result_lines(result)
-
-    @classmethod
-    def saved_problem(cls, header: dict[str, Any]) -> dict[str, Any]:
-        return super().saved_problem(header) | {"budget": header["budget"]["text"]}
+        return [*super().warnings(result), *diagnosis.uneven_weights(self.moments) * self.is_guided]
 
     def can_continue(self, checkpoint: Checkpoint) -> bool:
-        """A longer budget goes on with DMRG, and the network of the earlier state is of no use."""
-        return self.budget.seconds <= checkpoint["antn"]["budget"]["seconds"]
+        """A lattice network goes on training under a longer budget."""
+        return "guided" in checkpoint["antn"] or super().can_continue(checkpoint)
 
-    def is_trained(self, checkpoint: Checkpoint, max_steps: int) -> bool:
-        """The budget may have ended the training early, or left it out."""
-        return True
+    def state_header(self) -> dict[str, Any]:
+        if not isinstance(self.psi, GuidedState):
+            return super().state_header()
+        progress = {"is_polished": self._is_polished, "earlier_rounds": self._earlier_rounds}
+        return {"guided": self.psi.settings(), "rounds": progress}
 
     def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
         super().on_save_checkpoint(checkpoint)
-        budget = {"text": self._budget_text, "seconds": self.budget.seconds}
-        own = {"large_bond": self.psi.settings(), "budget": budget | {"spent": self.budget.spent}}
-        checkpoint["antn"] |= primitives(own)
+        if self.is_guided:
+            checkpoint["descent"] = (
+                self._descent.state_dict() if self._descent else self._saved_descent
+            )
 
     def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
         header = header_of(checkpoint)
-        if not differences(header, identity_of(self)):
-            psi = LargeBondState.from_settings(header["large_bond"], self.operator, self.psi.step)
-            self.psi = psi.to(self.psi.device, self.psi.dtype)
-            self.budget.count_earlier(header["budget"]["spent"])
-        super().on_load_checkpoint(checkpoint)
+        if "guided" not in header or differences(header, identity_of(self)):
+            return super().on_load_checkpoint(checkpoint)
+        self._is_polished = header["rounds"]["is_polished"]
+        self._earlier_rounds, settings = header["rounds"]["earlier_rounds"], header["guided"]
+        if self.budget.seconds > header["budget"]["seconds"]:
+            self._is_polished, self._earlier_rounds = False, header["steps"]
+            settings = settings | {"generators": [], "tries": FEWEST_TRIES}
+            checkpoint["state_dict"]["psi.character"] = torch.zeros(1, dtype=torch.long)
+        psi = GuidedState.from_settings(settings, self.lattice)
+        self._replace_state(psi.to(self.psi.device, self.psi.dtype))
+        self._descent, self._saved_descent = None, checkpoint.get("descent")
+        self.budget.count_earlier(header["budget"]["spent"])
+        return VMC.on_load_checkpoint(self, checkpoint)
 
     def adopt(self, checkpoint: Checkpoint) -> None:
-        """Take the saved state to measure it again; with backbone none, without its network."""
-        header, own = checkpoint["antn"], identity_of(self)
-        del own["ansatz"]["backbone"], own["ansatz"]["width"], own["ansatz"]["n_layers"]
-        if changed := differences(header, own):
-            raise InputError(
-                f"the checkpoint does not fit: {'; '.join(changed)}. Drop that override."
-            )
-        psi = rebuild(checkpoint)
-        assert isinstance(psi, LargeBondState)
-        self.psi = psi.without_step() if self.ansatz.backbone == "none" else psi
-        self.steps, self.elapsed = header["steps"], header["elapsed"]
-        self.start.load_state_dict(header["start"])
-        self.start.adopt(psi)
-        self.budget.count_earlier(header["budget"]["spent"])
-
-    def _accumulate(self, psi: Wavefunction, batch: Any) -> Any:
-        if not self.psi.is_stepped:
-            return super()._accumulate(psi, batch)
-        self.psi.add_energies(self.stepped_moments, batch)
-        return self.psi.add_energies(self.start_moments, batch, with_step=False)
+        if "guided" in checkpoint["antn"] and self.ansatz.backbone == "none":
+            raise InputError("this state is a lattice network, with no MPS. Drop backbone = none.")
+        super().adopt(checkpoint)
 
     @property
-    def _data(self) -> Any:
-        return self.trainer.datamodule  # type: ignore[attr-defined]
+    def _training_left(self) -> float:
+        return self.budget.left - (1 - _TRAINING_SHARE) * self.budget.seconds
 
+    def _replace_state(self, psi: Any) -> None:
+        if not self.is_guided:
+            vars(self)["_started"] = self.psi  # for the idle optimiser, and in no state dict
+        self.psi = psi
 
-def _refuse_what_a_budget_cannot_plan(ansatz: Ansatz, optimizer: Optimizer) -> None:
-    free = (*_HONOURED, "width", "n_layers")
-    names = [f"ansatz.{k}" for k, v in vars(ansatz).items() if k not in free and v != vars(AUTO)[k]]
-    names += ["ansatz.backbone"] * (ansatz.backbone not in ("lanczos", "none"))
-    names += ["ansatz.n_layers"] * (ansatz.backbone == "lanczos" and ansatz.depth != AUTO.depth)
-    names += ["symmetry.project"] * (not ansatz.symmetry.project)
-    names += ["optimizer.name"] * (optimizer.name != "adam")
-    names += [f"optimizer.{k}" for k in ("clip", "plain_steps", "blur") if getattr(optimizer, k)]
-    if names := [name for name in names if name != "ansatz.start" or ansatz.start != "dmrg"]:
-        raise InputError(
-            f"a budget trains its own kind of state, so {', '.join(names)} cannot be set. Use "
-            "conf/auto.yaml without that, or another config with trainer.max_time for the budget."
+    def _use(self, descent: Descent) -> None:
+        if self._saved_descent is not None:
+            descent.load_state_dict(self._saved_descent)
+        self._descent, self.update, descent.moments = descent, descent.update, self.moments
+
+    def _take(self, descent: Descent, entry: Entry) -> None:
+        """Make the network the state, and its plan that of the run."""
+        self._replace_state(descent.psi)
+        self._use(descent)
+        design, probe = descent.psi.network.design, entry.probe
+        plan = {
+            "bond_dim": probe.bond,
+            "charge": charge_label(probe.mps),
+            "dmrg_seconds": probe.seconds,
+            "lattice_network": {"width": design.width, "n_layers": design.depth},
+            "batch_size": descent.batch_size,
+            "group_size": 1,
+            "sample_seconds": entry.sample_seconds,
+        }
+        log.info(
+            f"plan: train a lattice network of {design.depth} layers of {design.width} channels, "
+            f"with {plan['charge']}, on {descent.batch_size} samples a step; project; measure"
         )
+        summary = ranks.on_first_rank(self.start_finder().references) | {"plan": plan}
+        summary |= {} if entry.is_needed else {"start_energy": probe.energy}
+        summary["warnings"] = self.planner().sector_warnings(probe)
+        self.start.load_state_dict({"needs_noise": False, "summary": primitives(summary)})
+        self.elapsed = 0.0  # the first round counts all the time before it
+
+    def _polish(self) -> None:
+        """Measure the network as it is, and project it if that gains."""
+        psi, seconds = self.psi, _SURVEY_SHARE * self.budget.seconds
+        assert isinstance(psi, GuidedState) and self._descent is not None
+        psi.tries = max(psi.tries, 2 * FEWEST_TRIES)
+        design, is_free = psi.network.design, self.ansatz.symmetry.group == "auto"
+        more = symmetry.candidates(self.lattice, self.operator, design.is_even, "point")
+
+        def choose() -> tuple[Any, ...]:
+            with shown("choosing the symmetry"):
+                found = polish.survey(psi, self.operator, (self.seed, Stream.SECTOR), seconds)
+                left = max(self.budget.left, 5 * seconds)
+                most = min(
+                    left * ranks.count() / found.sample_seconds / LEAST_SAMPLES, MOST_ELEMENTS
+                )
+                chosen = polish.best_projection(psi, found.batch, more * is_free, most)
+            norm = float(found.batch.weights.mean()) * chosen.kept
+            return chosen, found.energy, found.sample_seconds, math.log(norm)
+
+        chosen, energy, sample_seconds, log_norm = ranks.on_first_rank(choose)
+        psi.log_norm += log_norm
+        self._replace_state(psi.projected(chosen.generators, chosen.eigenvalues))
+        self._is_polished, summary = True, self.start.summary
+        summary |= {"unprojected_energy": energy.mean, "unprojected_energy_error": energy.error}
+        summary["plan"] |= {
+            "optimizer_steps": self._descent.steps,
+            "group_size": chosen.n_elements,
+            "sector": eigenvalue_labels(chosen.eigenvalues),
+            "kept": chosen.kept,
+            "sample_seconds": sample_seconds * chosen.n_elements,
+        }

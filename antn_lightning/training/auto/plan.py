@@ -28,10 +28,10 @@ from antn_lightning.training.trainer import ranks
 
 # Of the time that DMRG leaves. The measurement gets the rest.
 _SYMMETRY_SHARE, POOL_SHARE = 0.1, 0.25
-_MOST_ELEMENTS = 16
+LARGEST_BOND, MOST_ELEMENTS = 2048, 16
 _FAST_FALL = 0.01  # of the energy, for the last doubling of the bond
 # The samples that the measurement must afford: without the network, and with it.
-_LEAST_SAMPLES, _LEAST_STEPPED_SAMPLES = 2000, 300
+LEAST_SAMPLES, _LEAST_STEPPED_SAMPLES = 2000, 300
 _LEAST_NETWORK_SECONDS = 15.0
 _EXPECTED_IMAGES = 12  # that the choice of a group looks at
 _FEWEST_PROBES, _MOST_PROBES = 32, 4096
@@ -84,15 +84,23 @@ class Planner:
         """Whether DMRG's energy includes a penalty for parity checks."""
         return any(len(sites) < self.space.n_sites for sites, _ in self.space.checks)
 
-    def run_dmrg(self, save_to: Path) -> ChargedDMRGResult:
+    def order(self) -> list[int]:
         orders = candidate_orders(self.hamiltonian.lattice, self.hamiltonian.operator)
         if self.ansatz.order != "auto":
             orders = [site_order(self.hamiltonian.lattice.grid, self.ansatz.order)]
+        return narrowest_order(self.hamiltonian.operator, orders).tolist()
+
+    def probe(self, seconds: float, save_to: Path) -> ChargedDMRGResult:
+        """Run the first seconds of DMRG, from which `run_dmrg` can go on."""
+        limits = {"seconds": seconds, "max_bond": self.ansatz.bond_dim, "save_to": save_to}
+        return dmrg_in(self.space, self.hamiltonian.operator, self.order(), self.seed, [], **limits)
+
+    def run_dmrg(self, save_to: Path) -> ChargedDMRGResult:
         log.info(
             f"budget {self.budget.seconds:.0f} s: up to {self.budget.dmrg_seconds:.0f} s of DMRG, "
             "then the symmetry, the network and the measurement"
         )
-        return self.dmrg(narrowest_order(self.hamiltonian.operator, orders).tolist(), save_to)
+        return self.dmrg(self.order(), save_to)
 
     def dmrg(self, order: Sequence[int], save_to: Path) -> ChargedDMRGResult:
         limits = {"seconds": self.budget.dmrg_seconds, "max_bond": self.ansatz.bond_dim}
@@ -109,16 +117,16 @@ class Planner:
         """Return the projection that gains most, or another if the problem rules that one out."""
         return chosen
 
+    def sector_warnings(self, found: ChargedDMRGResult) -> list[str]:
+        sentence = (
+            "DMRG had too little time to tell which sector of Sz or parity is lowest. Set "
+            "ansatz.total_sz if you know it, or give a longer budget."
+        )
+        return [] if found.sector_is_settled else [sentence]
+
     def warnings(self, found: ChargedDMRGResult) -> list[str]:
         """Return what DMRG had too little time for."""
-        sentences = []
-        if not found.sector_is_settled:
-            sentences.append(
-                "DMRG had too little time to tell which sector of Sz or parity is lowest. Set "
-                "ansatz.total_sz if you know it, or give a longer budget."
-            )
-        half_as_wide = [e for _, bond, e in found.history if 2 * bond <= found.bond]
-        fall = half_as_wide[-1] - found.energy if half_as_wide else 0
+        sentences, fall = self.sector_warnings(found), found.last_fall
         size = abs(found.energy - self.hamiltonian.operator.trace_mean)
         if fall > _FAST_FALL * size and not found.converged:
             sentences.append(
@@ -153,10 +161,10 @@ class Planner:
                 images, self.ansatz.symmetry.set_by_hand(), self.hamiltonian.lattice
             )
             if self.ansatz.symmetry.group == "auto" and not found.is_exact:
-                lattice, may_flip = self.hamiltonian.lattice, _flip_keeps_charge(found.mps)
+                lattice, may_flip = self.hamiltonian.lattice, found.mps.flip_keeps_charge
                 constrained = with_check_penalties(self.hamiltonian.operator, self.space)
                 more = symmetry.candidates(lattice, constrained, may_flip)
-                most = min(_MOST_ELEMENTS, samples / _LEAST_SAMPLES)
+                most = min(MOST_ELEMENTS, samples / LEAST_SAMPLES)
                 chosen = symmetry.grown(
                     images, chosen, more, most, lambda: time.monotonic() < deadline
                 )
@@ -166,7 +174,7 @@ class Planner:
         return chosen, Plan(
             order=found.mps.order.tolist(),
             bond_dim=found.bond,
-            charge=_charge_label(found.mps),
+            charge=charge_label(found.mps),
             dmrg_seconds=found.seconds,
             dmrg_converged=found.converged,
             group_size=chosen.n_elements,
@@ -185,11 +193,6 @@ class Planner:
                 )
 
 
-def _flip_keeps_charge(mps: ChargedMPS) -> bool:
-    change = mps.n_sites - 2 * mps.charge
-    return (change % mps.modulus if mps.modulus else change) == 0
-
-
-def _charge_label(mps: ChargedMPS) -> str:
+def charge_label(mps: ChargedMPS) -> str:
     labels = {0: f"Sz = {mps.n_sites / 2 - mps.charge:g}", 1: "no charge"}
     return labels.get(mps.modulus, f"{'odd' if mps.charge else 'even'} parity")

@@ -20,7 +20,7 @@ from antn_lightning.estimators.sectors import Sector
 from antn_lightning.estimators.statistics import ratio_of_means
 from antn_lightning.estimators.stepped import surroundings
 from antn_lightning.physics.groups import Group
-from antn_lightning.physics.lattice import Lattice
+from antn_lightning.physics.lattice import GroupName, Lattice
 from antn_lightning.physics.operator import Operator
 
 # A doubling of the group doubles the cost of a sample, and must add this much to the gain.
@@ -80,9 +80,11 @@ class Images:
         return size * around.psi, size * (around.applied - self.energy * around.psi)
 
 
-def candidates(lattice: Lattice, operator: Operator, may_flip: bool) -> list[Generator]:
+def candidates(
+    lattice: Lattice, operator: Operator, may_flip: bool, kind: GroupName = "space"
+) -> list[Generator]:
     """Return the lattice's generators, and the spin flip, where they commute with the operator."""
-    permutations = map(tuple, lattice.symmetries("rotation") + lattice.symmetries("space"))
+    permutations = map(tuple, lattice.symmetries("rotation") + lattice.symmetries(kind))
     found = [(list(permutation), False) for permutation in dict.fromkeys(permutations)]
     found += [(list(range(lattice.n_sites)), True)] * may_flip
     return [generator for generator in found if operator.commutes_with(*generator)]
@@ -113,7 +115,7 @@ def grown(
         options, n = [], chosen.n_elements
         for generator in more:
             generators = [*chosen.generators, generator]
-            if n < _size(images.plain.n_sites, generators) <= most_elements and has_time():
+            if n < group_size(images.plain.n_sites, generators) <= most_elements and has_time():
                 options += ranked(images, generators, [*chosen.eigenvalues, None])[:1]
         least = chosen.gain + _LEAST_GAIN * abs(images.energy)
         worth = [
@@ -146,7 +148,7 @@ def _by_gain(sectors: Sequence[Projection]) -> list[Projection]:
     return sorted((s for s in sectors if s.kept >= least), key=lambda s: -s.gain)
 
 
-def _size(n_sites: int, generators: list[Generator]) -> float:
+def group_size(n_sites: int, generators: list[Generator]) -> float:
     try:
         return len(Group(n_sites, generators))
     except InputError:  # more elements than a group may have

@@ -11,6 +11,7 @@ from antn_lightning.progress import log, watched
 from antn_lightning.training.trainer import ranks
 
 T = TypeVar("T")
+W = TypeVar("W", bound=Wavefunction)
 
 
 class SafeRunner:
@@ -45,7 +46,7 @@ class SafeRunner:
         """Report the progress of the work inside under this name."""
         return watched(partial(self._tick, name))
 
-    def run(self, psi: Wavefunction, work: Callable[[Wavefunction], T]) -> T:
+    def run(self, psi: W, work: Callable[[W], T]) -> T:
         """Return work(psi), which must be safe to repeat, with a micro-batch that fits."""
         results: list[T] = []
         number = 0

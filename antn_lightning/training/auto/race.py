@@ -1,0 +1,186 @@
+"""Whether a budget goes to DMRG or to a lattice network: a short run of each, and a forecast."""
+
+import dataclasses
+import math
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from antn_lightning.ansatz.blocked import BlockedMPS
+from antn_lightning.ansatz.guided import GuidedState
+from antn_lightning.ansatz.lattice_network import Design
+from antn_lightning.ansatz.wavefunction import TREE_SITES, Wavefunction
+from antn_lightning.estimators.large_bond import LargeBondState
+from antn_lightning.estimators.local_values import local_values
+from antn_lightning.estimators.sectors import Sector
+from antn_lightning.estimators.statistics import Estimate, shifted, with_error
+from antn_lightning.limits import machine_memory
+from antn_lightning.physics.charged.results import ChargedDMRGResult
+from antn_lightning.progress import log, progress_bar
+from antn_lightning.training.auto import design as designs
+from antn_lightning.training.auto.descent import Descent
+from antn_lightning.training.auto.plan import LARGEST_BOND, Planner
+from antn_lightning.training.trainer import ranks
+from antn_lightning.training.trainer.runner import SafeRunner
+
+_PROBE_SHARE, _TRIAL_SHARE = 0.04, 0.05  # of the budget
+_MOST_TRIAL_STEPS, _LEAST_TRIAL_STEPS = 200, 24
+# Width and depth, each from the number of samples that the budget would buy of the first.
+_SIZES = {0: (16, 2), 200_000: (16, 3), 1_000_000: (24, 3), 3_000_000: (32, 3), 2e7: (48, 4)}
+_LEAST_SAMPLES = 50_000
+_LEAST_BATCH, _MOST_BATCH, _WANTED_STEPS = 128, 2048, 5000
+_TIMED_SECONDS = 0.2
+_BYTES_PER_PAIR = 4000  # of sites, which the guide's tables take, with room to spare
+_LEAST_FALL = 2e-5  # of the energy, for DMRG's last doubling of the bond
+_LEAST_WEIGHT = 0.3  # of the MPS at a momentum that was asked for
+
+
+class Entry(NamedTuple):
+    """The network before its trial, and the MPS that it has to beat unless it `is_needed`."""
+
+    probe: ChargedDMRGResult
+    settings: dict[str, Any]
+    batch_size: int
+    sample_seconds: float
+    is_needed: bool
+
+
+@dataclass(frozen=True)
+class Race:
+    """`like` gives the device and the precision."""
+
+    planner: Planner
+    like: Wavefunction
+    runner: SafeRunner
+
+    def entry(self, save_to: Path) -> Entry | None:
+        """Run a little DMRG, unless the network has no chance. For the first rank alone."""
+        planner, hamiltonian = self.planner, self.planner.hamiltonian
+        wanted = planner.ansatz.symmetry.set_by_hand().wanted(hamiltonian.lattice)
+        momentum = [value for value in wanted if value is not None]
+        if not self._is_allowed or not momentum and hamiltonian.n_sites <= TREE_SITES:
+            return None
+        samples = planner.budget.seconds * ranks.count() / self._sample_seconds()
+        if not momentum and samples < _LEAST_SAMPLES:
+            return None
+        probe = planner.probe(_PROBE_SHARE * planner.budget.seconds, save_to)
+        mps = BlockedMPS.from_mps(probe.mps, self.like.dtype)
+        psi = LargeBondState(mps).to(self.like.device)
+        size = _SIZES[max(least for least in _SIZES if least <= samples)]
+        design, is_needed = designs.design_for(hamiltonian, probe.mps, psi, *size), False
+        if momentum:
+            if (own := designs.momentum_of(design, hamiltonian.lattice)) is None:
+                return None
+            if not Sector(own, 1).matches(momentum):
+                wave = designs.wave_for(hamiltonian.lattice, np.divide(momentum, own).tolist())
+                design = dataclasses.replace(design, wave=wave)
+                is_needed = designs.weight_at(psi, hamiltonian.lattice, momentum) < _LEAST_WEIGHT
+        if not is_needed and (samples < _LEAST_SAMPLES or self._is_decided(probe)):
+            return None
+        samples *= math.prod(_SIZES[0]) / math.prod(size)
+        batch_size = int(np.clip(samples / _WANTED_STEPS, _LEAST_BATCH, _MOST_BATCH))
+        isometries = designs.isometries_of(hamiltonian, design)
+        settings = {"design": dataclasses.asdict(design), "isometries": isometries}
+        each = planner.budget.seconds * ranks.count() / samples
+        return Entry(probe, settings, max(batch_size, 16 * ranks.count()), each, is_needed)
+
+    def start(self, entry: Entry) -> Descent:
+        """Return the untrained network, which is the same on all ranks."""
+        planner = self.planner
+        psi = GuidedState.from_settings(entry.settings, planner.hamiltonian.lattice, planner.seed)
+        psi.to(self.like.device, self.like.dtype)
+        operator = planner.hamiltonian.operator
+        return Descent(psi, operator, entry.batch_size, planner.seed, self.runner)
+
+    def trial(self, descent: Descent, probe: ChargedDMRGResult) -> dict[str, Any]:
+        """Train for a moment, on all ranks, and return what result.json keeps of the race."""
+        began, seconds = time.monotonic(), _TRIAL_SHARE * self.planner.budget.seconds
+        device, done, is_measuring = self.like.device, 0.0, False
+        with progress_bar("trial of a lattice network", 100, "%") as bar:
+            while done < 1:
+                if done > 0.8 and not is_measuring:
+                    descent.moments.reset()
+                    is_measuring = True
+                descent.step(0.5 if is_measuring else 1)
+                by_time = min(
+                    (time.monotonic() - began) / seconds, descent.steps / _LEAST_TRIAL_STEPS
+                )
+                percent = int(100 * max(by_time, descent.steps / _MOST_TRIAL_STEPS))
+                done = min(ranks.largest(percent, device), 100 if is_measuring else 99) / 100
+                bar.update(round(100 * done) - bar.n)
+        operator = self.planner.hamiltonian.operator
+        found = shifted(descent.moments.estimate(descent.psi.dtype), operator.trace_mean)
+        of_dmrg, of_network = forecasts(
+            probe, found, operator.site_strength, self.planner.budget.dmrg_seconds
+        )
+        wins = found.mean + 2 * found.error < probe.energy and of_network < of_dmrg
+        log.info(
+            f"DMRG has {with_error(probe.energy)} at bond {probe.bond}, and the network {found} "
+            f"after {descent.steps} steps. The rest goes to {'the network' if wins else 'DMRG'}."
+        )
+        return {
+            "dmrg_energy": probe.energy,
+            "dmrg_forecast": of_dmrg,
+            "network_energy": found.mean,
+            "network_energy_error": found.error,
+            "network_forecast": of_network,
+            "network_wins": wins,
+        }
+
+    @property
+    def _is_allowed(self) -> bool:
+        """Whether the model suits the network, and nothing set by hand asks for an MPS."""
+        ansatz, lattice = self.planner.ansatz, self.planner.hamiltonian.lattice
+        return (
+            ansatz.backbone != "none"
+            and ansatz.bond_dim >= LARGEST_BOND
+            and ansatz.symmetry.group in ("auto", "none", "translation")
+            and not ansatz.symmetry.has_flip
+            and not self.planner.has_penalty
+            and lattice.geometry != "graph"
+            and _BYTES_PER_PAIR * lattice.n_sites**2 < machine_memory()
+        )
+
+    def _is_decided(self, probe: ChargedDMRGResult) -> bool:
+        """Whether DMRG has little left to gain, or an earlier command has chosen it."""
+        size = abs(probe.energy - self.planner.hamiltonian.operator.trace_mean)
+        is_far_on = probe.seconds > self.planner.budget.dmrg_seconds / 2
+        return probe.converged or is_far_on or 0 < probe.last_fall < _LEAST_FALL * size
+
+    def _sample_seconds(self) -> float:
+        """Time the local energies of the smallest network. A GPU needs many for its pace."""
+        hamiltonian, n = self.planner.hamiltonian, self.planner.hamiltonian.n_sites
+        design = dataclasses.asdict(Design(*_SIZES[0], 0, 1, [0.0] * n, False, False))
+        psi = GuidedState.from_settings({"design": design}, hamiltonian.lattice)
+        psi.to(self.like.device, self.like.dtype)
+        rng, rows, fastest = np.random.default_rng(0), 2, math.inf
+        while True:
+            x = torch.from_numpy(rng.integers(2, size=(rows, n))).to(psi.device)
+            began = time.monotonic()
+            local_values(psi, hamiltonian.operator, x).cpu()
+            seconds = time.monotonic() - began
+            fastest = min(fastest, seconds / rows)
+            if rows >= _MOST_BATCH or rows > 2 and seconds > _TIMED_SECONDS:
+                return fastest
+            rows *= 4
+
+
+def forecasts(
+    probe: ChargedDMRGResult, trial: Estimate, site_strength: float, dmrg_seconds: float
+) -> tuple[float, float]:
+    """Return the energies that the whole budget is expected to buy: of DMRG, and of the network.
+
+    A state's excess energy is about its variance over that of a local excitation, which places the
+    ground state. Training removes 60% of the excess. Each doubling of the bond takes five times as
+    long and removes the same share as the last; the symmetry and the step count as two more.
+    """
+    ground = min(trial.mean - trial.variance / (0.6 * site_strength), probe.energy)
+    excess = probe.energy - ground
+    share_left = np.clip(excess / (excess + probe.last_fall or 1), 0.5, 0.9)
+    by_time = math.log(max(dmrg_seconds / probe.seconds, 1), 5)
+    doublings = min(by_time, math.log2(LARGEST_BOND / probe.bond)) + 2
+    return ground + excess * float(share_left) ** doublings, ground + 0.4 * (trial.mean - ground)
