@@ -85,11 +85,11 @@ class BudgetDataModule(SampleDataModule):
         self._edge_seconds = (time.monotonic() - began) / len(edges)
         return edges
 
-    def _from_pool(self, rows: range) -> Edges | range:
+    def _from_pool(self, rows: range) -> Edges | int:
         """Return the same samples on every rank. A lattice network draws its own."""
         module, pool = self._module, self.pool
         if pool is None:
-            return rows
+            return len(rows)
         order = generator(module.seed, Stream.TRAIN, module.steps).permutation(len(pool))
         chosen = torch.from_numpy(order[: len(rows)]).to(module.device)
         return module.runner.run(module.psi, lambda _: pool[chosen])
