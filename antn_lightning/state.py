@@ -55,7 +55,10 @@ class State:
         self.n_sites, self.lattice, self.hamiltonian = psi.n_sites, lattice, hamiltonian
 
     def sample(self, n_samples: int, seed: int | None = None) -> Tensor:
-        """Return exact, independent samples as an (n_samples, n_sites) tensor of 0s and 1s."""
+        """Return exact, independent samples as an (n_samples, n_sites) tensor of 0s and 1s.
+
+        Those of a budget's lattice network come by rejection, and are exact unless it warns.
+        """
         require_count("n_samples", n_samples, 0, MAX_SAMPLES)
         require_memory(10 * n_samples * self.n_sites, f"{n_samples:,} samples", "Draw fewer.")
         with shown("sampling"):

@@ -8,6 +8,7 @@ import torch
 from lightning.pytorch import Trainer
 
 from antn_lightning import Ansatz, Lattice
+from antn_lightning.ansatz.guided import GuidedState
 from antn_lightning.ansatz.settings import build_wavefunction
 from antn_lightning.physics.mps import padded, random_mps
 
@@ -39,6 +40,20 @@ def random_state(shape, seed=0, sublattice=None, mask=None, **settings):
     lattice = shape if isinstance(shape, Lattice) else Lattice(shape)
     psi = build_wavefunction(Ansatz(**TINY | settings), lattice, sublattice, mask, seed)
     return scramble(psi.double(), seed)
+
+
+def guided_state(lattice, depth=2, charge=None, modulus=0, **design):
+    """Return a float64 lattice network with zeros and all its parts, and an untrained guide."""
+    n, rng = lattice.n_sites, np.random.default_rng(0)
+    design = {"turns": [0.0] * n, "is_even": False, "is_complex": False} | design
+    design |= {"width": 4, "depth": depth, "modulus": modulus}
+    design["charge"] = (n // 2 if modulus == 0 else 0) if charge is None else charge
+    settings = {"design": design, "isometries": lattice.symmetries("point")}
+    psi = GuidedState.from_settings(settings, lattice).double()
+    for name, parameter in psi.named_parameters():
+        size = 0.1 if name.startswith("network") else 0.05
+        parameter.data += torch.from_numpy(size * rng.standard_normal(parameter.shape))
+    return psi
 
 
 def amplitudes(log_psi):

@@ -90,7 +90,8 @@ class GuidedState(Wavefunction):
     ) -> "GuidedState":
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
-            return cls(lattice, **settings | {"design": Design(**settings["design"])})
+            others = {key: value for key, value in settings.items() if key != "design"}
+            return cls(lattice, Design(**settings["design"]), **others)
 
     def projected(
         self, generators: Sequence[tuple[list[int], bool]], eigenvalues: Sequence[complex]

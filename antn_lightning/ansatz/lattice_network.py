@@ -86,8 +86,8 @@ class LatticeNetwork(nn.Module):
             "neighbours": stencil.neighbours,
             "classes": stencil.classes,
             "orbits": orbits,
-            "turns": np.float32(design.turns),
-            "wave": np.float32([np.append(f(angles), 0) for f in (np.cos, np.sin)]).T,
+            "turns": np.array(design.turns, np.float32),
+            "wave": np.array([np.cos(angles), np.sin(angles)], np.float32).T,
         }.items():
             self.register_buffer(name, torch.from_numpy(array).contiguous(), persistent=False)
 
@@ -110,7 +110,7 @@ class LatticeNetwork(nn.Module):
         rows = len(x) if torch.is_grad_enabled() else self._at_once(2 * self.n_sites)
         spins, sums = self._spins(x), []
         for part in spins.split(max(rows, 1), 1):
-            sums.append(self._terms(self._pass(part).outputs, part, self.wave[:-1, None]).sum(0))
+            sums.append(self._terms(self._pass(part).outputs, part, self.wave[:, None]).sum(0))
         return self._log_psi(x, torch.cat(sums), self._pair_sum(spins))
 
     def log_psi_tree(self, x: Tensor, micro_batch: int) -> Tensor:
@@ -132,7 +132,7 @@ class LatticeNetwork(nn.Module):
         for start in tracked(range(0, len(x), rows)):
             part = spins[:, start : start + rows]
             known = self._pass(part)
-            terms = self._terms(known.outputs, part, self.wave[:-1, None])
+            terms = self._terms(known.outputs, part, self.wave[:, None])
             sums.append(terms.sum(0))
             (own,) = ((parent >= start) & (parent < start + rows)).nonzero().T
             for k in own.split(pairs) if len(own) else ():

@@ -10,15 +10,17 @@ import numpy as np
 import pytest
 import torch
 from cli.commands import ROOT, Process
-from helpers import quiet_trainer, random_state
+from helpers import guided_state, quiet_trainer, random_state
 
 import antn_lightning as antn
 from antn_lightning.ansatz.blocked import BlockedMPS
 from antn_lightning.estimators.local_values import local_values
 from antn_lightning.estimators.sampling import draw
-from antn_lightning.training.auto import data, plan
+from antn_lightning.training.auto import data, plan, polish
+from antn_lightning.training.auto.descent import Descent
 from antn_lightning.training.auto.objective import AUTO, AutoVMC
 from antn_lightning.training.starts import likelihood
+from antn_lightning.training.trainer.runner import SafeRunner
 
 ALL = antn.Observables(dimer=True, renyi="half", operators={"y": ["Y0 Y1"]}, lanczos_samples=8)
 ENERGY = antn.Observables(correlations=False)
@@ -81,6 +83,7 @@ MODULES = {
 }
 # Above 24 sites, local values resume from a cached prefix.
 LARGE = {"pixelcnn": "elementwise", "window": "shared"}
+GUIDED = {"real": {"is_even": True, "modulus": 1}, "wave": {"is_complex": True, "wave": [0.1] * 25}}
 
 
 def numbers(value):
@@ -119,6 +122,20 @@ def resume_flips(backbone, device, _):
     return local_values(psi, operator, draw(psi, (0,), range(3))).cpu().numpy()
 
 
+def train_a_lattice_network(name, device, _):
+    model = antn.J1J2(antn.Lattice((5, 5), "cylinder"), j2=0.3)
+    psi = guided_state(model.lattice, **GUIDED[name]).to(device)
+    descent = Descent(psi, model.operator, 8, 0, SafeRunner())
+    with mock.patch.object(descent, "_fitters", [torch.optim.SGD(psi.guide.parameters())] * 2):
+        descent.step()  # Muon's bfloat16 would amplify the last bit
+    batch = polish.survey(psi, model.operator, (0,), 0).batch
+    mirror = [(model.lattice.symmetries("point")[0], False)]
+    chosen, psi = polish.best_projection(psi, batch, mirror, 2), psi.projected(mirror, [1])
+    x = draw(psi, (0,), range(2))
+    values = local_values(psi, model.operator, x).cpu().numpy()
+    return np.concatenate([values, batch.weights.cpu(), [chosen.kept]])
+
+
 def count_pieces(device, simulation):
     """Return the launches and waits for few samples and for many, and the rows of a piece."""
     psi, found = random_state((1, 25), backbone="none").to(device), []
@@ -150,8 +167,9 @@ def simulate(folder):
     data._MOST_POOL, plan._MOST_PROBES = 512, 64
     likelihood._STEPS, likelihood._MOST_CHECKS = 2, 1
     found = {}
-    for name in MODULES | LARGE:
+    for name in MODULES | LARGE | GUIDED:
         work = train if name in MODULES else resume_flips
+        work = train_a_lattice_network if name in GUIDED else work
         try:
             with contextlib.chdir(folder):
                 expected, before = work(name, "cpu", "auto"), simulation.launches.total()
@@ -170,7 +188,7 @@ def test_everything_gives_the_numbers_of_the_cpu_in_pieces_that_suit_the_device(
     assert process.status() == 0, process.output
     found = pickle.loads((tmp_path / "found").read_bytes())
     assert found["faults"] == 3
-    for name in MODULES | LARGE:
+    for name in MODULES | LARGE | GUIDED:
         assert not isinstance(found[name], str), f"{name}: {found[name]}"
         np.testing.assert_allclose(*found[name], rtol=1e-6, atol=1e-7, err_msg=name)
     (few, many), rows = found["pieces"]

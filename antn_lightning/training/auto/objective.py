@@ -37,6 +37,7 @@ class AutoVMC(StartedVMC):
     __doc__ = StartedVMC.__doc__
 
     may_race = True
+    _started: Any
     _descent: Descent | None = None
     _saved_descent: dict[str, Any] | None = None
     _is_polished, _earlier_rounds = False, 0
@@ -120,7 +121,8 @@ class AutoVMC(StartedVMC):
         return VMC.more_results(self, data) | self.times() | {"n_parameters": count}
 
     def warnings(self, result: Mapping[str, Any]) -> list[str]:
-        return [*super().warnings(result), *diagnosis.uneven_weights(self.moments) * self.is_guided]
+        own = diagnosis.uneven_weights(self.moments) if self.is_guided else []
+        return [*super().warnings(result), *own]
 
     def can_continue(self, checkpoint: Checkpoint) -> bool:
         """A lattice network goes on training under a longer budget."""
@@ -194,7 +196,7 @@ class AutoVMC(StartedVMC):
         )
         summary = ranks.on_first_rank(self.start_finder().references) | {"plan": plan}
         summary |= {} if entry.is_needed else {"start_energy": probe.energy}
-        summary["warnings"] = self.planner().sector_warnings(probe)
+        summary["warnings"] = self.planner().sector_warnings(probe, " in a new folder")
         self.start.load_state_dict({"needs_noise": False, "summary": primitives(summary)})
         self.elapsed = 0.0  # the first round counts all the time before it
 

@@ -84,6 +84,18 @@ class Planner:
         """Whether DMRG's energy includes a penalty for parity checks."""
         return any(len(sites) < self.space.n_sites for sites, _ in self.space.checks)
 
+    @property
+    def allows_race(self) -> bool:
+        """Whether the model suits a lattice network, and nothing set by hand asks for an MPS."""
+        return (
+            self.ansatz.backbone != "none"
+            and self.ansatz.bond_dim >= LARGEST_BOND
+            and self.ansatz.symmetry.group in ("auto", "none", "translation")
+            and not self.ansatz.symmetry.has_flip
+            and not self.has_penalty
+            and self.hamiltonian.lattice.geometry != "graph"
+        )
+
     def order(self) -> list[int]:
         orders = candidate_orders(self.hamiltonian.lattice, self.hamiltonian.operator)
         if self.ansatz.order != "auto":
@@ -117,10 +129,10 @@ class Planner:
         """Return the projection that gains most, or another if the problem rules that one out."""
         return chosen
 
-    def sector_warnings(self, found: ChargedDMRGResult) -> list[str]:
+    def sector_warnings(self, found: ChargedDMRGResult, where: str = "") -> list[str]:
         sentence = (
             "DMRG had too little time to tell which sector of Sz or parity is lowest. Set "
-            "ansatz.total_sz if you know it, or give a longer budget."
+            f"ansatz.total_sz if you know it, or give a longer budget{where}."
         )
         return [] if found.sector_is_settled else [sentence]
 

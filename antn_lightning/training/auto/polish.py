@@ -36,12 +36,20 @@ class Survey(NamedTuple):
 
 def survey(psi: GuidedState, operator: Operator, key: tuple[int, ...], seconds: float) -> Survey:
     """Draw for about this long."""
-    source, began, parts, count = Blurred(psi, centred(operator)), time.monotonic(), [], 0
+    source, began, parts, count = (
+        Blurred(psi, centred(operator)),
+        time.monotonic(),
+        list[Batch](),
+        0,
+    )
     while count < _MOST_SAMPLES and (not parts or time.monotonic() - began < 0.8 * seconds):
         rows = range(count, count + max(count // 4, _FIRST_SAMPLES))
         parts.append(draw_batch(source, key, rows))
         count = rows.stop
-    batch, moments = Batch(*map(torch.cat, zip(*parts, strict=True))), Moments().to(psi.device)
+    batch, moments = (
+        Batch(*map(torch.cat, zip(*parts, strict=True))),
+        Moments(sync_on_compute=False).to(psi.device),
+    )
     moments.update(batch.values, batch.weights, batch.counts)  # type: ignore[arg-type]
     energy = shifted(moments.estimate(psi.dtype), operator.trace_mean)
     return Survey(batch, energy, (time.monotonic() - began) / count)

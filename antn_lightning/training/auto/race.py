@@ -13,6 +13,7 @@ import torch
 from antn_lightning.ansatz.blocked import BlockedMPS
 from antn_lightning.ansatz.guided import GuidedState
 from antn_lightning.ansatz.lattice_network import Design
+from antn_lightning.ansatz.memory import work_bytes
 from antn_lightning.ansatz.wavefunction import TREE_SITES, Wavefunction
 from antn_lightning.estimators.large_bond import LargeBondState
 from antn_lightning.estimators.local_values import local_values
@@ -34,7 +35,7 @@ _SIZES = {0: (16, 2), 200_000: (16, 3), 1_000_000: (24, 3), 3_000_000: (32, 3), 
 _LEAST_SAMPLES = 50_000
 _LEAST_BATCH, _MOST_BATCH, _WANTED_STEPS = 128, 2048, 5000
 _TIMED_SECONDS = 0.2
-_BYTES_PER_PAIR = 4000  # of sites, which the guide's tables take, with room to spare
+_BYTES_PER_PAIR = 2000  # of sites, which the guide's tables take, with room to spare
 _LEAST_FALL = 2e-5  # of the energy, for DMRG's last doubling of the bond
 _LEAST_WEIGHT = 0.3  # of the MPS at a momentum that was asked for
 
@@ -62,12 +63,15 @@ class Race:
         planner, hamiltonian = self.planner, self.planner.hamiltonian
         wanted = planner.ansatz.symmetry.set_by_hand().wanted(hamiltonian.lattice)
         momentum = [value for value in wanted if value is not None]
-        if not self._is_allowed or not momentum and hamiltonian.n_sites <= TREE_SITES:
+        is_small = not momentum and hamiltonian.n_sites <= TREE_SITES
+        if is_small or not (planner.allows_race and self._fits):
             return None
         samples = planner.budget.seconds * ranks.count() / self._sample_seconds()
         if not momentum and samples < _LEAST_SAMPLES:
             return None
-        probe = planner.probe(_PROBE_SHARE * planner.budget.seconds, save_to)
+        seconds = _PROBE_SHARE * planner.budget.seconds
+        log.info(f"{seconds:.0f} s of DMRG first, to choose between it and a lattice network")
+        probe = planner.probe(seconds, save_to)
         mps = BlockedMPS.from_mps(probe.mps, self.like.dtype)
         psi = LargeBondState(mps).to(self.like.device)
         size = _SIZES[max(least for least in _SIZES if least <= samples)]
@@ -132,18 +136,10 @@ class Race:
         }
 
     @property
-    def _is_allowed(self) -> bool:
-        """Whether the model suits the network, and nothing set by hand asks for an MPS."""
-        ansatz, lattice = self.planner.ansatz, self.planner.hamiltonian.lattice
-        return (
-            ansatz.backbone != "none"
-            and ansatz.bond_dim >= LARGEST_BOND
-            and ansatz.symmetry.group in ("auto", "none", "translation")
-            and not ansatz.symmetry.has_flip
-            and not self.planner.has_penalty
-            and lattice.geometry != "graph"
-            and _BYTES_PER_PAIR * lattice.n_sites**2 < machine_memory()
-        )
+    def _fits(self) -> bool:
+        device = self.like.device
+        memory = machine_memory() / 2 if device.type == "cpu" else work_bytes(device)
+        return _BYTES_PER_PAIR * self.like.n_sites**2 < memory
 
     def _is_decided(self, probe: ChargedDMRGResult) -> bool:
         """Whether DMRG has little left to gain, or an earlier command has chosen it."""

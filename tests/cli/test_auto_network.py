@@ -1,0 +1,150 @@
+"""A budget that goes to the lattice network, on a clock that only its steps move."""
+
+import signal
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from cli.commands import fit, metrics, result, signal_at, weights
+from cli.test_auto import H, energy_and_matrix, few_samples
+from cli.test_ddp import assert_statuses, two_ranks
+from helpers import all_configurations, index_of
+
+import antn_lightning as antn
+from antn_lightning.cli import main
+from antn_lightning.training.auto import budget, plan, polish, race
+from antn_lightning.training.auto.descent import Descent
+from antn_lightning.training.auto.objective import AutoVMC
+from antn_lightning.training.starts.conservation import dmrg_in
+
+TORUS = f"{H}={{lattice: {{shape: [2, 4], boundary: periodic}}, j2: 0.2}}"
+BRIEF = ["--budget=1h", "--trainer.max_steps=6", "--data.test_size=2000"]
+
+
+def small_race(patch):
+    """DMRG's probe stops at bond 4, and a step of the network takes 100 seconds."""
+    clock, step = [0.0], Descent.step
+
+    def probe(self, seconds, save_to):
+        operator = self.hamiltonian.operator
+        return dmrg_in(self.space, operator, self.order(), 0, [], seconds=seconds, max_bond=4)
+
+    def timed_step(self, factor):
+        clock[0] += 100
+        step(self, factor)
+
+    few_samples(patch)
+    for name in ("antn_lightning.cli.time", f"{budget.__name__}.time"):
+        patch.setattr(name, SimpleNamespace(monotonic=lambda: clock[0]))
+    patch.setattr(Descent, "step", timed_step)
+    patch.setattr(plan.Planner, "probe", probe)
+    patch.setattr(race.Race, "_is_decided", lambda *_: False)
+    patch.setattr(race, "forecasts", lambda probe, trial, *_: (probe.energy, trial.mean))
+    patch.setattr(polish, "_MOST_SAMPLES", 512)
+    sizes = {"TREE_SITES": 0, "_MOST_TRIAL_STEPS": 12, "_MOST_BATCH": 128, "_SIZES": {0: (8, 2)}}
+    for name, value in sizes.items():
+        patch.setattr(race, name, value)
+
+
+def auto(folder, *overrides):
+    with pytest.MonkeyPatch.context() as patch:
+        small_race(patch)
+        return fit(folder, *BRIEF, *overrides, config="conf/auto.yaml")
+
+
+def assert_true_and_near_exact(folder, within):
+    found, (energy, matrix) = result(folder), energy_and_matrix(folder)
+    exact = np.linalg.eigvalsh(matrix)[0]
+    assert "lattice_network" in found["plan"] and not found["warnings"]
+    assert abs(found["energy"] - energy) < 4 * found["energy_error"]
+    assert exact < energy < min(exact + within * abs(exact), found["start_energy"])
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("network")
+    assert auto(folder, TORUS) == 0
+    return folder
+
+
+def test_the_result_is_that_of_the_saved_state_and_training_ends_on_time(finished):
+    assert_true_and_near_exact(finished, 0.005)
+    found = result(finished)
+    assert found["plan"]["race"]["network_wins"] and found["variance"] > 0
+    assert found["steps"] == len(metrics(finished)) == 6
+    assert found["total_seconds"] == 100 * found["plan"]["optimizer_steps"] == 3100
+
+
+def test_the_folder_serves_every_command(finished, capsys):
+    first, again = result(finished), ["test", f"--ckpt_path={finished}", "--data.test_size=2000"]
+    assert (
+        main([*again, "--trainer.default_root_dir=b", "--model.observables.total_spin=true"]) == 0
+    )
+    found = result(Path("b"))
+    assert 0 < abs(found["energy"] - first["energy"]) < 6 * first["energy_error"]
+    assert abs(found["observables"]["total_spin_squared"]["mean"]) < 0.1
+    assert main([*again, "--model.ansatz.backbone=none"]) == 2
+    assert "with no MPS" in capsys.readouterr().err
+    assert main(["report", str(finished), "--output", "report"]) == 0
+    assert "Lattice network (2 layers" in Path("report/report.html").read_text("utf-8")
+    module, state = AutoVMC.load_from_checkpoint(finished), antn.load(finished)
+    np.testing.assert_allclose(module.to_state().to_numpy(), state.to_numpy(), atol=1e-6)
+    assert (state.sample(5, seed=0).sum(1) == 4).all()
+    above = [f"--model.orthogonal_to=[{finished}]", "--model.ansatz.backbone=none"]
+    assert auto(Path("above"), TORUS, *above) == 0
+    levels = np.linalg.eigvalsh(energy_and_matrix(finished)[1])
+    assert result(Path("above"))["energy"] == pytest.approx(levels[1], rel=0.01)
+
+
+def test_it_resumes_and_a_longer_budget_trains_on(finished, tmp_path):
+    run = tmp_path / "run"
+    assert auto(run, TORUS, signal_at(signal.SIGTERM, 3, "gradient")) == 143
+    assert len(metrics(run)) == 3 and auto(run, TORUS) == 0
+    assert metrics(run)[:3] == metrics(finished)[:3] and len(metrics(run)) == 6
+    trained = weights(run)
+    assert auto(run, TORUS, "--data.test_size=1000") == 0 and (weights(run) == trained).all()
+    assert auto(run, TORUS, "--budget=100m", signal_at(signal.SIGTERM, 8, "gradient")) == 143
+    assert auto(run, TORUS, "--budget=100m") == 0 and len(metrics(run)) == 12
+    assert result(run)["plan"]["optimizer_steps"] > 45
+    assert_true_and_near_exact(run, 0.003)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        "{lattice: {shape: [3, 3], boundary: periodic}, kind: ising, hx: 3e-24, j1: 1e-24}",
+        "{lattice: {shape: [3, 3], boundary: periodic, geometry: triangular}, kind: xxz, hz: 1}",
+    ],
+    ids=["ising in joules", "triangles in a field"],
+)
+def test_other_models_end_near_their_exact_energy(tmp_path, model):
+    assert auto(tmp_path, f"{H}={model}", *["--model.ansatz.total_sz=0.5"] * ("hz" in model)) == 0
+    assert_true_and_near_exact(tmp_path, 0.01)
+
+
+def test_a_momentum_that_dmrg_lacks_goes_to_the_network(tmp_path):
+    ring = f"{H}={{lattice: {{shape: 8, boundary: periodic}}}}"
+    assert (
+        auto(tmp_path, ring, "--model.ansatz.symmetry={group: translation, character: [1j]}") == 0
+    )
+    (energy, matrix), state = energy_and_matrix(tmp_path), antn.load(tmp_path)
+    x, vector = all_configurations(8), state.to_numpy()
+    shift = np.eye(256)[index_of(x[:, state.lattice.symmetries("translation")[0]])]
+    np.testing.assert_allclose(shift @ vector, 1j * vector, atol=1e-5)
+    projector = sum(np.linalg.matrix_power(shift / 1j, k) for k in range(8)) / 8
+    assert energy == pytest.approx(np.linalg.eigvalsh(projector @ matrix)[0], rel=0.01)
+    assert abs(result(tmp_path)["energy"] - energy) < 4 * result(tmp_path)["energy_error"]
+
+
+def test_dmrg_goes_on_where_the_network_loses(tmp_path, monkeypatch):
+    monkeypatch.setattr("antn_lightning.training.auto.descent._RATE", 0)
+    assert auto(tmp_path, TORUS) == 0
+    found = result(tmp_path)
+    assert not found["plan"]["race"]["network_wins"] and "lattice_network" not in found["plan"]
+    assert found["energy"] == pytest.approx(found["reference_energy"], rel=1e-5)
+
+
+def test_two_ranks_measure_the_state_that_they_save(tmp_path):
+    assert_statuses(two_ranks(tmp_path, auto, tmp_path / "run", TORUS), [0, 0])
+    assert_true_and_near_exact(tmp_path / "run", 0.005)

@@ -1,0 +1,104 @@
+"""What a lattice network takes from DMRG, and the forecast that chooses between the two."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from helpers import dense, guided_state, kron_matrix
+
+import antn_lightning as antn
+from antn_lightning.ansatz.blocked import BlockedMPS
+from antn_lightning.estimators.large_bond import LargeBondState
+from antn_lightning.estimators.statistics import Estimate, Moments
+from antn_lightning.physics.charged.dmrg import charged_dmrg
+from antn_lightning.training.auto import design, polish
+from antn_lightning.training.auto.race import forecasts
+from antn_lightning.training.diagnosis import uneven_weights
+
+TORUS = antn.Lattice((4, 4), "periodic")
+
+
+def designed(model, **sector):
+    mps = charged_dmrg(model.operator, seconds=1e6, max_bond=16, **sector).mps
+    psi = LargeBondState(BlockedMPS.from_mps(mps, torch.float32))
+    return design.design_for(model, mps, psi, 4, 2)
+
+
+def angles(found, bonds):
+    """Return the distinct angles between bonded sites, in degrees."""
+    cosines = [np.cos(2 * np.pi * (found.turns[i] - found.turns[j])) for i, j in bonds]
+    return set(np.degrees(np.arccos(cosines)).round().tolist())
+
+
+@pytest.mark.parametrize(
+    "model, first, second, n_isometries",
+    [
+        (antn.J1J2(TORUS, 0.5), {180}, {0}, 2),
+        (antn.J1J2(TORUS, 1.0), {0, 180}, {180}, 1),
+        (antn.J1J2(antn.Lattice((2, 3), "open", "honeycomb")), {180}, {0}, 1),
+        (
+            antn.J1J2(antn.Lattice(geometry="triangular", supercell=[[2, 2], [-2, 4]])),
+            {120},
+            {0},
+            2,
+        ),
+    ],
+    ids=["Marshall", "stripes", "honeycomb", "triangles"],
+)
+def test_the_phase_rule_is_that_of_the_classical_order(model, first, second, n_isometries):
+    found = designed(model, n_down=model.n_sites // 2)
+    assert [angles(found, model.lattice.bonds(d)) for d in (1, 2)] == [first, second]
+    assert found.is_complex == (first == {120}) and found.is_even and found.is_uniform
+    assert len(design.isometries_of(model, found)) == n_isometries
+
+
+@pytest.mark.parametrize("field, turn", [(-2, 0), (2, 0.5)])
+def test_a_transverse_field_sets_the_sign_of_each_spin(field, turn):
+    terms = [f"{field} X{i}" for i in range(6)] + ["0.5 Z0", "Z1 Z2"]
+    found = designed(antn.PauliSum(antn.Lattice(6, "periodic"), terms))
+    assert found.turns == [turn] * 6 and not (found.is_even or found.is_uniform)
+
+
+@pytest.mark.parametrize("n, momentum", [(8, 1), (10, -1)])
+def test_marshalls_rule_has_the_momentum_of_the_heisenberg_ring(n, momentum):
+    model = antn.J1J2(antn.Lattice(n, "periodic"))
+    assert design.momentum_of(designed(model, n_down=n // 2), model.lattice) == [
+        pytest.approx(momentum)
+    ]
+
+
+def test_the_measured_gain_of_a_projection_is_the_true_one():
+    lattice = antn.Lattice((2, 4))
+    model, mirrors = antn.J1J2(lattice), [(p, False) for p in lattice.symmetries("point")]
+    psi = guided_state(lattice, turns=(lattice.sublattice() / 2).tolist())
+    matrix = kron_matrix(8, model.operator.terms)
+
+    def energy(vector):
+        return (np.vdot(vector, matrix @ vector) / np.vdot(vector, vector)).real
+
+    found = polish.survey(psi, model.operator, (0,), 1e6)
+    chosen = polish.best_projection(psi, found.batch, mirrors, 4)
+    before, after = dense(psi), dense(psi.projected(chosen.generators, chosen.eigenvalues))
+    assert abs(found.energy.mean - energy(before)) < 4 * found.energy.error
+    assert chosen.gain == pytest.approx(energy(before) - energy(after), rel=0.2) and chosen.gain > 0
+    assert chosen.kept == pytest.approx(np.vdot(after, after) / np.vdot(before, before), abs=0.03)
+    assert polish.best_projection(psi, found.batch, mirrors, 1.9).n_elements == 1
+
+
+@pytest.mark.parametrize(
+    "energy, fall, bond, network_wins",
+    [(-99.4, 0.6, 200, False), (-96, 1.5, 200, True), (-99, 0.1, 2048, True), (-101, 1, 99, False)],
+)
+def test_the_forecast_favours_dmrg_while_it_closes_in_fast(energy, fall, bond, network_wins):
+    probe = SimpleNamespace(energy=energy, last_fall=fall, bond=bond, seconds=10)
+    of_dmrg, of_network = forecasts(probe, Estimate(-99.3, 0.01, 7.5, 1000), 18, 150)
+    assert (of_network < of_dmrg) == network_wins and of_dmrg <= energy and of_network < -99.3
+
+
+def test_uneven_weights_are_warned_of():
+    moments, ones = Moments(), torch.ones(100)
+    moments.update(ones, ones, ones)
+    assert not uneven_weights(moments)
+    moments.update(ones[:1], 100 * ones[:1], ones[:1])
+    assert "only 3.9% of them count" in uneven_weights(moments)[0]
