@@ -1,7 +1,7 @@
 """A small autoregressive network whose exact samples come close to those of another state.
 
-It is a NADE (Larochelle and Murray, 2011) over the sites, with weights that depend on the
-displacement between two of them.
+It is a neural autoregressive distribution estimator (NADE), whose weights depend on the
+displacement between two sites.
 """
 
 import math

@@ -6,8 +6,8 @@ chance in proportion to w = p / q. Given the sum S of the others' w, its density
     Q(x) = M p(x) / (p(x) / q(x) + S).
 
 The row yields a random image y of x under the lattice's symmetries. Its weight is |psi(y)|^2 over
-the mean of Q at x and at M - 1 further random images of y. That is multiple importance sampling
-(Veach and Guibas, 1995), so it is unbiased for any guide. A poor guide widens the error bar.
+the mean of Q at x and at M - 1 further random images of y. That is multiple importance sampling,
+so it is unbiased for any guide. A poor guide widens the error bar.
 """
 
 import dataclasses
