@@ -91,6 +91,8 @@ def main() -> None:
         )
     elif args.symmetric:
         group = Symmetry(args.symmetric).build_group(lattice, with_flip=False).permutations
+        if args.symmetric != "point":  # from the default, the first steps diverge on 8×8
+            layout["kernel_init"] = jax.nn.initializers.normal(0.02)
         model = nk.models.RBMSymm(nk.utils.HashableArray(group), **layout)
     graph = nk.graph.Graph([(int(i), int(j)) for i, j in lattice.bonds(1)])
     sampler = nk.sampler.MetropolisExchange(operator.hilbert, graph=graph, d_max=2, n_chains=64)

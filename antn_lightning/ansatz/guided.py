@@ -72,8 +72,8 @@ class GuidedState(Wavefunction):
         network: Any = LatticeNetwork(stencil, design)
         super().__init__(network, Group(n, generators), None, project=True)
         self.guide = Guide(stencil, design.charge, design.modulus, design.is_even)
-        self.lattice, self.tries = lattice, tries
-        self._given = {"isometries": list(isometries), "generators": list(generators)}
+        self.lattice, self.tries, self.generators = lattice, tries, list(generators)
+        self._point_generators = list(isometries)
         point = Group(n, [(permutation, False) for permutation in isometries]).permutations
         for name, table in {"translations": stencil.translations, "isometries": point}.items():
             self.register_buffer(name, torch.from_numpy(table), persistent=False)
@@ -82,7 +82,8 @@ class GuidedState(Wavefunction):
     def settings(self) -> dict[str, Any]:
         """Return the primitives from which `from_settings` makes a state of this shape."""
         design = dataclasses.asdict(self.network.design)
-        return self._given | {"design": design, "tries": self.tries}
+        groups = {"isometries": self._point_generators, "generators": self.generators}
+        return groups | {"design": design, "tries": self.tries}
 
     @classmethod
     def from_settings(
@@ -101,6 +102,13 @@ class GuidedState(Wavefunction):
         psi.to(self.device, self.dtype).log_norm.copy_(self.log_norm)
         psi.network, psi.guide = self.network, self.guide
         psi.set_sector(Group(self.n_sites, generators).character(eigenvalues), False)
+        return psi
+
+    def without_guide(self) -> Wavefunction:
+        """Return the same amplitudes from a module that holds only the network's weights."""
+        network: Any = self.network
+        psi = Wavefunction(network, Group(self.n_sites, self.generators), None, project=True)
+        psi.to(self.device).character.copy_(self.character)
         return psi
 
     @property

@@ -18,7 +18,7 @@ from antn_lightning.training.auto.descent import Descent
 from antn_lightning.training.auto.objective import AutoVMC
 from antn_lightning.training.starts.conservation import dmrg_in
 
-TORUS = f"{H}={{lattice: {{shape: [2, 4], boundary: periodic}}, j2: 0.2}}"
+LADDER = f"{H}={{lattice: {{shape: [2, 4]}}, j2: 0.2}}"
 BRIEF = ["--budget=1h", "--trainer.max_steps=6", "--data.test_size=2000"]
 
 
@@ -42,6 +42,7 @@ def small_race(patch):
     patch.setattr(race.Race, "_is_decided", lambda *_: False)
     patch.setattr(race, "forecasts", lambda probe, trial, *_: (probe.energy, trial.mean))
     patch.setattr(polish, "_MOST_SAMPLES", 512)
+    patch.setattr(polish, "_LEAST_GAIN", -1)  # so small a lattice gains too little to measure
     sizes = {"TREE_SITES": 0, "_MOST_TRIAL_STEPS": 12, "_MOST_BATCH": 128, "_SIZES": {0: (8, 2)}}
     for name, value in sizes.items():
         patch.setattr(race, name, value)
@@ -64,7 +65,7 @@ def assert_true_and_near_exact(folder, within):
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("network")
-    assert auto(folder, TORUS) == 0
+    assert auto(folder, LADDER) == 0
     return folder
 
 
@@ -72,8 +73,9 @@ def test_the_result_is_that_of_the_saved_state_and_training_ends_on_time(finishe
     assert_true_and_near_exact(finished, 0.005)
     found = result(finished)
     assert found["plan"]["race"]["network_wins"] and found["variance"] > 0
+    assert found["plan"]["group_size"] > 1 and found["unprojected_energy_error"] > 0
     assert found["steps"] == len(metrics(finished)) == 6
-    assert found["total_seconds"] == 100 * found["plan"]["optimizer_steps"] == 3100
+    assert found["total_seconds"] == 100 * found["plan"]["optimizer_steps"] == 3200
 
 
 def test_the_folder_serves_every_command(finished, capsys):
@@ -92,20 +94,20 @@ def test_the_folder_serves_every_command(finished, capsys):
     np.testing.assert_allclose(module.to_state().to_numpy(), state.to_numpy(), atol=1e-6)
     assert (state.sample(5, seed=0).sum(1) == 4).all()
     above = [f"--model.orthogonal_to=[{finished}]", "--model.ansatz.backbone=none"]
-    assert auto(Path("above"), TORUS, *above) == 0
+    assert auto(Path("above"), LADDER, *above) == 0
     levels = np.linalg.eigvalsh(energy_and_matrix(finished)[1])
     assert result(Path("above"))["energy"] == pytest.approx(levels[1], rel=0.01)
 
 
 def test_it_resumes_and_a_longer_budget_trains_on(finished, tmp_path):
     run = tmp_path / "run"
-    assert auto(run, TORUS, signal_at(signal.SIGTERM, 3, "gradient")) == 143
-    assert len(metrics(run)) == 3 and auto(run, TORUS) == 0
+    assert auto(run, LADDER, signal_at(signal.SIGTERM, 3, "gradient")) == 143
+    assert len(metrics(run)) == 3 and auto(run, LADDER) == 0
     assert metrics(run)[:3] == metrics(finished)[:3] and len(metrics(run)) == 6
     trained = weights(run)
-    assert auto(run, TORUS, "--data.test_size=1000") == 0 and (weights(run) == trained).all()
-    assert auto(run, TORUS, "--budget=100m", signal_at(signal.SIGTERM, 8, "gradient")) == 143
-    assert auto(run, TORUS, "--budget=100m") == 0 and len(metrics(run)) == 12
+    assert auto(run, LADDER, "--data.test_size=1000") == 0 and (weights(run) == trained).all()
+    assert auto(run, LADDER, "--budget=100m", signal_at(signal.SIGTERM, 8, "gradient")) == 143
+    assert auto(run, LADDER, "--budget=100m") == 0 and len(metrics(run)) == 12
     assert result(run)["plan"]["optimizer_steps"] > 45
     assert_true_and_near_exact(run, 0.003)
 
@@ -139,12 +141,12 @@ def test_a_momentum_that_dmrg_lacks_goes_to_the_network(tmp_path):
 
 def test_dmrg_goes_on_where_the_network_loses(tmp_path, monkeypatch):
     monkeypatch.setattr("antn_lightning.training.auto.descent._RATE", 0)
-    assert auto(tmp_path, TORUS) == 0
+    assert auto(tmp_path, LADDER) == 0
     found = result(tmp_path)
     assert not found["plan"]["race"]["network_wins"] and "lattice_network" not in found["plan"]
     assert found["energy"] == pytest.approx(found["reference_energy"], rel=1e-5)
 
 
 def test_two_ranks_measure_the_state_that_they_save(tmp_path):
-    assert_statuses(two_ranks(tmp_path, auto, tmp_path / "run", TORUS), [0, 0])
+    assert_statuses(two_ranks(tmp_path, auto, tmp_path / "run", LADDER), [0, 0])
     assert_true_and_near_exact(tmp_path / "run", 0.005)

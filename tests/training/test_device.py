@@ -19,6 +19,7 @@ from antn_lightning.estimators.sampling import draw
 from antn_lightning.training.auto import data, plan, polish
 from antn_lightning.training.auto.descent import Descent
 from antn_lightning.training.auto.objective import AUTO, AutoVMC
+from antn_lightning.training.auto.symmetry import Projection
 from antn_lightning.training.starts import likelihood
 from antn_lightning.training.trainer.runner import SafeRunner
 
@@ -130,7 +131,10 @@ def train_a_lattice_network(name, device, _):
         descent.step()  # Muon's bfloat16 would amplify the last bit
     batch = polish.survey(psi, model.operator, (0,), 0).batch
     mirror = [(model.lattice.symmetries("point")[0], False)]
-    chosen, psi = polish.best_projection(psi, batch, mirror, 2), psi.projected(mirror, [1])
+    chosen, psi = (
+        polish.best_projection(psi, batch, Projection([], []), mirror, 2),
+        psi.projected(mirror, [1]),
+    )
     x = draw(psi, (0,), range(2))
     values = local_values(psi, model.operator, x).cpu().numpy()
     return np.concatenate([values, batch.weights.cpu(), [chosen.kept]])

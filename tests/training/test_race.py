@@ -14,6 +14,7 @@ from antn_lightning.estimators.statistics import Estimate, Moments
 from antn_lightning.physics.charged.dmrg import charged_dmrg
 from antn_lightning.training.auto import design, polish
 from antn_lightning.training.auto.race import forecasts
+from antn_lightning.training.auto.symmetry import Projection
 from antn_lightning.training.diagnosis import uneven_weights
 
 TORUS = antn.Lattice((4, 4), "periodic")
@@ -78,12 +79,14 @@ def test_the_measured_gain_of_a_projection_is_the_true_one():
         return (np.vdot(vector, matrix @ vector) / np.vdot(vector, vector)).real
 
     found = polish.survey(psi, model.operator, (0,), 1e6)
-    chosen = polish.best_projection(psi, found.batch, mirrors, 4)
+    chosen = polish.best_projection(psi, found.batch, Projection([], []), mirrors, 4)
     before, after = dense(psi), dense(psi.projected(chosen.generators, chosen.eigenvalues))
     assert abs(found.energy.mean - energy(before)) < 4 * found.energy.error
     assert chosen.gain == pytest.approx(energy(before) - energy(after), rel=0.2) and chosen.gain > 0
     assert chosen.kept == pytest.approx(np.vdot(after, after) / np.vdot(before, before), abs=0.03)
-    assert polish.best_projection(psi, found.batch, mirrors, 1.9).n_elements == 1
+    assert (
+        polish.best_projection(psi, found.batch, Projection([], []), mirrors, 1.9).n_elements == 1
+    )
 
 
 @pytest.mark.parametrize(

@@ -7,11 +7,9 @@ from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
 from antn_lightning.ansatz.guided import FEWEST_TRIES, MOST_TRIES, Drawn, GuidedState
-from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.estimators.local_values import local_values
 from antn_lightning.estimators.sampling import Stream, generator, share, uniforms
 from antn_lightning.estimators.statistics import Moments
-from antn_lightning.physics.groups import Group
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.units import centred
 from antn_lightning.training.optimizers.spring import Spring
@@ -33,6 +31,7 @@ class Descent:
     """Every rank calls each method, and holds the same weights afterwards.
 
     Attributes:
+        psi: It may be replaced by a projection of the same weights.
         moments: Of the local energies, less H's constant, since they were last reset.
         effective_share: A running mean of (mean weight)^2 / mean(weight^2).
     """
@@ -45,9 +44,7 @@ class Descent:
         self._unit = _UNIT * self._operator.site_strength
         self.steps, self.effective_share, self.rate = 0, _HIGH_SHARE, _RATE
         self.update, self.moments = Update(_CLIP), Moments().to(psi.device)
-        network: Any = psi.network
-        self._plain = Wavefunction(network, Group(psi.n_sites, []), None).to(psi.device)
-        groups = [{"params": list(network.parameters())}]
+        groups = [{"params": list(psi.network.parameters())}]
         self._spring = Spring(groups, _RATE, _SHIFT, _MOMENTUM, _MAX_STEP)
         matrices = [psi.guide.table, psi.guide.hidden.weight]
         rest = [p for p in psi.guide.parameters() if all(p is not matrix for matrix in matrices)]
@@ -73,8 +70,9 @@ class Descent:
         self.steps += 1
         self.rate = _RATE * factor * min(1, self.steps / _WARMUP_STEPS)
         self._spring.param_groups[0]["lr"] = self.rate
-        self.update.find_gradient(self._plain, found, self._spring, self._runner, unit=self._unit)
-        self.update.skip_unless_finite(self._plain, self.steps)
+        plain = self.psi.without_guide()
+        self.update.find_gradient(plain, found, self._spring, self._runner, unit=self._unit)
+        self.update.skip_unless_finite(plain, self.steps)
         self._spring.step()
         self._adapt_tries(effective)
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,8 +27,10 @@ from antn_lightning.training.vmc import VMC
 
 __all__ = ["AUTO", "AutoVMC"]
 
-_TRAINING_SHARE, _SURVEY_SHARE = 0.86, 0.02  # of the budget. The measurement gets the rest.
-_FULL_RATE_SHARE, _LAST_RATE = 0.4, 0.1
+_TRAINING_SHARE, _SURVEY_SHARE = 0.87, 0.015  # of the budget. The measurement gets the rest.
+_RATES = (40, 100), (1, 0.1)  # the percentage of the training's time, and the rate's factor there
+# The projection starts here, if it leaves time for this many steps. Otherwise it comes last.
+_PLAIN_PERCENT, _PROJECTED_STEPS = 35, 200
 _ROUNDS = 300  # without trainer.max_steps
 
 
@@ -40,7 +43,7 @@ class AutoVMC(StartedVMC):
     _started: Any
     _descent: Descent | None = None
     _saved_descent: dict[str, Any] | None = None
-    _is_polished, _earlier_rounds = False, 0
+    _stage, _earlier_rounds = "plain", 0  # the stages are plain, projected and trained
 
     @property
     def is_guided(self) -> bool:
@@ -55,9 +58,7 @@ class AutoVMC(StartedVMC):
         end = self.budget.spent + self._training_left / max(last - self.steps, 1)
         self.moments.reset()
         while True:
-            ahead = self._training_left / (_TRAINING_SHARE * self.budget.seconds)
-            percent = ranks.largest(int(100 * ahead / (1 - _FULL_RATE_SHARE)), self.device)
-            descent.step(_LAST_RATE + (1 - _LAST_RATE) * min(max(percent / 100, 0), 1))
+            descent.step(float(np.interp(self._percent_done(), *_RATES)))
             if ranks.largest(self.budget.spent > end, self.device):
                 break
         self.rates.rate, metrics = descent.rate, self.metrics()
@@ -69,11 +70,17 @@ class AutoVMC(StartedVMC):
             super().backward(loss, *args, **kwargs)
 
     def finish_step(self, step_seconds: float, run_seconds: float) -> dict[str, float]:
-        if not self.is_guided:
+        if (descent := self._descent) is None:
             return super().finish_step(step_seconds, run_seconds)
+        self.start.summary["plan"]["optimizer_steps"] = descent.steps
         self.trainer.should_stop |= bool(ranks.largest(self._training_left <= 0, self.device))
         if self.trainer.should_stop or self.trainer.global_step == self.trainer.max_steps:
-            self._polish()
+            descent.psi.tries = max(descent.psi.tries, 2 * FEWEST_TRIES)
+            self._project(LEAST_SAMPLES, (1 - _TRAINING_SHARE) * self.budget.seconds)
+            self._stage = "trained"
+        elif self._stage == "plain" and self._percent_done() >= _PLAIN_PERCENT:
+            self._project(_PROJECTED_STEPS * descent.batch_size, self._training_left)
+            self._stage = "projected"
         return VMC.finish_step(self, step_seconds, run_seconds)
 
     def prepare(self) -> None:
@@ -103,7 +110,7 @@ class AutoVMC(StartedVMC):
     def on_fit_start(self) -> None:
         super().on_fit_start()
         if isinstance(self.psi, GuidedState) and self.trainer.state.fn == "fit":
-            self.trainer.should_stop = self._is_polished
+            self.trainer.should_stop = self._stage == "trained"
             if self._descent is None:
                 batch_size = self.start.summary["plan"]["batch_size"]
                 self._use(Descent(self.psi, self.operator, batch_size, self.seed, self.runner))
@@ -131,7 +138,7 @@ class AutoVMC(StartedVMC):
     def state_header(self) -> dict[str, Any]:
         if not isinstance(self.psi, GuidedState):
             return super().state_header()
-        progress = {"is_polished": self._is_polished, "earlier_rounds": self._earlier_rounds}
+        progress = {"stage": self._stage, "earlier_rounds": self._earlier_rounds}
         return {"guided": self.psi.settings(), "rounds": progress}
 
     def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
@@ -145,13 +152,12 @@ class AutoVMC(StartedVMC):
         header = header_of(checkpoint)
         if "guided" not in header or differences(header, identity_of(self)):
             return super().on_load_checkpoint(checkpoint)
-        self._is_polished = header["rounds"]["is_polished"]
-        self._earlier_rounds, settings = header["rounds"]["earlier_rounds"], header["guided"]
+        self._stage, self._earlier_rounds = (
+            header["rounds"][k] for k in ("stage", "earlier_rounds")
+        )
         if self.budget.seconds > header["budget"]["seconds"]:
-            self._is_polished, self._earlier_rounds = False, header["steps"]
-            settings = settings | {"generators": [], "tries": FEWEST_TRIES}
-            checkpoint["state_dict"]["psi.character"] = torch.zeros(1, dtype=torch.long)
-        psi = GuidedState.from_settings(settings, self.lattice)
+            self._stage, self._earlier_rounds = "plain", header["steps"]
+        psi = GuidedState.from_settings(header["guided"], self.lattice)
         self._replace_state(psi.to(self.psi.device, self.psi.dtype))
         self._descent, self._saved_descent = None, checkpoint.get("descent")
         self.budget.count_earlier(header["budget"]["spent"])
@@ -165,6 +171,11 @@ class AutoVMC(StartedVMC):
     @property
     def _training_left(self) -> float:
         return self.budget.left - (1 - _TRAINING_SHARE) * self.budget.seconds
+
+    def _percent_done(self) -> int:
+        """Return the share of the training's time that has passed. All ranks agree on it."""
+        done = 1 - self._training_left / (_TRAINING_SHARE * self.budget.seconds)
+        return ranks.largest(int(100 * done), self.device)
 
     def _replace_state(self, psi: Any) -> None:
         if not self.is_guided:
@@ -188,11 +199,12 @@ class AutoVMC(StartedVMC):
             "lattice_network": {"width": design.width, "n_layers": design.depth},
             "batch_size": descent.batch_size,
             "group_size": 1,
+            "sector": [],
             "sample_seconds": entry.sample_seconds,
         }
         log.info(
             f"plan: train a lattice network of {design.depth} layers of {design.width} channels, "
-            f"with {plan['charge']}, on {descent.batch_size} samples a step; project; measure"
+            f"with {plan['charge']}, on {descent.batch_size} samples a step; project it; measure"
         )
         summary = ranks.on_first_rank(self.start_finder().references) | {"plan": plan}
         summary |= {} if entry.is_needed else {"start_energy": probe.energy}
@@ -200,34 +212,33 @@ class AutoVMC(StartedVMC):
         self.start.load_state_dict({"needs_noise": False, "summary": primitives(summary)})
         self.elapsed = 0.0  # the first round counts all the time before it
 
-    def _polish(self) -> None:
-        """Measure the network as it is, and project it if that gains."""
-        psi, seconds = self.psi, _SURVEY_SHARE * self.budget.seconds
+    def _project(self, wanted_samples: int, seconds: float) -> None:
+        """Add the symmetries that gain, as long as these seconds afford this many samples."""
+        psi, summary = self.psi, self.start.summary
         assert isinstance(psi, GuidedState) and self._descent is not None
-        psi.tries = max(psi.tries, 2 * FEWEST_TRIES)
-        design, is_free = psi.network.design, self.ansatz.symmetry.group == "auto"
-        more = symmetry.candidates(self.lattice, self.operator, design.is_even, "point")
+        plan, is_even = summary["plan"], psi.network.design.is_even
+        values = [complex(label) for label in plan["sector"]]
+        own = symmetry.Projection(psi.generators, values, psi.n_images)
+        more = symmetry.candidates(self.lattice, self.operator, is_even, "point")
+        more *= self.ansatz.symmetry.group == "auto"
 
         def choose() -> tuple[Any, ...]:
+            key = self.seed, Stream.SECTOR, self.steps
             with shown("choosing the symmetry"):
-                found = polish.survey(psi, self.operator, (self.seed, Stream.SECTOR), seconds)
-                left = max(self.budget.left, 5 * seconds)
-                most = min(
-                    left * ranks.count() / found.sample_seconds / LEAST_SAMPLES, MOST_ELEMENTS
-                )
-                chosen = polish.best_projection(psi, found.batch, more * is_free, most)
-            norm = float(found.batch.weights.mean()) * chosen.kept
-            return chosen, found.energy, found.sample_seconds, math.log(norm)
+                found = polish.survey(psi, self.operator, key, _SURVEY_SHARE * self.budget.seconds)
+                each = found.sample_seconds / psi.n_images
+                most = min(seconds * ranks.count() / each / wanted_samples, MOST_ELEMENTS)
+                chosen = polish.best_projection(psi, found.batch, own, more, most)
+            return chosen, found.energy, each, math.log(found.batch.weights.mean() * chosen.kept)
 
-        chosen, energy, sample_seconds, log_norm = ranks.on_first_rank(choose)
+        chosen, energy, each, log_norm = ranks.on_first_rank(choose)
         psi.log_norm += log_norm
-        self._replace_state(psi.projected(chosen.generators, chosen.eigenvalues))
-        self._is_polished, summary = True, self.start.summary
-        summary |= {"unprojected_energy": energy.mean, "unprojected_energy_error": energy.error}
-        summary["plan"] |= {
-            "optimizer_steps": self._descent.steps,
+        self._descent.psi = psi.projected(chosen.generators, chosen.eigenvalues)
+        self._replace_state(self._descent.psi)
+        if psi.n_images == 1 < chosen.n_elements:
+            summary |= {"unprojected_energy": energy.mean, "unprojected_energy_error": energy.error}
+        plan |= {
             "group_size": chosen.n_elements,
             "sector": eigenvalue_labels(chosen.eigenvalues),
-            "kept": chosen.kept,
-            "sample_seconds": sample_seconds * chosen.n_elements,
+            "sample_seconds": each * chosen.n_elements,
         }

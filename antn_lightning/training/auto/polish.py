@@ -1,4 +1,4 @@
-"""Projecting a trained lattice network on the symmetries that are measured to lower its energy.
+"""Projecting a lattice network on the symmetries that are measured to lower its energy.
 
 With r = (P psi) / psi, the projection changes the energy by <(E_local - E)* r> / <r>. That takes
 one local energy for each sample, where measuring P psi takes one for each image.
@@ -27,7 +27,7 @@ _LEAST_GAIN = 1e-6  # of the energy
 
 
 class Survey(NamedTuple):
-    """Fresh samples of the unprojected state, its energy, and the time of one sample."""
+    """Fresh samples of the state, its energy, and the time of one sample."""
 
     batch: Batch
     energy: Estimate
@@ -56,11 +56,15 @@ def survey(psi: GuidedState, operator: Operator, key: tuple[int, ...], seconds: 
 
 
 def best_projection(
-    psi: GuidedState, batch: Batch, generators: list[Generator], most_elements: float
+    psi: GuidedState,
+    batch: Batch,
+    own: Projection,
+    generators: list[Generator],
+    most_elements: float,
 ) -> Projection:
-    """Add each generator that gains, in the sector that holds most of the state."""
+    """Add to the state's own projection each generator that gains, in its heaviest sector."""
     assert batch.values is not None
-    weights, chosen = batch.weights / batch.weights.mean(), Projection([], [])
+    weights, chosen = batch.weights / batch.weights.mean(), own
     energy = (weights * batch.values).mean()
     for generator in generators:
         more = [*chosen.generators, generator]
