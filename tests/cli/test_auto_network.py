@@ -57,7 +57,9 @@ def auto(folder, *overrides):
 def assert_true_and_near_exact(folder, within):
     found, (energy, matrix) = result(folder), energy_and_matrix(folder)
     exact = np.linalg.eigvalsh(matrix)[0]
-    assert "lattice_network" in found["plan"] and not found["warnings"]
+    assert "lattice_network" in found["plan"]
+    # Nearly all the variance of so good a state can lie on a few configurations.
+    assert all(warning.startswith("A few samples") for warning in found["warnings"])
     assert abs(found["energy"] - energy) < 4 * found["energy_error"]
     assert exact < energy < min(exact + within * abs(exact), found["start_energy"])
 

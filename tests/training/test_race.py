@@ -90,13 +90,24 @@ def test_the_measured_gain_of_a_projection_is_the_true_one():
 
 
 @pytest.mark.parametrize(
-    "energy, fall, bond, network_wins",
-    [(-99.4, 0.6, 200, False), (-96, 1.5, 200, True), (-99, 0.1, 2048, True), (-101, 1, 99, False)],
+    "dmrg, network, site_strength, network_wins",
+    [
+        ((-125.82, 1.16, 343), (-125.37, 22), 18, False),
+        ((-77.52, 1.5, 219), (-78.93, 9.7), 18, False),
+        ((-656.14, 40, 91), (-681.82, 55), 12, True),
+    ],
+    ids=["8x8 J1-J2", "6x6 triangular", "16x16 Heisenberg"],
 )
-def test_the_forecast_favours_dmrg_while_it_closes_in_fast(energy, fall, bond, network_wins):
-    probe = SimpleNamespace(energy=energy, last_fall=fall, bond=bond, seconds=10)
-    of_dmrg, of_network = forecasts(probe, Estimate(-99.3, 0.01, 7.5, 1000), 18, 150)
-    assert (of_network < of_dmrg) == network_wins and of_dmrg <= energy and of_network < -99.3
+def test_the_forecast_picks_what_ends_lower_on_a_torus(dmrg, network, site_strength, network_wins):
+    """The figures are like those of real races."""
+    probe = SimpleNamespace(
+        **dict(zip(("energy", "last_fall", "bond"), dmrg, strict=True)), seconds=1
+    )
+    of_dmrg, of_network = forecasts(
+        probe, Estimate(network[0], 0.1, network[1], 1000), site_strength, 15
+    )
+    assert (of_network < of_dmrg) == network_wins
+    assert of_dmrg < probe.energy and of_network < network[0]
 
 
 def test_uneven_weights_are_warned_of():

@@ -170,13 +170,15 @@ def forecasts(
 ) -> tuple[float, float]:
     """Return the energies that the whole budget is expected to buy: of DMRG, and of the network.
 
-    A state's excess energy is about its variance over that of a local excitation, which places the
-    ground state. Training removes 60% of the excess. Each doubling of the bond takes five times as
-    long and removes the same share as the last; the symmetry and the step count as two more.
+    A state's excess energy is about its variance over the energy of a local excitation, which
+    places the ground state. Training removes 60% of the network's excess. Each doubling of the bond
+    takes five times as long, and removes the same share as the last. The symmetry and the step
+    remove most of what is left, but their gain does not grow with the number of sites.
     """
     ground = min(trial.mean - trial.variance / (0.6 * site_strength), probe.energy)
     excess = probe.energy - ground
-    share_left = np.clip(excess / (excess + probe.last_fall or 1), 0.5, 0.9)
+    share_left = float(np.clip(excess / (excess + probe.last_fall or 1), 0.6, 0.9))
     by_time = math.log(max(dmrg_seconds / probe.seconds, 1), 5)
-    doublings = min(by_time, math.log2(LARGEST_BOND / probe.bond)) + 2
-    return ground + excess * float(share_left) ** doublings, ground + 0.4 * (trial.mean - ground)
+    excess *= share_left ** min(by_time, math.log2(LARGEST_BOND / probe.bond))
+    excess -= min(0.8 * excess, 0.1 * site_strength)
+    return ground + excess, ground + 0.4 * (trial.mean - ground)
