@@ -3,7 +3,8 @@ budget: 10m
 model:
   hamiltonian:
     lattice: {shape: [4, 4]}
-# The network has a few hundred weights, and trains in seconds on one pool of samples.
+# The Lanczos step has a few hundred weights, and trains in seconds on one pool of samples.
+# A lattice network sets its own rate, and divides its time into up to max_steps rounds.
 lr_halving:
   steps: [180, 230, 260, 285]
 trainer:

@@ -32,6 +32,7 @@ _RATES = (40, 100), (1, 0.1)  # the percentage of the training's time, and the r
 # The projection starts here, if it leaves time for this many steps. Otherwise it comes last.
 _PLAIN_PERCENT, _PROJECTED_STEPS = 35, 200
 _ROUNDS = 300  # without trainer.max_steps
+_OVERHEAD = 3  # The most that a step takes, in units of its local energies.
 
 
 class AutoVMC(StartedVMC):
@@ -43,7 +44,7 @@ class AutoVMC(StartedVMC):
     _started: Any
     _descent: Descent | None = None
     _saved_descent: dict[str, Any] | None = None
-    _stage, _earlier_rounds = "plain", 0  # the stages are plain, projected and trained
+    _stage, _last_round = "plain", 0  # the stages are plain, projected and trained
 
     @property
     def is_guided(self) -> bool:
@@ -52,10 +53,7 @@ class AutoVMC(StartedVMC):
     def training_step(self, batch: Any, batch_idx: int = 0) -> dict[str, Any]:
         if (descent := self._descent) is None:
             return super().training_step(batch, batch_idx)
-        last = (
-            self.trainer.max_steps if self.trainer.max_steps > 0 else self._earlier_rounds + _ROUNDS
-        )
-        end = self.budget.spent + self._training_left / max(last - self.steps, 1)
+        end = self.budget.spent + self._training_left / max(self.trainer.max_steps - self.steps, 1)
         self.moments.reset()
         while True:
             descent.step(float(np.interp(self._percent_done(), *_RATES)))
@@ -114,8 +112,9 @@ class AutoVMC(StartedVMC):
             if self._descent is None:
                 batch_size = self.start.summary["plan"]["batch_size"]
                 self._use(Descent(self.psi, self.operator, batch_size, self.seed, self.runner))
-            if self.trainer.max_steps > 0:
-                self.trainer.fit_loop.epoch_loop.max_steps += self._earlier_rounds
+            if self.trainer.max_steps != 0:
+                self._last_round = self._last_round or self.steps + self._count_rounds()
+                self.trainer.fit_loop.epoch_loop.max_steps = self._last_round
 
     def on_train_start(self) -> None:
         if not self.is_guided:
@@ -138,7 +137,7 @@ class AutoVMC(StartedVMC):
     def state_header(self) -> dict[str, Any]:
         if not isinstance(self.psi, GuidedState):
             return super().state_header()
-        progress = {"stage": self._stage, "earlier_rounds": self._earlier_rounds}
+        progress = {"stage": self._stage, "last": self._last_round}
         return {"guided": self.psi.settings(), "rounds": progress}
 
     def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
@@ -152,11 +151,9 @@ class AutoVMC(StartedVMC):
         header = header_of(checkpoint)
         if "guided" not in header or differences(header, identity_of(self)):
             return super().on_load_checkpoint(checkpoint)
-        self._stage, self._earlier_rounds = (
-            header["rounds"][k] for k in ("stage", "earlier_rounds")
-        )
+        self._stage, self._last_round = (header["rounds"][k] for k in ("stage", "last"))
         if self.budget.seconds > header["budget"]["seconds"]:
-            self._stage, self._earlier_rounds = "plain", header["steps"]
+            self._stage, self._last_round = "plain", 0
         psi = GuidedState.from_settings(header["guided"], self.lattice)
         self._replace_state(psi.to(self.psi.device, self.psi.dtype))
         self._descent, self._saved_descent = None, checkpoint.get("descent")
@@ -171,6 +168,13 @@ class AutoVMC(StartedVMC):
     @property
     def _training_left(self) -> float:
         return self.budget.left - (1 - _TRAINING_SHARE) * self.budget.seconds
+
+    def _count_rounds(self) -> int:
+        """Return trainer.max_steps, or fewer if a round would not hold a step."""
+        plan, wanted = self.start.summary["plan"], self.trainer.max_steps
+        step_seconds = _OVERHEAD * plan["sample_seconds"] * plan["batch_size"] / ranks.count()
+        affordable = ranks.largest(int(self._training_left / step_seconds), self.device)
+        return min(wanted if wanted > 0 else _ROUNDS, max(affordable, 1))
 
     def _percent_done(self) -> int:
         """Return the share of the training's time that has passed. All ranks agree on it."""
