@@ -1,12 +1,13 @@
 """A budget that goes to the lattice network, on a clock that only its steps move."""
 
+import shutil
 import signal
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from cli.commands import fit, metrics, result, signal_at, weights
+from cli.commands import ROOT, fit, metrics, result, signal_at, weights
 from cli.test_auto import H, energy_and_matrix, few_samples
 from cli.test_ddp import assert_statuses, two_ranks
 from helpers import all_configurations, index_of
@@ -152,3 +153,13 @@ def test_dmrg_goes_on_where_the_network_loses(tmp_path, monkeypatch):
 def test_two_ranks_measure_the_state_that_they_save(tmp_path):
     assert_statuses(two_ranks(tmp_path, auto, tmp_path / "run", LADDER), [0, 0])
     assert_true_and_near_exact(tmp_path / "run", 0.005)
+
+
+def test_a_run_folder_of_format_2_loads_and_trains_on(tmp_path):
+    """Never make it again."""
+    saved = ROOT / "tests/fixtures/format2"
+    run = shutil.copytree(saved / "lattice_network", tmp_path / "run")
+    expected = np.load(saved / "lattice_network_amplitudes.npy")
+    np.testing.assert_allclose(antn.load(run).to_numpy(), expected, atol=1e-5)
+    assert auto(run, LADDER, "--budget=70m") == 0 and result(run)["steps"] > 6
+    assert_true_and_near_exact(run, 0.005)
