@@ -142,8 +142,9 @@ def test_a_momentum_that_dmrg_lacks_goes_to_the_network(tmp_path):
     assert abs(result(tmp_path)["energy"] - energy) < 4 * result(tmp_path)["energy_error"]
 
 
-def test_dmrg_goes_on_where_the_network_loses(tmp_path, monkeypatch):
-    monkeypatch.setattr("antn_lightning.training.auto.descent._RATE", 0)
+@pytest.mark.parametrize("name, value", [("_RATE", 0), ("_UNIT", float("nan"))])
+def test_dmrg_goes_on_where_the_network_loses_or_fails(tmp_path, monkeypatch, name, value):
+    monkeypatch.setattr(f"antn_lightning.training.auto.descent.{name}", value)
     assert auto(tmp_path, LADDER) == 0
     found = result(tmp_path)
     assert not found["plan"]["race"]["network_wins"] and "lattice_network" not in found["plan"]

@@ -61,6 +61,13 @@ def test_a_transverse_field_sets_the_sign_of_each_spin(field, turn):
     assert found.turns == [turn] * 6 and not (found.is_even or found.is_uniform)
 
 
+def test_a_state_with_no_weight_beside_its_samples_has_a_real_rule():
+    model = antn.PauliSum(antn.Lattice(4), ["Z0", "Z1", "Z2", "Z3", "X0 X1", "-1 Y0 Y1"])
+    product = SimpleNamespace(log_psi_near=lambda x, _, y: (0j * x[:, 0], 0j * y[:, 0] - np.inf))
+    vars(product).update(n_uniforms=1, device="cpu", sample=lambda u: u.new_ones(len(u), 4).char())
+    assert set(design.phase_rule(model, product)) <= {0, 0.5}
+
+
 @pytest.mark.parametrize("n, momentum", [(8, 1), (10, -1)])
 def test_marshalls_rule_has_the_momentum_of_the_heisenberg_ring(n, momentum):
     model = antn.J1J2(antn.Lattice(n, "periodic"))

@@ -52,7 +52,7 @@ def phase_rule(hamiltonian: Hamiltonian, psi: Wavefunction) -> np.ndarray:
         return np.zeros(n)
     of_x, of_y = psi.log_psi_near(x, row, y)
     # A pair of configurations shares its two ratios of amplitudes, which bounds them.
-    terms = (elements / (of_y.real - of_x.real[row]).double().cosh()).cpu().numpy()
+    terms = (elements * (of_y.real - of_x.real[row]).double().cosh().reciprocal()).cpu().numpy()
     places = np.hstack(
         [tiling.cells.repeat(per_cell, 0), np.eye(per_cell)[np.arange(n) % per_cell]]
     )
@@ -126,7 +126,7 @@ def _lowest(
         rules[:, column] = 0
         terms = couplings * np.exp(1j * math.tau * rules @ moves.T)
         energies = (terms @ np.exp(1j * math.tau * moves[:, column, None] * angles)).real
-        rules[:, column] = angles[(energies / np.abs(couplings).sum()).round(9).argmin(1)]
+        rules[:, column] = angles[(energies / (np.abs(couplings).sum() or 1)).round(9).argmin(1)]
     lowest = energies.min(1)
     return rules[lowest.argmin()], float(lowest.min())
 

@@ -15,6 +15,7 @@ from antn_lightning.ansatz.guided import GuidedState
 from antn_lightning.ansatz.lattice_network import Design
 from antn_lightning.ansatz.memory import work_bytes
 from antn_lightning.ansatz.wavefunction import TREE_SITES, Wavefunction
+from antn_lightning.errors import RunError
 from antn_lightning.estimators.large_bond import LargeBondState
 from antn_lightning.estimators.local_values import local_values
 from antn_lightning.estimators.sectors import Sector
@@ -102,6 +103,13 @@ class Race:
 
     def trial(self, descent: Descent, probe: ChargedDMRGResult) -> dict[str, Any]:
         """Train for a moment, on all ranks, and return what result.json keeps of the race."""
+        try:
+            return self._trial(descent, probe)
+        except RunError:
+            log.info("the lattice network does not train on this model. The rest goes to DMRG.")
+            return {"dmrg_energy": probe.energy, "network_wins": False}
+
+    def _trial(self, descent: Descent, probe: ChargedDMRGResult) -> dict[str, Any]:
         began, seconds = time.monotonic(), _TRIAL_SHARE * self.planner.budget.seconds
         device, done, is_measuring = self.like.device, 0.0, False
         with progress_bar("trial of a lattice network", 100, "%") as bar:
