@@ -41,6 +41,11 @@ class LayerJacobian:
         (_, positions, n_in), (parts, *_, n_out) = self.inputs.shape, self.gradients.shape
         return self if positions * (n_in + parts * n_out) <= parts * n_in * n_out else self.dense()
 
+    def centre(self) -> None:
+        """Subtract the mean over the samples, if the Jacobian is written out."""
+        if self.is_dense:
+            self.gradients.sub_(self.gradients.mean(1, keepdim=True))
+
     def add_gram(self, gram: Tensor, scale: float) -> None:
         """Add scale J J^T to the lower blocks of a matrix with a block for each pair of parts."""
         (n, positions, n_in), parts = self.inputs.shape, len(self.gradients)

@@ -85,6 +85,20 @@ def uneven_weights(moments: Moments) -> list[str]:
     ]
 
 
+def lost_ground(result: Mapping[str, Any], offset: float) -> list[str]:
+    """Compare a lattice network's energy with those of its trial and of its unprojected self."""
+    known, energy = result | result["plan"].get("race", {}), result["energy"]
+    for key in ("unprojected_energy", "network_energy"):
+        earlier, error = known.get(key, math.inf), known.get(f"{key}_error", 0.0)
+        noise = _SIGMAS * math.hypot(error, result["energy_error"])
+        if energy - earlier > noise + _REAL_RISE * abs(energy - offset):
+            return [
+                f"The energy rose in training, from {with_error(earlier, error)}. Run again in a "
+                "new folder, with another seed_everything or with ansatz.bond_dim = 2047 for DMRG."
+            ]
+    return []
+
+
 def out_of_bounds(
     result: Mapping[str, Any], first: Mapping[str, float], offset: float
 ) -> Iterator[str]:

@@ -15,7 +15,9 @@ from antn_lightning.physics.charged.dmrg import charged_dmrg
 from antn_lightning.training.auto import design, polish
 from antn_lightning.training.auto.race import forecasts
 from antn_lightning.training.auto.symmetry import Projection
-from antn_lightning.training.diagnosis import uneven_weights
+from antn_lightning.training.diagnosis import lost_ground, uneven_weights
+from antn_lightning.training.optimizers.spring import Spring
+from antn_lightning.training.trainer.runner import SafeRunner
 
 TORUS = antn.Lattice((4, 4), "periodic")
 
@@ -99,22 +101,48 @@ def test_the_measured_gain_of_a_projection_is_the_true_one():
 @pytest.mark.parametrize(
     "dmrg, network, site_strength, network_wins",
     [
-        ((-125.82, 1.16, 343), (-125.37, 22), 18, False),
-        ((-77.52, 1.5, 219), (-78.93, 9.7), 18, False),
-        ((-656.14, 40, 91), (-681.82, 55), 12, True),
+        ((-125.82, 1.16, 343, 3.2), (-125.37, 22), 18, False),
+        ((-77.52, 1.5, 219, 2.5), (-78.93, 9.7), 18, False),
+        ((-656.14, 40, 91, 2), (-681.82, 55), 12, True),
+        ((-245.44, 14.2, 80, 1.8), (-249.09, 29), 12, False),
+        ((-1266.62, 6.1, 117, 2.6), (-1271.44, 17.2), 7, True),
     ],
-    ids=["8x8 J1-J2", "6x6 triangular", "16x16 Heisenberg"],
+    ids=["8x8 J1-J2", "6x6 triangular", "16x16 Heisenberg", "open 10x10", "open Ising"],
 )
-def test_the_forecast_picks_what_ends_lower_on_a_torus(dmrg, network, site_strength, network_wins):
+def test_the_forecast_picks_what_ends_lower(dmrg, network, site_strength, network_wins):
     """The figures are like those of real races."""
     probe = SimpleNamespace(
-        **dict(zip(("energy", "last_fall", "bond"), dmrg, strict=True)), seconds=1
+        **dict(zip(("energy", "last_fall", "bond", "last_slowdown"), dmrg, strict=True)), seconds=1
     )
     of_dmrg, of_network = forecasts(
         probe, Estimate(network[0], 0.1, network[1], 1000), site_strength, 15
     )
     assert (of_network < of_dmrg) == network_wins
     assert of_dmrg < probe.energy and of_network < network[0]
+
+
+def test_the_natural_gradient_in_float32_survives_large_mean_derivatives():
+    lattice, directions = antn.Lattice((8, 8)), []
+    for dtype in (torch.float64, torch.float32):
+        psi = guided_state(lattice).to(dtype)
+        psi.network.layers[-1].bias.data += 30
+        rng, plain = np.random.default_rng(0), psi.without_guide()
+        x = torch.from_numpy(rng.permuted(np.tile(np.int8([0, 1]), (256, 32)), axis=1))
+        spring = Spring([{"params": list(plain.parameters())}], 0.1, 1e-2, 0, 1)
+        weights = torch.full((256,), 1 / 256, dtype=torch.float64)
+        spring.find_direction(
+            plain, x, weights, torch.from_numpy(rng.normal(size=256)), SafeRunner()
+        )
+        directions.append(torch.cat([p.grad.flatten().double() for p in plain.parameters()]))
+    assert (directions[1] - directions[0]).norm() < 0.02 * directions[0].norm()
+
+
+def test_an_energy_that_rose_in_training_is_warned_of():
+    race = {"network_energy": -249.1, "network_energy_error": 0.4}
+    result = {"energy": -248.0, "energy_error": 0.1, "plan": {"race": race}}
+    assert not lost_ground(result, 0) and not lost_ground(result | {"plan": {}}, 0)
+    assert "from -249.10 +- 0.40" in lost_ground(result | {"energy": -245.5}, 0)[0]
+    assert lost_ground(result | {"unprojected_energy": -250.0}, 0)
 
 
 def test_uneven_weights_are_warned_of():

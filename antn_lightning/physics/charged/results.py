@@ -70,6 +70,12 @@ class ChargedDMRGResult:
         return half_as_wide[-1] - self.energy if half_as_wide else 0.0
 
     @property
+    def last_slowdown(self) -> float:
+        """The time so far, over that in which half the bond was reached."""
+        half_as_wide = [seconds for seconds, bond, _ in self.history if 2 * bond <= self.bond]
+        return self.seconds / half_as_wide[-1] if half_as_wide else 1.0
+
+    @property
     def n_down(self) -> int | None:
         """The number of down spins, if it is conserved."""
         return self.mps.charge if self.mps.modulus == 0 else None

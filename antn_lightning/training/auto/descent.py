@@ -17,8 +17,9 @@ from antn_lightning.training.optimizers.update import Residuals, Update
 from antn_lightning.training.trainer import ranks
 from antn_lightning.training.trainer.runner import SafeRunner
 
-# The rate is for energies in units of the couplings of one site, times _UNIT.
-_RATE, _UNIT, _SHIFT, _MOMENTUM, _MAX_STEP, _CLIP = 0.1, 2 / 9, 1e-2, 0.8, 0.3, 5.0
+# The rate is for energies in units of the couplings of one site, times _UNIT. At twice this rate,
+# the Ising model's fastest modes no longer settle.
+_RATE, _UNIT, _SHIFT, _MOMENTUM, _MAX_STEP, _CLIP = 0.05, 2 / 9, 1e-2, 0.8, 0.3, 5.0
 _WARMUP_STEPS = 5
 _GUIDE_RATE, _GUIDE_STEPS, _GUIDE_ROWS = 0.01, 4, 64
 # The effective share of the samples: below the first, the guide catches up before the network

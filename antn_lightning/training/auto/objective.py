@@ -127,8 +127,10 @@ class AutoVMC(StartedVMC):
         return VMC.more_results(self, data) | self.times() | {"n_parameters": count}
 
     def warnings(self, result: Mapping[str, Any]) -> list[str]:
-        own = diagnosis.uneven_weights(self.moments) if self.is_guided else []
-        return [*super().warnings(result), *own]
+        if not self.is_guided:
+            return super().warnings(result)
+        rose = diagnosis.lost_ground(result, self.operator.trace_mean)
+        return [*super().warnings(result), *rose, *diagnosis.uneven_weights(self.moments)]
 
     def can_continue(self, checkpoint: Checkpoint) -> bool:
         """A lattice network goes on training under a longer budget."""

@@ -180,13 +180,13 @@ def forecasts(
 
     A state's excess energy is about its variance over the energy of a local excitation, which
     places the ground state. Training removes 60% of the network's excess. Each doubling of the bond
-    takes five times as long, and removes the same share as the last. The symmetry and the step
-    remove most of what is left, but their gain does not grow with the number of sites.
+    removes the same share as the last. Its cost grows from the last one's factor to five. The
+    symmetry and the step remove most of the rest, but their gain does not grow with the lattice.
     """
     ground = min(trial.mean - trial.variance / (0.6 * site_strength), probe.energy)
     excess = probe.energy - ground
     share_left = float(np.clip(excess / (excess + probe.last_fall or 1), 0.6, 0.9))
-    by_time = math.log(max(dmrg_seconds / probe.seconds, 1), 5)
+    by_time = math.log(max(dmrg_seconds / probe.seconds, 1), math.sqrt(5 * probe.last_slowdown))
     excess *= share_left ** min(by_time, math.log2(LARGEST_BOND / probe.bond))
     excess -= min(0.8 * excess, 0.1 * site_strength)
     return ground + excess, ground + 0.4 * (trial.mean - ground)

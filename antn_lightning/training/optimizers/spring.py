@@ -58,6 +58,7 @@ class Spring(torch.optim.Optimizer):
             gram = wanted.new_zeros(wanted.numel(), wanted.numel(), dtype=psi.dtype)
             moved = gram.new_zeros(wanted.shape)
             for layer, block, vector in zip(layers, blocks, previous, strict=True):
+                block.centre()  # or a large mean would round the Gram matrix by more than the shift
                 block.add_gram(gram, scales[layer.weight])
                 moved += block.times(vector)
             return blocks, gram, moved
