@@ -23,13 +23,13 @@ LADDER = f"{H}={{lattice: {{shape: [2, 4]}}, j2: 0.2}}"
 BRIEF = ["--budget=1h", "--trainer.max_steps=6", "--data.test_size=2000"]
 
 
-def small_race(patch):
-    """DMRG's probe stops at bond 4, and a step of the network takes 100 seconds."""
+def small_race(patch, bond):
+    """DMRG's probe stops at this bond, and a step of the network takes 100 seconds."""
     clock, step = [0.0], Descent.step
 
     def probe(self, seconds, save_to):
         operator = self.hamiltonian.operator
-        return dmrg_in(self.space, operator, self.order(), 0, [], seconds=seconds, max_bond=4)
+        return dmrg_in(self.space, operator, self.order(), 0, [], seconds=seconds, max_bond=bond)
 
     def timed_step(self, factor):
         clock[0] += 100
@@ -49,9 +49,9 @@ def small_race(patch):
         patch.setattr(race, name, value)
 
 
-def auto(folder, *overrides):
+def auto(folder, *overrides, bond=2):
     with pytest.MonkeyPatch.context() as patch:
-        small_race(patch)
+        small_race(patch, bond)
         return fit(folder, *BRIEF, *overrides, config="conf/auto.yaml")
 
 
@@ -145,7 +145,7 @@ def test_a_momentum_that_dmrg_lacks_goes_to_the_network(tmp_path):
 @pytest.mark.parametrize("name, value", [("_RATE", 0), ("_UNIT", float("nan"))])
 def test_dmrg_goes_on_where_the_network_loses_or_fails(tmp_path, monkeypatch, name, value):
     monkeypatch.setattr(f"antn_lightning.training.auto.descent.{name}", value)
-    assert auto(tmp_path, LADDER) == 0
+    assert auto(tmp_path, LADDER, bond=6) == 0
     found = result(tmp_path)
     assert not found["plan"]["race"]["network_wins"] and "lattice_network" not in found["plan"]
     assert found["energy"] == pytest.approx(found["reference_energy"], rel=1e-5)
