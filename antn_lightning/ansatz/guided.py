@@ -108,7 +108,8 @@ class GuidedState(Wavefunction):
         """Return the same amplitudes from a module that holds only the network's weights."""
         network: Any = self.network
         psi = Wavefunction(network, Group(self.n_sites, self.generators), None, project=True)
-        psi.to(self.device).character.copy_(self.character)
+        for name in dict(psi.named_buffers(recurse=False)):
+            setattr(psi, name, self.get_buffer(name))
         return psi
 
     @property
