@@ -8,7 +8,7 @@ from torch.nn.functional import smooth_l1_loss
 
 from antn_lightning.ansatz.guided import FEWEST_TRIES, MOST_TRIES, Drawn, GuidedState
 from antn_lightning.estimators.local_values import local_values
-from antn_lightning.estimators.sampling import Stream, generator, share, uniforms
+from antn_lightning.estimators.sampling import Stream, drawn_places, generator, share, uniforms
 from antn_lightning.estimators.statistics import Moments
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.units import centred
@@ -105,9 +105,7 @@ class Descent:
         numbers = generator(*key, ranks.rank(), 0).random((_GUIDE_STEPS, _GUIDE_ROWS, 4))
         guide = self.psi.guide
         for uniform in torch.from_numpy(numbers).to(chances.device):
-            rows = torch.searchsorted(chances, uniform[:, 0].contiguous()).clamp_max(
-                len(chances) - 1
-            )
+            rows = drawn_places(chances, uniform)
             log_q = guide(self.psi.images(drawn.candidates[rows], uniform[:, 1:]))
             miss = log_q - (drawn.log_p[rows] - self.psi.log_norm).to(log_q.dtype)
             guide.zero_grad()
