@@ -8,6 +8,7 @@ from tenpy.models.lattice import Square
 from tenpy.models.spins_nnn import SpinChainNNN2
 from tenpy.networks.mps import MPS
 from tenpy.networks.site import SpinSite
+from tenpy.tools.cache import CacheFile
 
 from antn_lightning.physics.charged.dmrg import one_thread_pool
 
@@ -22,8 +23,15 @@ def main() -> None:
     parser.add_argument("--growth", type=float, default=1.3, help="of the bond, at each sweep")
     parser.add_argument("--krylov", type=int, default=4, help="Lanczos vectors for each update")
     parser.add_argument("--triplet", action="store_true", help="total Sz = 1, not 0")
+    parser.add_argument(
+        "--on_disk", action="store_true", help="keep the environments in TMPDIR, to save memory"
+    )
     args = parser.parse_args()
+    with one_thread_pool(), CacheFile.open("PickleStorage" if args.on_disk else "Storage") as cache:
+        sweep(args, cache)
 
+
+def sweep(args: argparse.Namespace, cache: CacheFile) -> None:
     began, side = time.monotonic(), args.side
     lattice = Square(side, side, SpinSite(0.5, "Sz"), order="snake", bc="open")
     couplings = {f"J{axis}": 4.0 for axis in "xyz"} | {f"J{axis}p": 4 * args.j2 for axis in "xyz"}
@@ -36,7 +44,7 @@ def main() -> None:
     # The mixer carries the couplings between rows into the product state.
     start = {"mixer": True, "max_sweeps": 2, "max_trunc_err": 1.0, "trunc_params": {"chi_max": 32}}
     TwoSiteDMRGEngine(psi, model, options | start).run()
-    engine = TwoSiteDMRGEngine(psi, model, options)
+    engine = TwoSiteDMRGEngine(psi, model, options, cache=cache)
     bond, elapsed = 32, time.monotonic() - began
     last = elapsed
     while (left := 1.15 * args.seconds - elapsed) > last:
@@ -54,5 +62,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    with one_thread_pool():
-        main()
+    main()
