@@ -3,7 +3,9 @@
 import os
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import BinaryIO
 
 from antn_lightning.errors import RunError
 
@@ -11,14 +13,22 @@ from antn_lightning.errors import RunError
 _RETRY_SECONDS = (0.1, 0.5, 2.0, 5.0) if sys.platform == "win32" else ()
 
 
-def write_atomically(path: Path, content: bytes | str, backup: Path | None = None) -> None:
-    """Replace path by content. The old file moves to `backup` once the new one is on disk."""
+def write_atomically(
+    path: Path, content: bytes | str | Callable[[BinaryIO], object], backup: Path | None = None
+) -> None:
+    """Replace path by content. The old file moves to `backup` once the new one is on disk.
+
+    A function is given the open file to write to, which spares large content a copy in memory.
+    """
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             with partial.open("wb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
+                if callable(content):
+                    content(file)
+                else:
+                    file.write(content.encode() if isinstance(content, str) else content)
                 file.flush()
                 os.fsync(file.fileno())
             if backup is not None and path.exists():

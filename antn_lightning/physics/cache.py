@@ -1,7 +1,6 @@
 """A disk cache for results that are slow to compute. Losing it costs only time."""
 
 import hashlib
-import io
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -44,10 +43,8 @@ def save_cached(kind: str, key: object, arrays: Mapping[str, Any]) -> None:
     """Store arrays under a key, or warn that the cache cannot be written."""
     if (path := _path(kind, key)) is None:
         return
-    buffer = io.BytesIO()
-    np.savez(buffer, key=path.stem, **arrays)
     try:
-        write_atomically(path, buffer.getvalue())
+        write_atomically(path, lambda file: np.savez(file, key=path.stem, **arrays))
     except RunError:
         log.warning("Cannot write to %s. Set ANTN_CACHE_DIR to keep %s results.", path.parent, kind)
 

@@ -34,6 +34,7 @@ _METHOD = 1  # Part of the cache key: raise it when saved states should no longe
 _TOLERANCE = 1e-9  # A sweep that gains less than this fraction of the energy has gained nothing.
 # While the bond grows fast, a step only has to move downhill. Near convergence it has to arrive.
 _KRYLOV, _FINE_KRYLOV, _FINE_GAIN = 3, 8, 1e-5
+_ROUGH = 3e-5  # A state with this much variance for its energy is off by far more than a float32.
 _LOWER_COPIES = 3  # Of a state to avoid: its blocks, TeNPy's arrays of them, and its overlaps.
 _SCAN_SHARE, _RACE_SHARE = 0.5, 0.2  # Of the time, after which these stages of a search stop.
 
@@ -230,8 +231,10 @@ class _Run:
             return self.best
         sweeper = self._sweeper(self.best.mps, self.best.bond)
         idle, krylov, explore = 0, _KRYLOV, True
+        sweeper.variance = self.best.last_fall / (self.unit or 1)  # a guess, until it has swept
         while self.left > 0.2 * (self.durations[-1] if self.durations else 0):
-            footprint = Footprint(self.mpo, self.best.mps, self.max_bytes)
+            sweeper.is_single = sweeper.variance > _ROUGH * abs(self.lowest)
+            footprint = Footprint(self.mpo, self.best.mps, self.max_bytes, sweeper.is_single)
             limit, before = footprint.largest_bond(self.max_bond), self.lowest
             if sweeper.bond_dim > 1.1 * limit:  # It was saved by a run that had more memory.
                 break

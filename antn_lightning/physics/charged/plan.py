@@ -14,8 +14,8 @@ from antn_lightning.physics.mps import bond_dims
 # what its bond could hold; slower, and the time goes to small bonds.
 _GROWTH, _INCREMENT = 1.5, 8
 _POWER = 2.5  # Of the bond, in the time of a sweep: larger blocks run closer to the peak rate.
-_STATE_COPIES = 5  # The working state, the best, its successor, and the file being written.
-_STEP_ENVIRONMENTS = 12  # The temporary arrays of one step, in units of an environment.
+_STEP_ENVIRONMENTS = 10  # The temporary arrays of one step, in units of an environment.
+LEAST_SINGLE_BOND = 256  # Below it the blocks are too small to gain from single precision.
 
 
 def next_bond(bond: int, limit: int, durations: Sequence[float], seconds: float) -> int:
@@ -49,8 +49,14 @@ def next_bond(bond: int, limit: int, durations: Sequence[float], seconds: float)
 class Footprint:
     """The memory that sweeps need, if their blocks are as sparse as those of a given state."""
 
-    def __init__(self, mpo: list[MPOBlocks], mps: ChargedMPS | None, max_bytes: float) -> None:
-        self.max_bytes = max_bytes
+    def __init__(
+        self,
+        mpo: list[MPOBlocks],
+        mps: ChargedMPS | None,
+        max_bytes: float,
+        is_single: bool = False,
+    ) -> None:
+        self.max_bytes, self.is_single = max_bytes, is_single
         rows = [{q: len(block) for (q, _, _), block in tensor.items()} for tensor in mpo]
         self.channels = np.array([sum(sizes.values()) for sizes in rows] + [1])
         self.entry_bytes = float(np.result_type(*mpo[0].values()).itemsize)
@@ -60,11 +66,17 @@ class Footprint:
             self.entry_bytes *= stored / (2 * dims[:-1] @ dims[1:])
 
     def n_bytes(self, bond: int, stride: int) -> float:
-        """Return the peak when only every stride-th environment is kept."""
+        """Return the peak when only every stride-th environment is kept.
+
+        The working state and the best one are always held. The best one's successor is made
+        between steps, when their temporary arrays are gone.
+        """
         squares = np.array(bond_dims(len(self.channels) - 1, bond), float) ** 2
-        environments = self.channels * squares
-        kept = environments.sum() / stride + (stride + _STEP_ENVIRONMENTS) * environments.max()
-        return self.entry_bytes * (kept + 2 * _STATE_COPIES * squares.sum())
+        halved = np.clip(LEAST_SINGLE_BOND**2, squares / 2, squares)
+        stored = self.channels * (halved if self.is_single else squares)
+        state, step = 2 * squares.sum(), _STEP_ENVIRONMENTS * (self.channels * squares).max()
+        kept = stored.sum() / stride + stride * stored.max()
+        return self.entry_bytes * (kept + 2 * state + max(state, step))
 
     def stride(self, bond: int) -> int:
         """Return 1 if every environment fits, and else the stride that needs least memory."""

@@ -1,7 +1,6 @@
 """What charged DMRG returns, and the file from which it resumes."""
 
 import hashlib
-import io
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -136,6 +135,4 @@ class Store:
 
     def _write(self, arrays: Mapping[str, Any]) -> None:
         if self.path is not None:
-            buffer = io.BytesIO()
-            np.savez(buffer, **arrays)
-            write_atomically(self.path, buffer.getvalue())
+            write_atomically(self.path, lambda file: np.savez(file, **arrays))

@@ -5,13 +5,17 @@ state and from its two-site gradient (H - E) psi. That grows the bond as two-sit
 one-site products. Nothing is truncated after a minimisation, so between steps `energy` is
 that of the very state held.
 
+With `is_single`, wide bonds take the products of a step in single precision, and store their
+environments in it. Environments are always made in double, so rounding does not add up along the
+chain. `energy` is then right to about 1e-7 of itself, and exact again at the end of a sweep.
+
 A sweep crosses the chain once. The code only moves right, and mirrors everything at the end.
 Tensors are (left, spin, right), operators (right, row, left, column), and the environments on
 both sides (channel, bra, ket).
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +24,10 @@ from tenpy.linalg.krylov_based import LanczosGroundState
 
 from antn_lightning.physics.charged.mpo import MPOBlocks
 from antn_lightning.physics.charged.mps import Blocks, ChargedMPS, reduced
+from antn_lightning.physics.charged.plan import LEAST_SINGLE_BOND
+from antn_lightning.physics.charged.single import in_double, in_single, single_product
+
+Product = Callable[[npc.Array, npc.Array, int], npc.Array]
 
 # These suit an operator in which the couplings of one site sum to 1.
 _STEP = 0.7  # How far along the gradient the basis looks.
@@ -46,7 +54,7 @@ class Sweeper:
         self.energy, self.penalty = math.inf, 0.0
         self.variance = 0.0  # The squared gradients of the last sweep that explored, summed.
         self.dtype = np.result_type(mps.dtype, *mpo[0].values(), *(other.dtype for other in lower))
-        self.is_mirrored = False
+        self.is_mirrored = self.is_single = False
         self.stride = 1  # Only every stride-th environment is kept; the rest are made again.
         self.tensors = [self._tensor(mps, k) for k in range(mps.n_sites)]
         self.operators = self._operators(mpo)
@@ -78,8 +86,7 @@ class Sweeper:
             yield from self._restore(k + 2)
             self._move(k, bond, explore)
             self._minimise(k + 1, krylov)
-            if k % self.stride:
-                self.environments[k] = None
+            self._put_away(k, is_kept=k % self.stride == 0)
             yield
         self.tensors = [tensor.transpose([2, 1, 0]) for tensor in reversed(self.tensors)]
         self.operators = [_mirrored(operator) for operator in reversed(self.operators)]
@@ -93,10 +100,23 @@ class Sweeper:
         tensors = self.tensors[::-1] if self.is_mirrored else self.tensors
         return ChargedMPS.from_blocks(map(self._blocks, tensors), self.modulus, self.order)
 
+    def _product(self, k: int) -> Product:
+        """Return the product for a step at tensor k."""
+        is_wide = min(self.tensors[k].shape[::2]) >= LEAST_SINGLE_BOND
+        return single_product if self.is_single and is_wide else npc.tensordot
+
+    def _put_away(self, bond: int, is_kept: bool) -> None:
+        """Free the memory of an environment from which the next one has been made."""
+        if not is_kept:
+            self.environments[bond] = None
+        elif self.is_single and self.environments[bond].shape[1] >= LEAST_SINGLE_BOND:
+            self.environments[bond] = in_single(self.environments[bond])
+
     def _minimise(self, k: int, krylov: int) -> None:
         right = self.environments[k + 1].transpose([0, 2, 1])
         avoided = [other.local(k) for other in self.lower]
-        local = _LocalOperator(self.environments[k], self.operators[k], right, avoided)
+        left, operator = self.environments[k], self.operators[k]
+        local = _LocalOperator(left, operator, right, avoided, self._product(k))
         options = {"N_max": krylov + len(avoided), "reortho": True, "cutoff": 1e-9}
         energy, self.tensors[k], _ = LanczosGroundState(local, self.tensors[k], options).run()
         self.energy = float(energy)
@@ -126,14 +146,15 @@ class Sweeper:
         bring in the couplings between distant tensors.
         """
         centre, following = self.tensors[k : k + 2]
-        left = _applied(self.environments[k], self.operators[k], centre)
+        product = self._product(k)
+        left = _applied(self.environments[k], self.operators[k], centre, product)
         channels = left.legs[0]
         few = self._leg(dict.fromkeys(channels.charges[:, 0].tolist(), 2), channels.qconj)
         mixer = npc.Array.from_func(self.rng.standard_normal, [few, channels.conj()])
-        noise = _density(npc.tensordot(mixer, left, 1).itranspose([2, 1, 0, 3]), pipe)
+        noise = _density(in_double(product(mixer, left, 1)).itranspose([2, 1, 0, 3]), pipe)
         left.itranspose([2, 1, 0, 3])
-        right = _applied(*self._from_right(k + 1)).itranspose([0, 3, 1, 2])
-        gradient = npc.tensordot(left, right, 2)
+        right = _applied(*self._from_right(k + 1), product).itranspose([0, 3, 1, 2])
+        gradient = in_double(product(left, right, 2))
         gradient.iadd_prefactor_other(-self.energy, npc.tensordot(centre, following, 1))
         square = float(npc.norm(gradient)) ** 2
         self.variance += square
@@ -146,8 +167,7 @@ class Sweeper:
         known = next(k for k in range(bond, n + 1) if self.environments[k] is not None)
         for k in reversed(range(bond, known)):
             self.environments[k] = _extended(*self._from_right(k))
-            if k >= bond + self.stride and (n - k - 1) % self.stride:
-                self.environments[k + 1] = None
+            self._put_away(k + 1, is_kept=k < bond + self.stride or (n - k - 1) % self.stride == 0)
             yield
 
     def _from_right(self, k: int) -> tuple[npc.Array, npc.Array, npc.Array]:
@@ -201,10 +221,11 @@ class _LocalOperator:
     operator: npc.Array
     right: npc.Array
     avoided: list[npc.Array]
+    product: Product
 
     def matvec(self, tensor: npc.Array) -> npc.Array:
-        half = _applied(self.left, self.operator, tensor).itranspose([2, 1, 0, 3])
-        result = npc.tensordot(half, self.right, 2)
+        half = _applied(self.left, self.operator, tensor, self.product).itranspose([2, 1, 0, 3])
+        result = in_double(self.product(half, self.right, 2))
         for vector in self.avoided:
             result.iadd_prefactor_other(_PENALTY * _inner(vector, tensor), vector)
         return result
@@ -242,15 +263,16 @@ def _inner(bra: npc.Array, ket: npc.Array) -> complex:
     return npc.inner(bra, ket, "range", do_conj=True)
 
 
-def _applied(environment: npc.Array, operator: npc.Array, tensor: npc.Array) -> npc.Array:
+def _applied(
+    environment: npc.Array, operator: npc.Array, tensor: npc.Array, product: Product = npc.tensordot
+) -> npc.Array:
     """Return (channel, spin, bra, far bond). Spin blocks have size 1, so nothing is copied."""
-    product = npc.tensordot(environment, tensor, 1).itranspose([0, 2, 1, 3])
-    return npc.tensordot(operator, product, 2)
+    return product(operator, product(environment, tensor, 1).itranspose([0, 2, 1, 3]), 2)
 
 
 def _extended(environment: npc.Array, operator: npc.Array, tensor: npc.Array) -> npc.Array:
     """Return the environment of the tensor's far bond."""
-    half = _applied(environment, operator, tensor).itranspose([2, 1, 0, 3])
+    half = _applied(in_double(environment), operator, tensor).itranspose([2, 1, 0, 3])
     return npc.tensordot(tensor.conj().itranspose([2, 0, 1]), half, 2).itranspose([1, 0, 2])
 
 
