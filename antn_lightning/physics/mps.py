@@ -4,7 +4,6 @@ Right-canonical means that each tensor, as a (left, 2 * right) matrix, has ortho
 Real tensors stay float64 and complex ones complex128. No function changes its argument.
 """
 
-import io
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -188,9 +187,7 @@ def from_quimb(mps: Any) -> MPS:
 def save_mps(path: str | Path, mps: MPS, order: Order | None = None) -> None:
     """Write an .npz file with tensor_0, tensor_1, ... and the physical site of each as order."""
     arrays: dict[str, Any] = {**to_arrays(mps), "order": checked_order(order, len(mps))}
-    buffer = io.BytesIO()
-    np.savez(buffer, **arrays)
-    write_atomically(Path(path), buffer.getvalue())
+    write_atomically(Path(path), lambda file: np.savez(file, **arrays))
 
 
 def load_mps(path: str | Path) -> tuple[MPS, np.ndarray]:

@@ -25,7 +25,7 @@ from antn_lightning.physics.mps import Order, checked_order
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.states import digest
 from antn_lightning.physics.units import centred
-from antn_lightning.progress import progress_bar
+from antn_lightning.progress import log, progress_bar
 
 if TYPE_CHECKING:
     from antn_lightning.physics.charged.sweeps import Sweeper
@@ -230,7 +230,7 @@ class _Run:
         if self.best.converged:
             return self.best
         sweeper = self._sweeper(self.best.mps, self.best.bond)
-        idle, krylov, explore = 0, _KRYLOV, True
+        idle, krylov, explore, was_full = 0, _KRYLOV, True, False
         sweeper.variance = self.best.last_fall / (self.unit or 1)  # a guess, until it has swept
         while self.left > 0.2 * (self.durations[-1] if self.durations else 0):
             sweeper.is_single = sweeper.variance > _ROUGH * abs(self.lowest)
@@ -248,6 +248,9 @@ class _Run:
             krylov = _KRYLOV if gain > _FINE_GAIN * scale else _FINE_KRYLOV
             # At the limit, a gain far below the error of the truncation is not worth a sweep.
             is_full = sweeper.bond_dim >= limit
+            if is_full and limit < self.max_bond and not was_full:
+                log.info(f"DMRG's memory ends at bond {limit:,}. More would lower the energy.")
+            was_full |= is_full
             is_idle = gain <= max(_TOLERANCE * scale, 1e-3 * sweeper.variance * is_full)
             if is_idle and not explore:
                 is_exact = sweeper.variance <= _TOLERANCE * scale

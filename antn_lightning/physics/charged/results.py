@@ -65,14 +65,18 @@ class ChargedDMRGResult:
     @property
     def last_fall(self) -> float:
         """What the last doubling of the bond has gained, or 0 if there was none."""
-        half_as_wide = [energy for _, bond, energy in self.history if 2 * bond <= self.bond]
-        return half_as_wide[-1] - self.energy if half_as_wide else 0.0
+        return self._at_half_bond[1] - self.energy
 
     @property
     def last_slowdown(self) -> float:
         """The time so far, over that in which half the bond was reached."""
-        half_as_wide = [seconds for seconds, bond, _ in self.history if 2 * bond <= self.bond]
-        return self.seconds / half_as_wide[-1] if half_as_wide else 1.0
+        return self.seconds / seconds if (seconds := self._at_half_bond[0]) else 1.0
+
+    @property
+    def _at_half_bond(self) -> tuple[float, float]:
+        """The time and energy of the last sweep with at most half the bond, or else the present."""
+        earlier = [(t, energy) for t, bond, energy in self.history if 2 * bond <= self.bond]
+        return earlier[-1] if earlier else (self.seconds, self.energy)
 
     @property
     def n_down(self) -> int | None:

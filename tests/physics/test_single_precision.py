@@ -1,0 +1,88 @@
+"""DMRG's single-precision path against TeNPy's products and against dense energies."""
+
+import logging
+import tracemalloc
+
+import numpy as np
+import pytest
+from physics.oracles import kron_matrix
+from physics.test_charged_dmrg import AMPLE, LARGE, MODELS, SMALL, clock, energy_of  # noqa: F401
+from tenpy.linalg import np_conserved as npc
+
+from antn_lightning.physics.charged import plan, sweeps
+from antn_lightning.physics.charged.dmrg import charged_dmrg
+from antn_lightning.physics.charged.single import single_product
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+SCATTERED = np.random.default_rng(0).permutation(16)  # an order that needs a large bond
+
+
+@pytest.fixture
+def products(monkeypatch):
+    """Count every bond above 1 as wide, and list the type of each single-precision product."""
+    types = []
+
+    def listed(*args):
+        types.append((result := single_product(*args)).dtype)
+        return result
+
+    monkeypatch.setattr(sweeps, "single_product", listed)
+    for module in (plan, sweeps):
+        monkeypatch.setattr(module, "LEAST_SINGLE_BOND", 2)
+    return types
+
+
+@pytest.mark.parametrize("axes", [1, 2])
+@pytest.mark.parametrize("factors", [(1, 1), (1j, 1), (1, 1 + 1j)])
+@pytest.mark.parametrize("modulus", [1, 2])
+def test_a_product_is_tenpys(axes, factors, modulus):
+    rng, info = np.random.default_rng(0), npc.ChargeInfo([modulus])
+    wide, narrow = (
+        npc.LegCharge.from_qflat(info, info.make_valid(np.c_[charges])).bunch()[1]
+        for charges in ([0, 0, 0, 1, 1, 2], [0, 1, 1])
+    )
+    legs = [wide, narrow, wide.conj()], [*[narrow.conj()] * (axes - 1), wide, narrow, wide.conj()]
+    a, b = (
+        factor * npc.Array.from_func(rng.standard_normal, own, qtotal=[1])
+        for factor, own in zip(factors, legs, strict=True)
+    )
+    found, expected = single_product(a, b, axes), npc.tensordot(a, b, axes)
+    found.test_sanity()
+    assert found.dtype == (np.float32 if factors == (1, 1) else np.complex64)
+    assert npc.norm(expected) > 1 and npc.norm(found - expected) < 1e-6 * npc.norm(expected)
+
+
+@pytest.mark.parametrize("name", ["stripes, odd", "complex", "parity", "random strings"])
+def test_a_state_that_nears_the_exact_one_ends_in_double(products, name):
+    operator = MODELS[name][0]
+    lower = charged_dmrg(operator, seconds=AMPLE, max_bond=2)  # a start that is far from exact
+    result = charged_dmrg(operator, seconds=AMPLE)
+    exact = np.linalg.eigvalsh(kron_matrix(operator.n_sites, operator.terms))[0]
+    assert set(products) == {np.dtype(np.float32 if operator.is_real else np.complex64)}
+    assert result.is_exact and result.energy == pytest.approx(exact, rel=1e-8)
+    for found in (lower, result):
+        assert found.energy == pytest.approx(energy_of(operator, found), rel=1e-12)
+
+
+@pytest.mark.parametrize("stride", [1, 3])
+def test_a_sweep_that_is_cut_short_reports_its_energy_to_a_float32(products, monkeypatch, stride):
+    monkeypatch.setattr(plan.Footprint, "stride", lambda self, bond: stride)
+    for seconds in (330, 400, 470):  # Each goes on from the one before.
+        products.clear()
+        result = charged_dmrg(LARGE, SCATTERED, seconds=seconds, n_down=8)
+        assert products and result.energy == pytest.approx(energy_of(LARGE, result), rel=3e-7)
+
+
+def test_it_fits_a_larger_bond_into_the_same_memory(products, monkeypatch, tmp_path, caplog):
+    charged_dmrg(SMALL, seconds=0)  # Imports are not part of the bound.
+    caplog.set_level(logging.INFO, "antn_lightning")
+    tracemalloc.start()
+    single = charged_dmrg(LARGE, SCATTERED, seconds=500, n_down=8, max_bytes=3e6)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 3e6 and caplog.text.count("DMRG's memory ends at bond") == 1
+    monkeypatch.setattr("antn_lightning.physics.charged.dmrg._ROUGH", np.inf)
+    monkeypatch.setenv("ANTN_CACHE_DIR", str(tmp_path / "other"))
+    double = charged_dmrg(LARGE, SCATTERED, seconds=500, n_down=8, max_bytes=3e6)
+    assert double.bond < single.bond and single.energy < double.energy
