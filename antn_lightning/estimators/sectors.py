@@ -59,19 +59,24 @@ def exact_sectors(index: np.ndarray, amplitudes: np.ndarray, group: Group) -> li
     ]
 
 
+def projected_ratios(
+    psi: Wavefunction, group: Group, x: torch.Tensor, sectors: Sequence[Sequence[complex]]
+) -> torch.Tensor:
+    """Return (P psi)(x) / psi(x) as (sectors, batch). A sector is a list of eigenvalues."""
+    tables = (torch.from_numpy(table).to(x.device) for table in (group.permutations, group.flips))
+    ratios = permuted_ratios(psi, x, *tables)
+    characters = np.reshape([group.character(values) for values in sectors], (-1, len(group)))
+    return torch.from_numpy(characters.conj()).to(ratios) @ ratios.T / len(group)
+
+
 def sampled_sectors(
     psi: Wavefunction, group: Group, hamiltonian: Operator | None = None
 ) -> list[Sector]:
     """Return the sectors of a state, with the energy of its projection on each."""
     x = draw(psi, (Stream.SECTOR,), range(_SAMPLES))
-    permutations = torch.from_numpy(group.permutations).to(x.device)
-    ratios = permuted_ratios(psi, x, permutations, torch.from_numpy(group.flips).to(x))
     energies = None if hamiltonian is None else local_values(psi, hamiltonian, x)
-    sectors = []
-    for values in group.characters():
-        projected = (
-            ratios @ torch.from_numpy(group.character(values).conj()).to(ratios) / len(group)
-        )
+    sectors, every = [], group.characters()
+    for values, projected in zip(every, projected_ratios(psi, group, x, every), strict=True):
         energy = (0.0, 0.0)
         if energies is not None:
             energy = ratio_of_means((energies.conj() * projected).real, projected.real)

@@ -87,11 +87,10 @@ def uneven_weights(moments: Moments) -> list[str]:
 
 def lost_ground(result: Mapping[str, Any], offset: float) -> list[str]:
     """Compare a lattice network's energy with those of its trial and of its unprojected self."""
-    known, energy = result | result["plan"].get("race", {}), result["energy"]
+    known = result | result["plan"].get("race", {})
     for key in ("unprojected_energy", "network_energy"):
         earlier, error = known.get(key, math.inf), known.get(f"{key}_error", 0.0)
-        noise = _SIGMAS * math.hypot(error, result["energy_error"])
-        if energy - earlier > noise + _REAL_RISE * abs(energy - offset):
+        if _has_risen(result, earlier, error, offset):
             return [
                 f"The energy rose in training, from {with_error(earlier, error)}. Run again in a "
                 "new folder, with another seed_everything or with ansatz.bond_dim = 2047 for DMRG."
@@ -107,7 +106,7 @@ def out_of_bounds(
     start, of_start = result.get("start_energy"), 0.0
     if start is None:
         start, of_start = first.get("energy", math.inf), first.get("energy_error", 0.0)
-    if energy - start > _SIGMAS * math.hypot(error, of_start) + _REAL_RISE * abs(energy - offset):
+    if _has_risen(result, start, of_start, offset):
         yield (
             f"The energy ended above that of its start, {with_error(start)}. Lower optimizer.lr, "
             "raise data.batch_size or trainer.max_steps, and check the symmetry sector."
@@ -119,6 +118,11 @@ def out_of_bounds(
                 "The energy is below the exact one by more than its error allows. Do not use it: "
                 "measure again with a larger data.test_size, and report it if it stays."
             )
+
+
+def _has_risen(result: Mapping[str, Any], earlier: float, error: float, offset: float) -> bool:
+    energy, noise = result["energy"], _SIGMAS * math.hypot(error, result["energy_error"])
+    return bool(energy - earlier > noise + _REAL_RISE * abs(energy - offset))
 
 
 def unseen(result: Mapping[str, Any], in_training: float | None) -> Iterator[str]:

@@ -4,12 +4,12 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 
 from antn_lightning.ansatz.lattice_network import Design
 from antn_lightning.ansatz.wavefunction import Wavefunction
-from antn_lightning.estimators.local_values import connections, permuted_ratios
+from antn_lightning.estimators.local_values import connections
 from antn_lightning.estimators.sampling import Stream, draw, generator
+from antn_lightning.estimators.sectors import projected_ratios
 from antn_lightning.physics.charged.mps import ChargedMPS
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.hamiltonian import Hamiltonian
@@ -106,8 +106,7 @@ def wave_for(lattice: Lattice, eigenvalues: Sequence[complex]) -> list[float]:
 def weight_at(psi: Wavefunction, lattice: Lattice, eigenvalues: Sequence[complex]) -> float:
     """Return the share of a state that has these eigenvalues under the translations."""
     group, x = _translations(lattice), draw(psi, (Stream.SECTOR,), range(_MOMENTUM_SAMPLES))
-    ratios = permuted_ratios(psi, x, torch.from_numpy(group.permutations).to(x.device))
-    return float((ratios.cpu().numpy() * group.character(eigenvalues).conj()).real.mean())
+    return float(projected_ratios(psi, group, x, [eigenvalues]).real.mean())
 
 
 def _translations(lattice: Lattice) -> Group:

@@ -13,9 +13,8 @@ import torch
 from antn_lightning.ansatz.guided import GuidedState
 from antn_lightning.estimators.blur import Blurred
 from antn_lightning.estimators.large_bond import Generator
-from antn_lightning.estimators.local_values import permuted_ratios
 from antn_lightning.estimators.sampling import Batch, draw_batch
-from antn_lightning.estimators.sectors import Sector
+from antn_lightning.estimators.sectors import Sector, projected_ratios
 from antn_lightning.estimators.statistics import Estimate, Moments, ratio_of_means, shifted
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.operator import Operator
@@ -71,21 +70,13 @@ def best_projection(
         if not chosen.n_elements < group_size(psi.n_sites, more) <= most_elements:
             continue
         group, options = Group(psi.n_sites, more), []
-        tables = (
-            torch.from_numpy(table).to(psi.device) for table in (group.permutations, group.flips)
-        )
-        ratios = permuted_ratios(psi, batch.x, *tables)
-        for values in group.characters():
-            if Sector(values, 1).matches([*chosen.eigenvalues, None]):
-                r = (
-                    ratios
-                    @ torch.from_numpy(group.character(values).conj()).to(ratios)
-                    / len(group)
-                )
-                kept = (weights * r.real).mean()
-                gains = weights * ((energy - batch.values).conj() * (r - kept)).real
-                gain, error = ratio_of_means(gains, weights * r.real)
-                options.append(Projection(more, values, len(group), float(kept), gain - error))
+        wanted = [*chosen.eigenvalues, None]
+        sectors = [values for values in group.characters() if Sector(values, 1).matches(wanted)]
+        for values, r in zip(sectors, projected_ratios(psi, group, batch.x, sectors), strict=True):
+            kept = (weights * r.real).mean()
+            gains = weights * ((energy - batch.values).conj() * (r - kept)).real
+            gain, error = ratio_of_means(gains, weights * r.real)
+            options.append(Projection(more, values, len(group), float(kept), gain - error))
         best = max(options, key=lambda option: option.kept, default=chosen)
         if math.inf > best.gain > chosen.gain + _LEAST_GAIN * abs(complex(energy)):
             chosen = best
