@@ -45,7 +45,7 @@ def run_peer(log: Path, args: argparse.Namespace) -> np.ndarray:
     if not log.exists():
         command = [sys.executable, str(Path(__file__).with_name("tenpy_peer.py"))]
         command += [f"--side={args.side}", f"--j2={args.j2}"]
-        command += [f"--seconds={parse_seconds(args.budget)}"]
+        command += [f"--seconds={parse_seconds(args.budget)}", *["--on_disk"] * args.on_disk]
         with log.with_suffix(".partial").open("w") as file:
             subprocess.run(command, stdout=file, check=True)
         log.with_suffix(".partial").rename(log)
@@ -59,6 +59,7 @@ def main() -> None:
     parser.add_argument("--j2", type=float, default=0.5)
     parser.add_argument("--budget", default="15m")
     parser.add_argument("--bare", action="store_true", help="also run ours without the network")
+    parser.add_argument("--on_disk", action="store_true", help="for TeNPy's environments")
     args = parser.parse_args()
 
     n, ours = args.side**2, run_ours(args.folder / "auto", args)
@@ -67,7 +68,8 @@ def main() -> None:
         ("With the network", ours, "energy"),
     ]
     if args.bare:
-        bare = run_ours(args.folder / "bare", args, "--model.ansatz.backbone=none")
+        alone = "--model.ansatz.backbone=none", "--model.ansatz.bond_dim=4096"
+        bare = run_ours(args.folder / "bare", args, *alone)
         points.append(("All the time for the symmetrised MPS", bare, "energy"))
     peer = run_peer(args.folder / "tenpy.log", args)
     times, _, energies = np.load(args.folder / "auto/dmrg.npz")["history"].T
