@@ -55,7 +55,8 @@ class ProgressBar(Callback):
 
     def on_test_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._test_batch, self._phase = 0, ""
-        self._began, self._forecast_given = time.monotonic(), False
+        self._began = time.monotonic()
+        self._forecast_given = getattr(trainer.datamodule, "has_deadline", False)  # type: ignore[attr-defined]
         self._open("measuring", sum(map(int, trainer.num_test_batches)))
 
     def on_train_end(self, *_: Any, **__: Any) -> None:

@@ -29,7 +29,7 @@ def small_race(patch, bond):
 
     def probe(self, seconds, save_to):
         operator = self.hamiltonian.operator
-        return dmrg_in(self.space, operator, self.order(), 0, [], seconds=seconds, max_bond=bond)
+        return dmrg_in(self.space, operator, self.order, 0, [], seconds=seconds, max_bond=bond)
 
     def timed_step(self, factor):
         clock[0] += 100
@@ -104,12 +104,12 @@ def test_the_folder_serves_every_command(finished, capsys):
 
 def test_it_resumes_and_a_longer_budget_trains_on(finished, tmp_path):
     run = tmp_path / "run"
-    assert auto(run, LADDER, signal_at(signal.SIGTERM, 3, "gradient")) == 143
+    assert auto(run, LADDER, signal_at(signal.SIGTERM, 3, "round")) == 143
     assert len(metrics(run)) == 3 and auto(run, LADDER) == 0
     assert metrics(run)[:3] == metrics(finished)[:3] and len(metrics(run)) == 6
     trained = weights(run)
     assert auto(run, LADDER, "--data.test_size=1000") == 0 and (weights(run) == trained).all()
-    assert auto(run, LADDER, "--budget=100m", signal_at(signal.SIGTERM, 8, "gradient")) == 143
+    assert auto(run, LADDER, "--budget=100m", signal_at(signal.SIGTERM, 8, "round")) == 143
     assert auto(run, LADDER, "--budget=100m") == 0 and len(metrics(run)) == 12
     assert result(run)["plan"]["optimizer_steps"] > 45
     assert_true_and_near_exact(run, 0.003)
@@ -149,6 +149,18 @@ def test_dmrg_goes_on_where_the_network_loses_or_fails(tmp_path, monkeypatch, na
     found = result(tmp_path)
     assert not found["plan"]["race"]["network_wins"] and "lattice_network" not in found["plan"]
     assert found["energy"] == pytest.approx(found["reference_energy"], rel=1e-5)
+
+
+def test_a_run_that_stops_after_a_lost_race_does_not_race_again(tmp_path, monkeypatch):
+    trials, trial = [], race.Race._trial
+    monkeypatch.setattr("antn_lightning.training.auto.descent._RATE", 0)
+    monkeypatch.setattr(race.Race, "_trial", lambda *args: trials.append(1) or trial(*args))
+    with monkeypatch.context() as patch:
+        patch.setattr(plan.Planner, "run_dmrg", lambda *_: signal.raise_signal(signal.SIGTERM))
+        assert auto(tmp_path, LADDER, bond=6) == 143
+    assert auto(tmp_path, LADDER, bond=6) == 0 and len(trials) == 1
+    assert "network_energy" in result(tmp_path)["plan"]["race"]
+    assert auto(tmp_path, LADDER, "--budget=2h", bond=6) == 0 and len(trials) == 2
 
 
 def test_two_ranks_measure_the_state_that_they_save(tmp_path):

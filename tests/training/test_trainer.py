@@ -13,6 +13,7 @@ import antn_lightning as antn
 from antn_lightning.estimators.sampling import Stream, draw_batch
 from antn_lightning.estimators.statistics import Moments
 from antn_lightning.runs import progress_bar
+from antn_lightning.training.auto.data import BudgetDataModule
 
 
 def tiny(objective="vmc", optimizer="adam", lr=0.01, **ansatz):
@@ -178,13 +179,17 @@ def test_the_forecast_counts_the_dearer_steps_after_the_plain_ones(monkeypatch, 
     assert "20 seconds now and 3 minutes with the symmetry, so 17 minutes remain" in caplog.text
 
 
-def test_slow_sampling_does_not_inflate_the_forecast_of_a_measurement(monkeypatch, caplog):
+@pytest.mark.parametrize("test_size", [1000, None])
+def test_a_measurement_without_a_deadline_is_forecast_apart_from_its_slow_sampling(
+    monkeypatch, caplog, test_size
+):
     clock, bar = [0], progress_bar.ProgressBar()
     monkeypatch.setattr(progress_bar, "time", SimpleNamespace(monotonic=lambda: clock[0]))
     caplog.set_level("INFO", "antn_lightning")
     trainer = SimpleNamespace(
         validating=False, sanity_checking=False, training=False, testing=True, num_test_batches=[10]
     )
+    trainer.datamodule = BudgetDataModule(test_size=test_size)
     bar.setup(trainer, None, "test")
     bar.on_test_epoch_start(trainer, None)
     for clock[0], phase, done in (
@@ -194,4 +199,5 @@ def test_slow_sampling_does_not_inflate_the_forecast_of_a_measurement(monkeypatc
     ):
         bar.on_progress(phase, done)
     bar.on_test_end()
-    assert "about 19 minutes more" in caplog.text  # ten batches of 60 s + 60 s, less 66 s
+    # Ten batches of 60 s + 60 s, less 66 s.
+    assert ("about 19 minutes more" in caplog.text) == (test_size is not None)

@@ -53,11 +53,15 @@ class AutoVMC(StartedVMC):
     def training_step(self, batch: Any, batch_idx: int = 0) -> dict[str, Any]:
         if (descent := self._descent) is None:
             return super().training_step(batch, batch_idx)
-        end = self.budget.spent + self._training_left / max(self.trainer.max_steps - self.steps, 1)
+        began = self.budget.spent
+        seconds = self._training_left / max(self.trainer.max_steps - self.steps, 1)
         self.moments.reset()
         while True:
-            descent.step(float(np.interp(self._percent_done(), *_RATES)))
-            if ranks.largest(self.budget.spent > end, self.device):
+            with self.runner.unreported():
+                descent.step(float(np.interp(self._percent_done(), *_RATES)))
+            spent = self.budget.spent - began
+            self.runner.report("round", spent / seconds if spent < seconds else 1.0)
+            if ranks.largest(spent > seconds, self.device):
                 break
         self.rates.rate, metrics = descent.rate, self.metrics()
         self._log(metrics | {"loss": metrics["energy"]})
@@ -83,18 +87,13 @@ class AutoVMC(StartedVMC):
 
     def prepare(self) -> None:
         """Race DMRG against a lattice network, and then make the winner's plan."""
-        trial, trainer = None, self.trainer if not self.start.has_mps else None
-        if trainer and self.may_race and trainer.state.fn == "fit" and trainer.max_steps != 0:
-            race, began = Race(self.planner(), self.psi, self.runner), time.monotonic()
-            entry = ranks.on_first_rank(lambda: race.entry(self.dmrg_path))
-            self.dmrg_seconds_so_far = time.monotonic() - began
-            if entry is not None:
-                descent = race.start(entry)
-                trial = None if entry.is_needed else race.trial(descent, entry.probe)
-                trial = ranks.on_first_rank(lambda: trial)
-                if trial is None or trial["network_wins"]:
-                    self._take(descent, entry)
-        super().prepare()
+        if self.start.has_mps:
+            return
+        planner, trial, probe_seconds = self.planner(), None, 0.0
+        if self.may_race and self.trainer.state.fn == "fit" and self.trainer.max_steps != 0:
+            trial, probe_seconds = self._race(Race(planner, self.psi, self.runner, self.dmrg_path))
+        if not self.is_guided:
+            self._start_from_dmrg(planner, probe_seconds)
         if trial is not None:
             self.start.summary["plan"]["race"] = trial
 
@@ -192,6 +191,19 @@ class AutoVMC(StartedVMC):
         if self._saved_descent is not None:
             descent.load_state_dict(self._saved_descent)
         self._descent, self.update, descent.moments = descent, descent.update, self.moments
+
+    def _race(self, race: Race) -> tuple[dict[str, Any] | None, float]:
+        """Take the network if it wins. Return its trial, if it had one, and DMRG's seconds."""
+        if trial := ranks.on_first_rank(race.earlier_loss):
+            return trial, 0.0
+        began, entry = time.monotonic(), ranks.on_first_rank(race.entry)
+        seconds = time.monotonic() - began
+        if entry is not None:
+            descent = race.start(entry)
+            trial = None if entry.is_needed else race.trial(descent, entry.probe)
+            if trial is None or trial["network_wins"]:
+                self._take(descent, entry)
+        return trial, seconds
 
     def _take(self, descent: Descent, entry: Entry) -> None:
         """Make the network the state, and its plan that of the run."""

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import torch
@@ -96,6 +97,7 @@ class Planner:
             and self.hamiltonian.lattice.geometry != "graph"
         )
 
+    @cached_property
     def order(self) -> list[int]:
         orders = candidate_orders(self.hamiltonian.lattice, self.hamiltonian.operator)
         if self.ansatz.order != "auto":
@@ -105,14 +107,14 @@ class Planner:
     def probe(self, seconds: float, save_to: Path) -> ChargedDMRGResult:
         """Run the first seconds of DMRG, from which `run_dmrg` can go on."""
         limits = {"seconds": seconds, "max_bond": self.ansatz.bond_dim, "save_to": save_to}
-        return dmrg_in(self.space, self.hamiltonian.operator, self.order(), self.seed, [], **limits)
+        return dmrg_in(self.space, self.hamiltonian.operator, self.order, self.seed, [], **limits)
 
     def run_dmrg(self, save_to: Path) -> ChargedDMRGResult:
         log.info(
             f"budget {self.budget.seconds:.0f} s: up to {self.budget.dmrg_seconds:.0f} s of DMRG, "
             "then the symmetry, the network and the measurement"
         )
-        return self.dmrg(self.order(), save_to)
+        return self.dmrg(self.order, save_to)
 
     def dmrg(self, order: Sequence[int], save_to: Path) -> ChargedDMRGResult:
         limits = {"seconds": self.budget.dmrg_seconds, "max_bond": self.ansatz.bond_dim}

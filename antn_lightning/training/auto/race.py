@@ -1,8 +1,11 @@
 """Whether a budget goes to DMRG or to a lattice network: a short run of each, and a forecast."""
 
 import dataclasses
+import hashlib
+import json
 import math
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,6 +23,7 @@ from antn_lightning.estimators.large_bond import LargeBondState
 from antn_lightning.estimators.local_values import local_values
 from antn_lightning.estimators.sectors import Sector
 from antn_lightning.estimators.statistics import Estimate, shifted, with_error
+from antn_lightning.files import write_atomically
 from antn_lightning.limits import machine_memory
 from antn_lightning.physics.charged.results import ChargedDMRGResult
 from antn_lightning.progress import log, progress_bar
@@ -53,13 +57,20 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True)
 class Race:
-    """`like` gives the device and the precision."""
+    """`like` gives the device and the precision. A lost race is recorded beside `dmrg_path`."""
 
     planner: Planner
     like: Wavefunction
     runner: SafeRunner
+    dmrg_path: Path
 
-    def entry(self, save_to: Path) -> Entry | None:
+    def earlier_loss(self) -> dict[str, Any] | None:
+        """Return the trial that the network lost, if this very command was stopped after it."""
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            return dict(json.loads(self._record.read_bytes())[self._digest])
+        return None
+
+    def entry(self) -> Entry | None:
         """Run a little DMRG, unless the network has no chance. For the first rank alone."""
         planner, hamiltonian = self.planner, self.planner.hamiltonian
         wanted = planner.ansatz.symmetry.set_by_hand().wanted(hamiltonian.lattice)
@@ -72,7 +83,10 @@ class Race:
             return None
         seconds = _PROBE_SHARE * planner.budget.seconds
         log.info(f"{seconds:.0f} s of DMRG first, to choose between it and a lattice network")
-        probe = planner.probe(seconds, save_to)
+        probe = planner.probe(seconds, self.dmrg_path)
+        is_decided = samples < _LEAST_SAMPLES or self._is_decided(probe)
+        if is_decided and not momentum:
+            return None
         mps = BlockedMPS.from_mps(probe.mps, self.like.dtype)
         psi = LargeBondState(mps).to(self.like.device)
         size = _SIZES[max(least for least in _SIZES if least <= samples)]
@@ -84,7 +98,7 @@ class Race:
                 wave = designs.wave_for(hamiltonian.lattice, np.divide(momentum, own).tolist())
                 design = dataclasses.replace(design, wave=wave)
                 is_needed = designs.weight_at(psi, hamiltonian.lattice, momentum) < _LEAST_WEIGHT
-        if not is_needed and (samples < _LEAST_SAMPLES or self._is_decided(probe)):
+        if is_decided and not is_needed:
             return None
         samples *= math.prod(_SIZES[0]) / math.prod(size)
         batch_size = int(np.clip(samples / _WANTED_STEPS, _LEAST_BATCH, _MOST_BATCH))
@@ -104,10 +118,17 @@ class Race:
     def trial(self, descent: Descent, probe: ChargedDMRGResult) -> dict[str, Any]:
         """Train for a moment, on all ranks, and return what result.json keeps of the race."""
         try:
-            return self._trial(descent, probe)
+            found = self._trial(descent, probe)
         except RunError:
             log.info("the lattice network does not train on this model. The rest goes to DMRG.")
-            return {"dmrg_energy": probe.energy, "network_wins": False}
+            found = {"dmrg_energy": probe.energy, "network_wins": False}
+
+        def recorded() -> dict[str, Any]:
+            if not found["network_wins"]:
+                write_atomically(self._record, json.dumps({self._digest: found}))
+            return found
+
+        return ranks.on_first_rank(recorded)
 
     def _trial(self, descent: Descent, probe: ChargedDMRGResult) -> dict[str, Any]:
         began, seconds = time.monotonic(), _TRIAL_SHARE * self.planner.budget.seconds
@@ -142,6 +163,16 @@ class Race:
             "network_forecast": of_network,
             "network_wins": wins,
         }
+
+    @property
+    def _record(self) -> Path:
+        return self.dmrg_path.with_name("race.json")
+
+    @property
+    def _digest(self) -> str:
+        planner = self.planner
+        problem = planner.hamiltonian.operator.fingerprint, planner.ansatz, planner.budget.seconds
+        return hashlib.sha256(repr((*problem, planner.seed)).encode()).hexdigest()
 
     @property
     def _fits(self) -> bool:

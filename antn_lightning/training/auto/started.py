@@ -59,7 +59,6 @@ class StartedVMC(VMC):
 
     name, selected_by, data_class = "auto", "budget", BudgetDataModule
     psi: LargeBondState
-    dmrg_seconds_so_far = 0.0  # in this command, before `prepare`
 
     def __init__(
         self,
@@ -125,11 +124,13 @@ class StartedVMC(VMC):
 
     def prepare(self) -> None:
         """Run DMRG, choose the symmetry and make the plan, unless that has been done."""
-        if self.start.has_mps:
-            return
-        planner = self.planner()
+        if not self.start.has_mps:
+            self._start_from_dmrg(self.planner())
+
+    def _start_from_dmrg(self, planner: Planner, probe_seconds: float = 0.0) -> None:
+        """`probe_seconds` is the time that DMRG has already had in this command."""
         references = ranks.on_first_rank(self.start_finder().references)
-        began = time.monotonic() - self.dmrg_seconds_so_far
+        began = time.monotonic() - probe_seconds
         found = ranks.on_first_rank(lambda: planner.run_dmrg(self.dmrg_path))
         counted = min(found.seconds, self.budget.dmrg_seconds)
         self.budget.count_earlier(counted - (time.monotonic() - began))

@@ -1,7 +1,7 @@
 """Running a piece of work so that it shows progress, survives low memory and can be stopped."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -46,6 +46,19 @@ class SafeRunner:
         """Report the progress of the work inside under this name."""
         return watched(partial(self._tick, name))
 
+    @contextmanager
+    def unreported(self) -> Iterator[None]:
+        """Keep the phases inside from the callbacks. A signal still stops them."""
+        listeners, self._listeners = self._listeners, []
+        try:
+            yield
+        finally:
+            self._listeners = listeners
+
+    def report(self, phase: str, done: float) -> None:
+        for listener in self._listeners:
+            listener.on_progress(phase, done)
+
     def run(self, psi: W, work: Callable[[W], T]) -> T:
         """Return work(psi), which must be safe to repeat, with a micro-batch that fits."""
         results: list[T] = []
@@ -79,8 +92,7 @@ class SafeRunner:
     def _tick(self, phase: str, done: float) -> None:
         if self._working and (number := self._stop_signal()):
             raise Interrupted(number)
-        for listener in self._listeners:
-            listener.on_progress(phase, done)
+        self.report(phase, done)
 
     def _halve(self, micro_batch: int, error: Exception) -> None:
         if micro_batch == 1:
