@@ -26,7 +26,8 @@ def test_imports_point_down():
 
 def test_the_only_private_attributes_of_other_objects_are_the_known_ones():
     """`test_a_mistake_in_a_file_gets_its_place_and_the_fix` fails if jsonargparse drops its two,
-    and `test_lightning_never_handles_a_signal` if Lightning drops its one."""
+    `test_lightning_never_handles_a_signal` if Lightning drops its one, and
+    `test_a_product_is_tenpys` if TeNPy changes its three."""
     found = {
         (path.name, name)
         for path in SOURCES
@@ -35,6 +36,7 @@ def test_the_only_private_attributes_of_other_objects_are_the_known_ones():
         and name not in ("_replace", "_exit")  # public on a named tuple, and in os
     }
     known = {("session.py", "_actions"), ("session.py", "_typehint")}
+    known |= {("single.py", name) for name in ("_data", "_qdata", "_qdata_sorted")}
     assert found == known | {("signals.py", "_signal_connector")}
 
 

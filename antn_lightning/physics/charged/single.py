@@ -1,4 +1,8 @@
-"""TeNPy's charged arrays in single precision. Its own products always run in double."""
+"""TeNPy's charged arrays in single precision. Its own products always run in double.
+
+The product reads and writes an array's lists of blocks directly. TeNPy's public access to blocks
+costs more than single precision saves, up to a bond of about 700.
+"""
 
 import math
 from collections import defaultdict
