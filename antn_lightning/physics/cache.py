@@ -49,6 +49,10 @@ def save_cached(kind: str, key: object, arrays: Mapping[str, Any]) -> None:
         log.warning("Cannot write to %s. Set ANTN_CACHE_DIR to keep %s results.", path.parent, kind)
 
 
+def key_digest(key: object) -> str:
+    return hashlib.sha256(repr(key).encode()).hexdigest()
+
+
 def _path(kind: str, key: object) -> Path | None:
-    folder, digest = cache_folder(), hashlib.sha256(repr(key).encode()).hexdigest()
+    folder, digest = cache_folder(), key_digest(key)
     return None if folder is None else folder / f"{kind}-{digest[:32]}.npz"

@@ -29,6 +29,7 @@ class ProgressBar(Callback):
     def __init__(self) -> None:
         self._bar: tqdm | None = None
         self._latest, self._phase, self._forecast_given = "", "", False
+        self._test_batch, self._test_batches, self._test_seconds = 0, 0, math.inf
         self._step_began = math.inf  # work may report its progress before the first step
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
@@ -55,9 +56,10 @@ class ProgressBar(Callback):
 
     def on_test_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._test_batch, self._phase = 0, ""
-        self._began = time.monotonic()
-        self._forecast_given = getattr(trainer.datamodule, "has_deadline", False)  # type: ignore[attr-defined]
-        self._open("measuring", sum(map(int, trainer.num_test_batches)))
+        self._began, self._forecast_given = time.monotonic(), False
+        self._test_seconds = getattr(trainer.datamodule, "test_seconds", math.inf)  # type: ignore[attr-defined]
+        self._test_batches = sum(map(int, trainer.num_test_batches))
+        self._open("measuring", self._test_batches)
 
     def on_train_end(self, *_: Any, **__: Any) -> None:
         if self._bar is not None:
@@ -87,7 +89,11 @@ class ProgressBar(Callback):
         if not self._trainer.training:
             if phase not in _PHASES and changed:
                 self._open(phase, 1)
-            self._show(self._test_batch * (phase in _PHASES) + start + share * done, "")
+            position = start + share * done
+            if phase in _PHASES:
+                by_time = self._test_batches * (now - self._began) / self._test_seconds
+                position = max(self._test_batch + position, by_time)
+            self._show(position, "")
             if end is not None and now - self._began > _FORECAST_AFTER_SECONDS:
                 batch_seconds = (end - self._began) / (self._test_batch + 1)
                 self._forecast_measurement(now - self._began, batch_seconds)
@@ -133,10 +139,10 @@ class ProgressBar(Callback):
             )
 
     def _forecast_measurement(self, elapsed: float, batch_seconds: float) -> None:
-        if self._forecast_given:
+        if self._forecast_given or self._test_seconds < math.inf:
             return
         self._forecast_given = True
-        seconds = batch_seconds * sum(map(int, self._trainer.num_test_batches)) - elapsed
+        seconds = batch_seconds * self._test_batches - elapsed
         if seconds > _SLOW_MEASUREMENT_SECONDS:
             log.info(
                 f"measuring the energy takes about {duration(seconds)} more. For a wider error "

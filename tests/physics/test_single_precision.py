@@ -56,12 +56,12 @@ def test_a_product_is_tenpys(axes, factors, modulus):
 @pytest.mark.parametrize("name", ["stripes, odd", "complex", "parity", "random strings"])
 def test_a_state_that_nears_the_exact_one_ends_in_double(products, name):
     operator = MODELS[name][0]
-    lower = charged_dmrg(operator, seconds=AMPLE, max_bond=2)  # a start that is far from exact
+    rough = charged_dmrg(operator, seconds=AMPLE, max_bond=2)  # far from exact, so in single
     result = charged_dmrg(operator, seconds=AMPLE)
     exact = np.linalg.eigvalsh(kron_matrix(operator.n_sites, operator.terms))[0]
     assert set(products) == {np.dtype(np.float32 if operator.is_real else np.complex64)}
     assert result.is_exact and result.energy == pytest.approx(exact, rel=1e-8)
-    for found in (lower, result):
+    for found in (rough, result):
         assert found.energy == pytest.approx(energy_of(operator, found), rel=1e-12)
 
 

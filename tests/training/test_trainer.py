@@ -1,5 +1,6 @@
 """The modules under a Trainer that a user builds by hand."""
 
+import math
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,8 +13,10 @@ from lightning.pytorch.accelerators import MPSAccelerator
 import antn_lightning as antn
 from antn_lightning.estimators.sampling import Stream, draw_batch
 from antn_lightning.estimators.statistics import Moments
+from antn_lightning.progress import tracked
 from antn_lightning.runs import progress_bar
 from antn_lightning.training.auto.data import BudgetDataModule
+from antn_lightning.training.trainer import runner
 
 
 def tiny(objective="vmc", optimizer="adam", lr=0.01, **ansatz):
@@ -179,9 +182,9 @@ def test_the_forecast_counts_the_dearer_steps_after_the_plain_ones(monkeypatch, 
     assert "20 seconds now and 3 minutes with the symmetry, so 17 minutes remain" in caplog.text
 
 
-@pytest.mark.parametrize("test_size", [1000, None])
-def test_a_measurement_without_a_deadline_is_forecast_apart_from_its_slow_sampling(
-    monkeypatch, caplog, test_size
+@pytest.mark.parametrize(("deadline", "percent"), [(math.inf, 1), (132, 50)])
+def test_a_measurement_is_forecast_by_its_deadline_or_apart_from_its_slow_sampling(
+    monkeypatch, caplog, deadline, percent
 ):
     clock, bar = [0], progress_bar.ProgressBar()
     monkeypatch.setattr(progress_bar, "time", SimpleNamespace(monotonic=lambda: clock[0]))
@@ -189,7 +192,8 @@ def test_a_measurement_without_a_deadline_is_forecast_apart_from_its_slow_sampli
     trainer = SimpleNamespace(
         validating=False, sanity_checking=False, training=False, testing=True, num_test_batches=[10]
     )
-    trainer.datamodule = BudgetDataModule(test_size=test_size)
+    trainer.datamodule = BudgetDataModule()
+    trainer.datamodule.test_seconds = deadline
     bar.setup(trainer, None, "test")
     bar.on_test_epoch_start(trainer, None)
     for clock[0], phase, done in (
@@ -198,6 +202,27 @@ def test_a_measurement_without_a_deadline_is_forecast_apart_from_its_slow_sampli
         (66, "local values", 0.1),
     ):
         bar.on_progress(phase, done)
+    assert round(100 * bar._bar.n / bar._bar.total) == percent
     bar.on_test_end()
     # Ten batches of 60 s + 60 s, less 66 s.
-    assert ("about 19 minutes more" in caplog.text) == (test_size is not None)
+    assert ("about 19 minutes more" in caplog.text) == (deadline == math.inf)
+
+
+def test_a_timed_phase_moves_by_the_clock_inside_one_long_piece_of_work(monkeypatch):
+    clock, seen, safe = [0], [], runner.SafeRunner()
+    monkeypatch.setattr(runner, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+    listener = SimpleNamespace(on_progress=lambda *report: seen.append(report))
+    safe.connect(SimpleNamespace(callbacks=[listener]), None)
+
+    def work():
+        for _ in tracked(range(2)):
+            clock[0] += 4
+
+    with safe.timed_phase("round", 10):
+        work()
+        with safe.phase("gradient"):
+            work()
+    with safe.phase("gradient"):
+        work()
+    rounds = [("round", done) for done in (0, 0.4, 0.8, 1)]
+    assert seen == [*rounds, ("gradient", 0), ("gradient", 0.5)]

@@ -1,6 +1,5 @@
 """What charged DMRG returns, and the file from which it resumes."""
 
-import hashlib
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ import numpy as np
 from antn_lightning.errors import InputError
 from antn_lightning.files import write_atomically
 from antn_lightning.formats.arrays import read_arrays
-from antn_lightning.physics.cache import load_cached, save_cached
+from antn_lightning.physics.cache import key_digest, load_cached, save_cached
 from antn_lightning.physics.charged.mps import ChargedMPS
 from antn_lightning.progress import log
 
@@ -93,8 +92,7 @@ class Store:
     """The saved result of one problem: in the cache, and in a file if a path is given."""
 
     def __init__(self, key: object, path: Path | None) -> None:
-        self.key, self.path = key, path
-        self.digest = hashlib.sha256(repr(key).encode()).hexdigest()
+        self.key, self.path, self.digest = key, path, key_digest(key)
 
     def load(self) -> ChargedDMRGResult | None:
         """Return the better of the two copies. If that is the cache's, write it to the file."""

@@ -115,8 +115,10 @@ class Sweeper:
     def _minimise(self, k: int, krylov: int) -> None:
         right = self.environments[k + 1].transpose([0, 2, 1])
         avoided = [other.local(k) for other in self.lower]
-        left, operator = self.environments[k], self.operators[k]
-        local = _LocalOperator(left, operator, right, avoided, self._product(k))
+        left, operator, product = self.environments[k], self.operators[k], self._product(k)
+        if product is single_product:  # once, and not for each vector
+            left, right = in_single(left), in_single(right)
+        local = _LocalOperator(left, operator, right, avoided, product)
         options = {"N_max": krylov + len(avoided), "reortho": True, "cutoff": 1e-9}
         energy, self.tensors[k], _ = LanczosGroundState(local, self.tensors[k], options).run()
         self.energy = float(energy)

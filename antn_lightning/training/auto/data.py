@@ -35,8 +35,9 @@ class BudgetDataModule(SampleDataModule):
         self, batch_size: int = 2048, test_size: int | None = None, val_size: int = 256
     ) -> None:
         super().__init__(batch_size, _FEWEST if test_size is None else test_size, val_size)
-        self.has_deadline = test_size is None  # The measurement then ends with the budget.
+        self._is_timed = test_size is None  # The measurement then ends with the budget.
         self._edge_seconds: float | None = None  # as the pool has measured it
+        self.test_seconds = math.inf  # after which the measurement ends, however far it is
         self.pool: Edges | None = None
         self.held_out: Edges | None = None
 
@@ -55,10 +56,10 @@ class BudgetDataModule(SampleDataModule):
     def test_dataloader(self) -> CombinedLoader:
         module: Any = self._module
         module.prepare()
-        if not self.has_deadline:
+        if not self._is_timed:
             return loader(self._pieces(self.test_size), partial(self._draw, self._test_stream))
         seconds = max(module.budget.left, 0.02 * module.budget.seconds)
-        self.test_size = self._count(seconds, _MOST_TEST)
+        self.test_size, self.test_seconds = self._count(seconds, _MOST_TEST), seconds
         draw, is_late = partial(self._draw, self._test_stream), _after(seconds, module.device)
         return loader(self._pieces(self.test_size), draw, is_late=is_late)
 

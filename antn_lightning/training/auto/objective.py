@@ -56,13 +56,11 @@ class AutoVMC(StartedVMC):
         began = self.budget.spent
         seconds = self._training_left / max(self.trainer.max_steps - self.steps, 1)
         self.moments.reset()
-        while True:
-            with self.runner.unreported():
+        with self.runner.timed_phase("round", seconds):
+            while True:
                 descent.step(float(np.interp(self._percent_done(), *_RATES)))
-            spent = self.budget.spent - began
-            self.runner.report("round", spent / seconds if spent < seconds else 1.0)
-            if ranks.largest(spent > seconds, self.device):
-                break
+                if ranks.largest(self.budget.spent - began > seconds, self.device):
+                    break
         self.rates.rate, metrics = descent.rate, self.metrics()
         self._log(metrics | {"loss": metrics["energy"]})
         return {"loss": torch.tensor(metrics["energy"], device=self.device), **metrics}

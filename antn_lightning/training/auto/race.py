@@ -1,7 +1,6 @@
 """Whether a budget goes to DMRG or to a lattice network: a short run of each, and a forecast."""
 
 import dataclasses
-import hashlib
 import json
 import math
 import time
@@ -18,13 +17,16 @@ from antn_lightning.ansatz.guided import GuidedState
 from antn_lightning.ansatz.lattice_network import Design
 from antn_lightning.ansatz.memory import work_bytes
 from antn_lightning.ansatz.wavefunction import TREE_SITES, Wavefunction
-from antn_lightning.errors import RunError
+from antn_lightning.errors import InputError, RunError
 from antn_lightning.estimators.large_bond import LargeBondState
 from antn_lightning.estimators.local_values import local_values
 from antn_lightning.estimators.sectors import Sector
 from antn_lightning.estimators.statistics import Estimate, shifted, with_error
 from antn_lightning.files import write_atomically
+from antn_lightning.formats import FORMAT_VERSION
+from antn_lightning.formats.records import read_json
 from antn_lightning.limits import machine_memory
+from antn_lightning.physics.cache import key_digest
 from antn_lightning.physics.charged.results import ChargedDMRGResult
 from antn_lightning.progress import log, progress_bar
 from antn_lightning.training.auto import design as designs
@@ -66,8 +68,8 @@ class Race:
 
     def earlier_loss(self) -> dict[str, Any] | None:
         """Return the trial that the network lost, if this very command was stopped after it."""
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            return dict(json.loads(self._record.read_bytes())[self._digest])
+        with suppress(OSError, InputError):
+            return read_json(self._record).get(self._digest)
         return None
 
     def entry(self) -> Entry | None:
@@ -125,7 +127,8 @@ class Race:
 
         def recorded() -> dict[str, Any]:
             if not found["network_wins"]:
-                write_atomically(self._record, json.dumps({self._digest: found}))
+                record = {"format_version": FORMAT_VERSION, self._digest: found}
+                write_atomically(self._record, json.dumps(record))
             return found
 
         return ranks.on_first_rank(recorded)
@@ -172,7 +175,7 @@ class Race:
     def _digest(self) -> str:
         planner = self.planner
         problem = planner.hamiltonian.operator.fingerprint, planner.ansatz, planner.budget.seconds
-        return hashlib.sha256(repr((*problem, planner.seed)).encode()).hexdigest()
+        return key_digest((*problem, planner.seed))
 
     @property
     def _fits(self) -> bool:

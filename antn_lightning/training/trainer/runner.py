@@ -1,5 +1,6 @@
 """Running a piece of work so that it shows progress, survives low memory and can be stopped."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
@@ -31,6 +32,7 @@ class SafeRunner:
         self.stopped = self._working = False
         self._listeners: list[Any] = []
         self._stoppers: list[Any] = []
+        self._timed: Callable[[], tuple[str, float]] | None = None
         self._fitted: int | None = None
         self._reached: int | None = None  # the micro-batch, after any halving
 
@@ -47,17 +49,15 @@ class SafeRunner:
         return watched(partial(self._tick, name))
 
     @contextmanager
-    def unreported(self) -> Iterator[None]:
-        """Keep the phases inside from the callbacks. A signal still stops them."""
-        listeners, self._listeners = self._listeners, []
+    def timed_phase(self, name: str, seconds: float) -> Iterator[None]:
+        """Report the share of these seconds that has passed, whatever phases run inside."""
+        began = time.monotonic()
+        self._timed = lambda: (name, min((time.monotonic() - began) / max(seconds, 1e-9), 1.0))
         try:
-            yield
+            with self.phase(name):
+                yield
         finally:
-            self._listeners = listeners
-
-    def report(self, phase: str, done: float) -> None:
-        for listener in self._listeners:
-            listener.on_progress(phase, done)
+            self._timed = None
 
     def run(self, psi: W, work: Callable[[W], T]) -> T:
         """Return work(psi), which must be safe to repeat, with a micro-batch that fits."""
@@ -92,7 +92,8 @@ class SafeRunner:
     def _tick(self, phase: str, done: float) -> None:
         if self._working and (number := self._stop_signal()):
             raise Interrupted(number)
-        self.report(phase, done)
+        for listener in self._listeners:
+            listener.on_progress(*(self._timed() if self._timed else (phase, done)))
 
     def _halve(self, micro_batch: int, error: Exception) -> None:
         if micro_batch == 1:
