@@ -2,7 +2,8 @@
 
 import cmath
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from antn_lightning.errors import InputError
 from antn_lightning.limits import MAX_GROUP_ORDER, MAX_SITES, require_count
 from antn_lightning.physics.lattice import checked_permutation
 
-_Element = tuple[np.ndarray, bool]
+Element = tuple[np.ndarray, bool]
+ElementKey = tuple[bytes, bool]
 
 
 class Group:
@@ -68,32 +70,58 @@ class Group:
         return [_phases(np.array(turns)).tolist() for turns in found]
 
 
+def first_elements(
+    n_sites: int, generators: Sequence[tuple[Any, bool]], count: int
+) -> list[Element]:
+    """Return up to `count` elements of a group of any size, the shortest words first."""
+    elements = [(np.arange(n_sites), False)]
+    for _ in _walk(elements, generators):
+        if len(elements) >= count:
+            break
+    return elements[:count]
+
+
+def element_key(element: Element) -> ElementKey:
+    return element[0].tobytes(), bool(element[1])
+
+
 def _closure(
-    n_sites: int, generators: list[_Element]
-) -> tuple[list[_Element], np.ndarray, np.ndarray]:
+    n_sites: int, generators: list[Element]
+) -> tuple[list[Element], np.ndarray, np.ndarray]:
     """Return the elements, the count of each generator in a word for each, and the relations.
 
     A relation is the difference between the counts of two words for one element.
     """
     elements, words = [(np.arange(n_sites), False)], [np.zeros(len(generators), int)]
-    seen = {(elements[0][0].tobytes(), False): 0}
     relations = {tuple(words[0])}
-    for position, (permutation, flip) in enumerate(elements):
-        for k, (step, step_flip) in enumerate(generators):
-            product, word = (permutation[step], flip ^ step_flip), words[position].copy()
-            word[k] += 1
-            index = seen.setdefault((product[0].tobytes(), product[1]), len(elements))
-            if index < len(elements):
-                relations.add(tuple(word - words[index]))
-                continue
-            if index == MAX_GROUP_ORDER:
-                raise InputError(
-                    f"the symmetry generators make a group of more than {MAX_GROUP_ORDER:,} "
-                    "elements, each of which costs a network evaluation. Use fewer generators."
-                )
-            elements.append(product)
-            words.append(word)
+    for position, k, index in _walk(elements, generators):
+        word = words[position].copy()
+        word[k] += 1
+        if index < len(words):
+            relations.add(tuple(word - words[index]))
+            continue
+        if index == MAX_GROUP_ORDER:
+            raise InputError(
+                f"the symmetry generators make a group of more than {MAX_GROUP_ORDER:,} "
+                "elements, each of which costs a network evaluation. Use fewer generators."
+            )
+        words.append(word)
     return elements, np.array(words), np.array(list(relations))
+
+
+def _walk(
+    elements: list[Element], generators: Sequence[tuple[Any, bool]]
+) -> Iterator[tuple[int, int, int]]:
+    """Grow [identity] into the group. Yield the places of two factors and their product."""
+    seen = {element_key(elements[0]): 0}
+    steps = [(np.asarray(permutation), flip) for permutation, flip in generators]
+    for position, (permutation, flip) in enumerate(elements):
+        for k, (step, step_flip) in enumerate(steps):
+            product = permutation[step], flip ^ step_flip
+            index = seen.setdefault(element_key(product), len(elements))
+            if index == len(elements):
+                elements.append(product)
+            yield position, k, index
 
 
 def _satisfies(turns: np.ndarray, relations: np.ndarray) -> bool:

@@ -235,7 +235,7 @@ class AutoVMC(StartedVMC):
         plan, is_even = summary["plan"], psi.network.design.is_even
         values = [complex(label) for label in plan["sector"]]
         own = symmetry.Projection(psi.generators, values, psi.n_images)
-        more = symmetry.candidates(self.lattice, self.operator, is_even, "point")
+        more = polish.candidates(self.lattice, self.operator, is_even)
         more *= self.ansatz.symmetry.group == "auto"
 
         def choose() -> tuple[Any, ...]:

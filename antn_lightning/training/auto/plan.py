@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -15,6 +16,7 @@ from antn_lightning.estimators.large_bond import LargeBondState
 from antn_lightning.estimators.sampling import Stream, draw
 from antn_lightning.estimators.sectors import eigenvalue_labels
 from antn_lightning.estimators.stepped import PICKS
+from antn_lightning.physics.automorphisms import automorphisms
 from antn_lightning.physics.charged.mps import ChargedMPS
 from antn_lightning.physics.charged.results import ChargedDMRGResult
 from antn_lightning.physics.hamiltonian import Hamiltonian
@@ -24,6 +26,7 @@ from antn_lightning.physics.space import Space
 from antn_lightning.progress import log, shown
 from antn_lightning.training.auto import symmetry
 from antn_lightning.training.auto.budget import Budget
+from antn_lightning.training.auto.subgroups import Shortlist
 from antn_lightning.training.starts.conservation import dmrg_in, with_check_penalties
 from antn_lightning.training.trainer import ranks
 
@@ -35,6 +38,7 @@ _FAST_FALL = 0.01  # of the energy, for the last doubling of the bond
 LEAST_SAMPLES, _LEAST_STEPPED_SAMPLES = 2000, 300
 _LEAST_NETWORK_SECONDS = 15.0
 _EXPECTED_IMAGES = 12  # that the choice of a group looks at
+_OVERLAP_SHARE = 0.2  # of the time for that choice
 _FEWEST_PROBES, _MOST_PROBES = 32, 4096
 
 
@@ -53,6 +57,7 @@ class Plan:
     dmrg_seconds: float
     dmrg_converged: bool
     group_size: int
+    generators: list[dict[str, Any]]
     sector: list[str]
     kept: float
     network: bool
@@ -175,13 +180,8 @@ class Planner:
                 images, self.ansatz.symmetry.set_by_hand(), self.hamiltonian.lattice
             )
             if self.ansatz.symmetry.group == "auto" and not found.is_exact:
-                lattice, may_flip = self.hamiltonian.lattice, found.mps.flip_keeps_charge
-                constrained = with_check_penalties(self.hamiltonian.operator, self.space)
-                more = symmetry.candidates(lattice, constrained, may_flip)
                 most = min(MOST_ELEMENTS, samples / LEAST_SAMPLES)
-                chosen = symmetry.grown(
-                    images, chosen, more, most, lambda: time.monotonic() < deadline
-                )
+                chosen = self._grown(found.mps, images, by_hand, most, deadline)
             chosen = self.allowed(found.mps, images, chosen, by_hand)
         affords_network = samples / chosen.n_elements / (1 + PICKS) > _LEAST_STEPPED_SAMPLES
         has_time = affords_network and left > _LEAST_NETWORK_SECONDS
@@ -192,11 +192,29 @@ class Planner:
             dmrg_seconds=found.seconds,
             dmrg_converged=found.converged,
             group_size=chosen.n_elements,
+            generators=[{"sites": sites, "flip": flip} for sites, flip in chosen.generators],
             sector=eigenvalue_labels(chosen.eigenvalues),
             kept=chosen.kept,
             network=may_train and has_time and not found.is_exact,
             sample_seconds=seconds * chosen.n_elements,
         )
+
+    def _grown(
+        self,
+        mps: ChargedMPS,
+        images: symmetry.Images,
+        by_hand: symmetry.Projection,
+        most: float,
+        deadline: float,
+    ) -> symmetry.Projection:
+        """Add the Hamiltonian's own symmetries that gain, up to a group of `most` elements."""
+        if most < 2 * by_hand.n_elements:
+            return by_hand
+        constrained = with_check_penalties(self.hamiltonian.operator, self.space)
+        generators = automorphisms(constrained, mps.flip_keeps_charge)
+        soon = deadline - (1 - _OVERLAP_SHARE) * (deadline - time.monotonic())
+        shortlist = Shortlist(images.plain, images.x, generators, lambda: time.monotonic() < soon)
+        return symmetry.grown(images, by_hand, shortlist, most, lambda: time.monotonic() < deadline)
 
     def _require_checks_hold(self, x: torch.Tensor) -> None:
         for sites, parity in self.space.checks:

@@ -16,10 +16,11 @@ from antn_lightning.estimators.large_bond import Generator
 from antn_lightning.estimators.sampling import Batch, draw_batch
 from antn_lightning.estimators.sectors import Sector, projected_ratios
 from antn_lightning.estimators.statistics import Estimate, Moments, ratio_of_means, shifted
-from antn_lightning.physics.groups import Group
+from antn_lightning.physics.groups import Group, first_elements
+from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.units import centred
-from antn_lightning.training.auto.symmetry import Projection, group_size
+from antn_lightning.training.auto.symmetry import Projection
 
 _FIRST_SAMPLES, _MOST_SAMPLES = 32, 8192
 _LEAST_GAIN = 1e-6  # of the energy
@@ -54,6 +55,14 @@ def survey(psi: GuidedState, operator: Operator, key: tuple[int, ...], seconds: 
     return Survey(batch, energy, (time.monotonic() - began) / count)
 
 
+def candidates(lattice: Lattice, operator: Operator, may_flip: bool) -> list[Generator]:
+    """Return the point group's generators, and the spin flip, where they keep the operator."""
+    permutations = map(tuple, lattice.symmetries("rotation") + lattice.symmetries("point"))
+    found = [(list(permutation), False) for permutation in dict.fromkeys(permutations)]
+    found += [(list(range(lattice.n_sites)), True)] * may_flip
+    return [generator for generator in found if operator.commutes_with(*generator)]
+
+
 def best_projection(
     psi: GuidedState,
     batch: Batch,
@@ -67,7 +76,8 @@ def best_projection(
     energy = (weights * batch.values).mean()
     for generator in generators:
         more = [*chosen.generators, generator]
-        if not chosen.n_elements < group_size(psi.n_sites, more) <= most_elements:
+        size = len(first_elements(psi.n_sites, more, int(most_elements) + 1))
+        if not chosen.n_elements < size <= most_elements:
             continue
         group, options = Group(psi.n_sites, more), []
         wanted = [*chosen.eigenvalues, None]

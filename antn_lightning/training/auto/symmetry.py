@@ -19,12 +19,10 @@ from antn_lightning.estimators.large_bond import Generator, LargeBondState
 from antn_lightning.estimators.sectors import Sector
 from antn_lightning.estimators.statistics import ratio_of_means
 from antn_lightning.estimators.stepped import surroundings
-from antn_lightning.physics.groups import Group
-from antn_lightning.physics.lattice import GroupName, Lattice
-from antn_lightning.physics.operator import Operator
+from antn_lightning.physics.groups import Group, element_key
+from antn_lightning.physics.lattice import Lattice
+from antn_lightning.training.auto.subgroups import WORTH_A_DOUBLING, Shortlist
 
-# A doubling of the group doubles the cost of a sample, and must add this much to the gain.
-_WORTH_A_DOUBLING = 0.12
 _LEAST_GAIN = 1e-6  # of the energy
 _LEAST_WEIGHT = 0.25  # of the heaviest sector's
 
@@ -45,7 +43,7 @@ class Images:
     def __init__(self, plain: LargeBondState, energy: float, x: Tensor) -> None:
         self.plain, self.x, self.energy = plain, x, (energy - plain.constant) / plain.unit
         self._own = surroundings(self._near, plain.scaled, x)
-        self._found = {(np.arange(plain.n_sites).tobytes(), False): self._own}
+        self._found = {element_key((np.arange(plain.n_sites), False)): self._own}
 
     def projections(self, generators: list[Generator]) -> list[Projection]:
         """Return the projection on each sector of the group of these generators."""
@@ -71,23 +69,13 @@ class Images:
         return (of_x, density.scatter_reduce(0, parent, of_y[1], "amax")), of_y, overlaps
 
     def _at(self, permutation: np.ndarray, flip: bool) -> tuple[Tensor, Tensor]:
-        key = permutation.tobytes(), bool(flip)
+        key = element_key((permutation, flip))
         if key not in self._found:
             image = self.x[:, permutation.tolist()] ^ int(flip)
             self._found[key] = surroundings(self._near, self.plain.scaled, image)
         around = self._found[key]
         size = ((around.log_density - self._own.log_density) / 2).exp()
         return size * around.psi, size * (around.applied - self.energy * around.psi)
-
-
-def candidates(
-    lattice: Lattice, operator: Operator, may_flip: bool, kind: GroupName = "space"
-) -> list[Generator]:
-    """Return the lattice's generators, and the spin flip, where they commute with the operator."""
-    permutations = map(tuple, lattice.symmetries("rotation") + lattice.symmetries(kind))
-    found = [(list(permutation), False) for permutation in dict.fromkeys(permutations)]
-    found += [(list(range(lattice.n_sites)), True)] * may_flip
-    return [generator for generator in found if operator.commutes_with(*generator)]
 
 
 def asked_for(images: Images, symmetry: Symmetry, lattice: Lattice) -> Projection:
@@ -106,23 +94,23 @@ def asked_for(images: Images, symmetry: Symmetry, lattice: Lattice) -> Projectio
 def grown(
     images: Images,
     chosen: Projection,
-    more: Sequence[Generator],
+    shortlist: Shortlist,
     most_elements: float,
     has_time: Callable[[], bool],
 ) -> Projection:
     """Add the generator that gains most, for as long as one is worth its cost."""
     while True:
         options, n = [], chosen.n_elements
-        for generator in more:
+        for generator in shortlist(chosen.generators, most_elements):
             generators = [*chosen.generators, generator]
-            if n < group_size(images.plain.n_sites, generators) <= most_elements and has_time():
+            if has_time():
                 options += ranked(images, generators, [*chosen.eigenvalues, None])[:1]
         least = chosen.gain + _LEAST_GAIN * abs(images.energy)
         worth = [
             option
             for option in options
             if option.gain
-            > least + _WORTH_A_DOUBLING * chosen.gain * math.log2(option.n_elements / n)
+            > least + WORTH_A_DOUBLING * chosen.gain * math.log2(option.n_elements / n)
             and option.kept > _LEAST_WEIGHT / option.n_elements
         ]
         if not worth:
@@ -146,10 +134,3 @@ def _matching(
 def _by_gain(sectors: Sequence[Projection]) -> list[Projection]:
     least = _LEAST_WEIGHT * max((sector.kept for sector in sectors), default=0)
     return sorted((s for s in sectors if s.kept >= least), key=lambda s: -s.gain)
-
-
-def group_size(n_sites: int, generators: list[Generator]) -> float:
-    try:
-        return len(Group(n_sites, generators))
-    except InputError:  # more elements than a group may have
-        return math.inf
