@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from cli.commands import VMC, arguments, fit, metrics, result, signal_at
 from cli.test_ddp import assert_statuses, two_ranks
-from helpers import all_configurations, kron_matrix, quiet_trainer
+from helpers import all_configurations, index_of, kron_matrix, quiet_trainer
 
 import antn_lightning as antn
 from antn_lightning.cli import main
@@ -103,6 +103,20 @@ def test_any_model_ends_between_its_start_and_the_exact_energy(tmp_path, setting
     assert abs(found["energy"] - energy) < 4 * found["energy_error"] + rounding
     assert energy < found["start_energy"] + rounding
     assert bond_dim == 2 or energy < exact + rounding
+
+
+def test_an_edge_list_is_projected_and_the_plan_names_the_state_s_symmetries(tmp_path):
+    name = np.random.default_rng(0).permutation(10).tolist()
+    edges = [[name[i], name[j]] for i, j in nx.circular_ladder_graph(5).edges]
+    model = f"{H}={{lattice: {{shape: auto}}, edges: {edges}}}"
+    assert auto(tmp_path, model, "--model.ansatz.bond_dim=6") == 0
+    found, (energy, _) = result(tmp_path), energy_and_matrix(tmp_path)
+    chosen, vector, x = found["plan"], antn.load(tmp_path).to_numpy(), all_configurations(10)
+    assert chosen["group_size"] > 1 and found["symmetrised_start_energy"] < found["start_energy"]
+    assert abs(found["energy"] - energy) < 4 * found["energy_error"]
+    for generator, value in zip(chosen["generators"], chosen["sector"], strict=True):
+        moved = vector[index_of(x[:, generator["sites"]] ^ int(generator["flip"]))]
+        np.testing.assert_allclose(moved, complex(value) * vector, atol=1e-5)
 
 
 @pytest.mark.parametrize("sites", [[0, 1, 2, 3, 4, 5], [0, 1, 2]])

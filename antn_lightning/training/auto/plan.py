@@ -1,7 +1,7 @@
 """From a Hamiltonian and a budget to a projected DMRG state, and a plan for the time left."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -26,7 +26,7 @@ from antn_lightning.physics.space import Space
 from antn_lightning.progress import log, shown
 from antn_lightning.training.auto import symmetry
 from antn_lightning.training.auto.budget import Budget
-from antn_lightning.training.auto.subgroups import Shortlist
+from antn_lightning.training.auto.subgroups import overlaps_under, shortlist
 from antn_lightning.training.starts.conservation import dmrg_in, with_check_penalties
 from antn_lightning.training.trainer import ranks
 
@@ -213,8 +213,9 @@ class Planner:
         constrained = with_check_penalties(self.hamiltonian.operator, self.space)
         generators = automorphisms(constrained, mps.flip_keeps_charge)
         soon = deadline - (1 - _OVERLAP_SHARE) * (deadline - time.monotonic())
-        shortlist = Shortlist(images.plain, images.x, generators, lambda: time.monotonic() < soon)
-        return symmetry.grown(images, by_hand, shortlist, most, lambda: time.monotonic() < deadline)
+        overlaps = overlaps_under(images.plain, images.x, generators, _before(soon))
+        groups = shortlist(overlaps, by_hand.generators, mps.n_sites, int(most), _before(deadline))
+        return symmetry.best_of(images, by_hand, groups, _before(deadline))
 
     def _require_checks_hold(self, x: torch.Tensor) -> None:
         for sites, parity in self.space.checks:
@@ -223,6 +224,10 @@ class Planner:
                     f"DMRG did not find a state that obeys the parity check on {sites}. Give a "
                     "longer budget, or use a config without one, whose mask enforces the check."
                 )
+
+
+def _before(deadline: float) -> Callable[[], bool]:
+    return lambda: time.monotonic() < deadline
 
 
 def charge_label(mps: ChargedMPS) -> str:

@@ -4,7 +4,6 @@ With r = (H - E) psi and E the exact energy of psi, <psi|r> is 0. So the gain of
 (<psi|r> - <P psi|P r>) / <psi|P psi>, in which the two terms share most of their noise.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -21,7 +20,7 @@ from antn_lightning.estimators.statistics import ratio_of_means
 from antn_lightning.estimators.stepped import surroundings
 from antn_lightning.physics.groups import Group, element_key
 from antn_lightning.physics.lattice import Lattice
-from antn_lightning.training.auto.subgroups import WORTH_A_DOUBLING, Shortlist
+from antn_lightning.training.auto.subgroups import worth
 
 _LEAST_GAIN = 1e-6  # of the energy
 _LEAST_WEIGHT = 0.25  # of the heaviest sector's
@@ -91,31 +90,27 @@ def asked_for(images: Images, symmetry: Symmetry, lattice: Lattice) -> Projectio
     return _by_gain(allowed)[0]
 
 
-def grown(
+def best_of(
     images: Images,
-    chosen: Projection,
-    shortlist: Shortlist,
-    most_elements: float,
+    given: Projection,
+    groups: Sequence[list[Generator]],
     has_time: Callable[[], bool],
 ) -> Projection:
-    """Add the generator that gains most, for as long as one is worth its cost."""
-    while True:
-        options, n = [], chosen.n_elements
-        for generator in shortlist(chosen.generators, most_elements):
-            generators = [*chosen.generators, generator]
+    """Return the projection that is worth most, on a group's first generators or on the given ones.
+
+    Each group starts with those, which keep their eigenvalues.
+    """
+    options, least = [given], given.gain + _LEAST_GAIN * abs(images.energy)
+    for generators in groups:
+        for more in range(1, len(generators) - len(given.generators) + 1):
             if has_time():
-                options += ranked(images, generators, [*chosen.eigenvalues, None])[:1]
-        least = chosen.gain + _LEAST_GAIN * abs(images.energy)
-        worth = [
-            option
-            for option in options
-            if option.gain
-            > least + WORTH_A_DOUBLING * chosen.gain * math.log2(option.n_elements / n)
-            and option.kept > _LEAST_WEIGHT / option.n_elements
-        ]
-        if not worth:
-            return chosen
-        chosen = max(worth, key=lambda option: option.gain)
+                wanted = [*given.eigenvalues, *[None] * more]
+                options += [
+                    option
+                    for option in ranked(images, generators[: len(wanted)], wanted)[:1]
+                    if option.gain > least and option.kept > _LEAST_WEIGHT / option.n_elements
+                ]
+    return max(options, key=lambda option: worth(option.gain, option.n_elements))
 
 
 def ranked(
