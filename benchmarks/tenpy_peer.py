@@ -2,7 +2,9 @@
 
 import argparse
 import time
+from itertools import count
 
+import numpy as np
 from tenpy.algorithms.dmrg import TwoSiteDMRGEngine
 from tenpy.models.lattice import Square
 from tenpy.models.spins_nnn import SpinChainNNN2
@@ -17,14 +19,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=6)
     parser.add_argument("--j2", type=float, default=0.5)
-    parser.add_argument(
-        "--seconds", type=float, default=600, help="the last sweep may end 15%% later"
-    )
+    parser.add_argument("--seconds", type=float, default=600, help="that the sweeps aim to fill")
     parser.add_argument("--growth", type=float, default=1.3, help="of the bond, at each sweep")
     parser.add_argument("--krylov", type=int, default=4, help="Lanczos vectors for each update")
     parser.add_argument("--triplet", action="store_true", help="total Sz = 1, not 0")
     parser.add_argument(
         "--on_disk", action="store_true", help="keep the environments in TMPDIR, to save memory"
+    )
+    parser.add_argument(
+        "--last_only", action="store_true", help="evaluate no energy before the last sweep's"
     )
     args = parser.parse_args()
     with one_thread_pool(), CacheFile.open("PickleStorage" if args.on_disk else "Storage") as cache:
@@ -47,18 +50,34 @@ def sweep(args: argparse.Namespace, cache: CacheFile) -> None:
     engine = TwoSiteDMRGEngine(psi, model, options, cache=cache)
     bond, elapsed = 32, time.monotonic() - began
     last = elapsed
-    while (left := 1.15 * args.seconds - elapsed) > last:
-        growth = min(args.growth, (left / last) ** 0.4)  # a sweep costs about bond^2.5
+    is_last = False
+    while not is_last:
+        growth, is_last = next_growth(last, args.seconds - elapsed, args.growth)
         began, bond = time.monotonic(), round(bond * growth)
         engine.trunc_params["chi_max"] = bond
         engine.sweep()
         last = time.monotonic() - began
         elapsed += last
+        is_last = is_last or args.seconds - elapsed < 0.75 * last
+        if args.last_only and not is_last:
+            print(f"Swept bond {bond} by {elapsed:.0f} s", flush=True)
+            continue
         # The sweep's own energy is that of a state before truncation. This one is not timed.
         state = psi.copy()
         state.canonical_form()
         energy = model.H_MPO.expectation_value(state) / side**2
         print(f"{elapsed:.0f} s, bond {bond}: {energy:.6f} per site", flush=True)
+
+
+def next_growth(last: float, left: float, most: float) -> tuple[float, bool]:
+    """Return the bond's growth at which whole sweeps fill the time left, and whether one does."""
+
+    def cost(growth: float, sweeps: int) -> float:
+        return last * sum(growth ** (3 * (i + 1)) for i in range(sweeps))
+
+    sweeps = next(n for n in count(1) if cost(most, n) >= 0.9 * left)
+    fitting = [g for g in np.linspace(1, most, 301) if cost(g, sweeps) <= left]
+    return max(fitting, default=1.0), sweeps == 1
 
 
 if __name__ == "__main__":
