@@ -5,7 +5,6 @@ is joined to those of its factors. Two more vertices stand for the signs of the 
 flip negates, so an automorphism that exchanges them includes the flip.
 """
 
-import igraph
 import numpy as np
 
 from antn_lightning.physics.operator import Operator
@@ -15,6 +14,8 @@ _SAME = 1e-12  # Coefficients this close, in units of the largest, get one colou
 
 def automorphisms(operator: Operator, may_flip: bool) -> list[tuple[list[int], bool]]:
     """Return generators of every (permutation, flip) that commutes with a Hermitian operator."""
+    import igraph  # Only a budget needs it, and it takes a quarter of a second.
+
     n, terms = operator.n_sites, [(c.real, name.split()) for c, name in operator.terms if name]
     signs = 4 * n, 4 * n + 1
     edges = [(site, site + n * k) for site in range(n) for k in (1, 2, 3)]
