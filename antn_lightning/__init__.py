@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from antn_lightning.ansatz.symmetry import Symmetry
     from antn_lightning.errors import InputError
     from antn_lightning.estimators.observables import Observables
+    from antn_lightning.mps.targets import Target
     from antn_lightning.physics.convert import as_hamiltonian
     from antn_lightning.physics.hamiltonian import (
         J1J2,
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     )
     from antn_lightning.physics.lattice import Lattice
     from antn_lightning.physics.space import Mask
-    from antn_lightning.physics.targets import Target
     from antn_lightning.state import State, from_quimb, from_tenpy, load
     from antn_lightning.training.data import SampleDataModule
     from antn_lightning.training.excited import ExcitedVMC
@@ -63,7 +63,7 @@ _MODULES = (
     "errors",
     "physics.hamiltonian",
     "physics.convert",
-    "physics.targets",
+    "mps.targets",
     "ansatz.settings",
     "state",
     "training.data",

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from antn_lightning.ansatz.blocked import BlockedMPS
-from antn_lightning.ansatz.configurations import from_index
 from antn_lightning.ansatz.guided import GuidedState
 from antn_lightning.ansatz.lanczos_step import LanczosStep
 from antn_lightning.ansatz.settings import Ansatz, build_wavefunction, mps_wavefunction
@@ -26,8 +25,9 @@ from antn_lightning.estimators.sampling import Stream, draw, pieces
 from antn_lightning.estimators.statistics import Estimate
 from antn_lightning.formats.checkpoint import Checkpoint, find_checkpoint, precision_of, weights_of
 from antn_lightning.limits import MAX_DENSE_SITES, MAX_SAMPLES, require_count, require_memory
-from antn_lightning.physics import mps as mps_tools
-from antn_lightning.physics.charged.mps import ChargedMPS
+from antn_lightning.mps import dense as mps_tools
+from antn_lightning.mps.charged.mps import ChargedMPS
+from antn_lightning.physics.configurations import from_index
 from antn_lightning.physics.convert import as_hamiltonian
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice

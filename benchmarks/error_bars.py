@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 import antn_lightning as antn
-from antn_lightning.ansatz.configurations import from_index, to_index
 from antn_lightning.ansatz.wavefunction import Logs, Wavefunction
 from antn_lightning.estimators import observables
 from antn_lightning.estimators.correlations import correlations
@@ -22,6 +21,7 @@ from antn_lightning.estimators.large_bond import LargeBondState
 from antn_lightning.estimators.monte_carlo import MonteCarlo
 from antn_lightning.estimators.statistics import Estimate
 from antn_lightning.formats.checkpoint import find_checkpoint
+from antn_lightning.physics.configurations import from_index, to_index
 from antn_lightning.physics.exact import ground_state, sparse_matrix
 from antn_lightning.physics.operator import Operator
 from antn_lightning.state import rebuild

@@ -6,7 +6,7 @@ import torch
 from common import compare, stepper
 
 from antn_lightning import Ansatz, StateLearning, Target
-from antn_lightning.ansatz.configurations import from_index
+from antn_lightning.physics.configurations import from_index
 
 PLAIN_CHUNK = 1024
 

@@ -19,7 +19,7 @@ from antn_lightning.ansatz.blocked import BlockedMPS
 from antn_lightning.cli.request import Request
 from antn_lightning.cli.session import Session
 from antn_lightning.estimators.large_bond import LargeBondState
-from antn_lightning.physics.charged.dmrg import charged_dmrg
+from antn_lightning.mps.charged.dmrg import charged_dmrg
 from antn_lightning.physics.hamiltonian import J1J2
 from antn_lightning.physics.lattice import Lattice, site_order
 

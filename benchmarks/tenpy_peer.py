@@ -12,7 +12,7 @@ from tenpy.networks.mps import MPS
 from tenpy.networks.site import SpinSite
 from tenpy.tools.cache import CacheFile
 
-from antn_lightning.physics.charged.dmrg import one_thread_pool
+from antn_lightning.mps.charged.dmrg import one_thread_pool
 
 
 def main() -> None:

@@ -17,8 +17,8 @@ from scipy.stats import unitary_group
 
 import antn_lightning as antn
 from antn_lightning.ansatz.settings import mps_wavefunction
-from antn_lightning.physics import mps
-from antn_lightning.physics.dmrg import dmrg
+from antn_lightning.mps import dense as mps
+from antn_lightning.mps.dmrg import dmrg
 
 
 def source(name: str, seed: int) -> mps.MPS:

@@ -10,7 +10,7 @@ from lightning.pytorch import Trainer
 from antn_lightning import Ansatz, Lattice
 from antn_lightning.ansatz.guided import GuidedState
 from antn_lightning.ansatz.settings import build_wavefunction
-from antn_lightning.physics.mps import padded, random_mps
+from antn_lightning.mps.dense import padded, random_mps
 
 PAULI = {"X": [[0, 1], [1, 0]], "Y": [[0, -1j], [1j, 0]], "Z": [[1, 0], [0, -1]]}
 TINY = {"n_layers": 3, "width": 12, "n_heads": 3, "bond_dim": 3}

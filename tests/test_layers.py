@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-LAYERS = "cli report runs callbacks training state estimators ansatz physics formats".split()  # noqa: SIM905
+LAYERS = "cli report runs callbacks training state estimators ansatz mps physics formats".split()  # noqa: SIM905
 SOURCES = [*(ROOT / "antn_lightning").rglob("*.py"), *(ROOT / "callbacks").glob("*.py")]
 
 

@@ -15,7 +15,7 @@ from helpers import (
 )
 
 import antn_lightning as antn
-from antn_lightning.physics.mps import load_mps, to_dense
+from antn_lightning.mps.dense import load_mps, to_dense
 
 LATTICE = antn.Lattice((2, 3))
 MODEL = antn.J1J2(LATTICE, j2=0.5)

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from antn_lightning.ansatz import memory
 from antn_lightning.ansatz.tracks import Flips, Schedule, Tracks
-from antn_lightning.physics.charged.mps import Blocks, ChargedMPS
+from antn_lightning.mps.charged.mps import Blocks, ChargedMPS
 from antn_lightning.progress import tracked
 
 _CPU_BYTES = 2**29

@@ -15,11 +15,11 @@ from torch.nn.functional import threshold
 from antn_lightning.ansatz.backbone import Backbone
 from antn_lightning.ansatz.cache import Cache
 from antn_lightning.ansatz.chain import FLOOR, pick, sweep, sweep_to_end, unit
-from antn_lightning.ansatz.configurations import to_index
 from antn_lightning.ansatz.heads import SharedHead, Site
 from antn_lightning.ansatz.memory import work_bytes
 from antn_lightning.ansatz.products import BATCH_MULTIPLE
 from antn_lightning.errors import InputError
+from antn_lightning.physics.configurations import to_index
 from antn_lightning.physics.space import Mask
 from antn_lightning.progress import tracked
 

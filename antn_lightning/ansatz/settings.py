@@ -27,9 +27,9 @@ from antn_lightning.limits import (
     require_memory,
     require_number,
 )
+from antn_lightning.mps.dense import bond_dims, padded, right_canonical
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice, checked_permutation, site_order
-from antn_lightning.physics.mps import bond_dims, padded, right_canonical
 from antn_lightning.physics.orders import best_order
 from antn_lightning.physics.space import Mask, Space
 

@@ -6,7 +6,7 @@ from antn_lightning.ansatz.blocked import BlockedMPS
 from antn_lightning.ansatz.heads import Site
 from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.limits import require_memory
-from antn_lightning.physics.mps import MPS
+from antn_lightning.mps.dense import MPS
 
 _ROUNDING = 1e-4
 

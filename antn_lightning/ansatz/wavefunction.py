@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from antn_lightning.ansatz.configurations import distinct
 from antn_lightning.ansatz.network import Network
 from antn_lightning.ansatz.rejection import sample_by_rejection
+from antn_lightning.physics.configurations import distinct
 from antn_lightning.physics.groups import Group
 from antn_lightning.progress import tracked
 

@@ -8,7 +8,7 @@ from antn_lightning.cli.request import Request
 from antn_lightning.cli.session import Session
 from antn_lightning.errors import InputError
 from antn_lightning.formats.checkpoint import LAST, write_checkpoint
-from antn_lightning.physics.mps import save_mps
+from antn_lightning.mps.dense import save_mps
 from antn_lightning.progress import is_first_rank
 from antn_lightning.training.dmrg_baseline import PLAIN_MPS, dmrg_baseline
 from antn_lightning.training.identity import identity_of

@@ -18,7 +18,7 @@ from antn_lightning.formats.checkpoint import find_checkpoint
 from antn_lightning.formats.shots import AXES, shots_table
 from antn_lightning.formats.text import MAX_MODEL_BYTES
 from antn_lightning.limits import MAX_BOND_DIM, require_count
-from antn_lightning.physics.targets import MPSState, Target
+from antn_lightning.mps.targets import MPSState, Target
 from antn_lightning.progress import shown
 from antn_lightning.state import rebuild
 

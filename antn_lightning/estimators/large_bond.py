@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from antn_lightning.ansatz.blocked import BlockedMPS
-from antn_lightning.ansatz.configurations import distinct
 from antn_lightning.ansatz.lanczos_step import MOST_WEIGHT, LanczosStep
 from antn_lightning.ansatz.rejection import sample_by_rejection
 from antn_lightning.ansatz.wavefunction import LEAST_KEPT, Logs, Wavefunction
@@ -16,6 +15,7 @@ from antn_lightning.estimators import stepped
 from antn_lightning.estimators.local_values import amplitude_ratio
 from antn_lightning.estimators.sampling import draw, uniforms
 from antn_lightning.estimators.statistics import Estimate, Moments, controlled, shifted
+from antn_lightning.physics.configurations import distinct
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.units import centred

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from antn_lightning.ansatz.configurations import distinct
 from antn_lightning.ansatz.memory import spins_at_once
 from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.physics.configurations import distinct
 from antn_lightning.physics.operator import Operator
 from antn_lightning.progress import tracked
 

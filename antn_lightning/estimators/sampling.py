@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from antn_lightning.ansatz.configurations import distinct
 from antn_lightning.limits import require_count
+from antn_lightning.physics.configurations import distinct
 from antn_lightning.progress import tracked
 
 _BLOCK = 1024

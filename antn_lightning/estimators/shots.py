@@ -14,14 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from antn_lightning.ansatz.configurations import distinct, from_index, to_index
 from antn_lightning.ansatz.tensors import as_mps
 from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.local_values import amplitude_ratio
 from antn_lightning.estimators.sampling import Batch, draw, drawn_places, generator
 from antn_lightning.formats.shots import Shots
-from antn_lightning.physics.mps import MPS, from_dense
+from antn_lightning.mps.dense import MPS, from_dense
+from antn_lightning.physics.configurations import distinct, from_index, to_index
 from antn_lightning.progress import tracked
 
 MOST_ROTATED = 10

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor, nn
 
-from antn_lightning.ansatz.configurations import from_index, to_index
 from antn_lightning.estimators.sampling import Batch, drawn_places
-from antn_lightning.physics.targets import SparseState
+from antn_lightning.mps.targets import SparseState
+from antn_lightning.physics.configurations import from_index, to_index
 
 
 class SparseTarget(nn.Module):

@@ -8,7 +8,7 @@ import numpy as np
 
 from antn_lightning.estimators.statistics import v_score
 from antn_lightning.formats.checkpoint import Checkpoint
-from antn_lightning.physics.mps import MPS, padded
+from antn_lightning.mps.dense import MPS, padded
 from antn_lightning.training.identity import checkpoint_header, result_header
 from antn_lightning.training.vmc import VMC
 

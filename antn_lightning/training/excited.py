@@ -16,7 +16,7 @@ from antn_lightning.estimators.observables import Observables
 from antn_lightning.estimators.sampling import Batch, Stream
 from antn_lightning.estimators.statistics import with_error
 from antn_lightning.formats.checkpoint import Checkpoint
-from antn_lightning.physics.charged.spin import spin_squared
+from antn_lightning.mps.charged.spin import spin_squared
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.space import Mask
 from antn_lightning.training.auto.level_plan import LevelPlanner

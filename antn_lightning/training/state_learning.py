@@ -21,10 +21,10 @@ from antn_lightning.estimators.sampling import Batch, Sampler, Stream, draw, res
 from antn_lightning.estimators.targets import SparseTarget
 from antn_lightning.formats.checkpoint import Checkpoint
 from antn_lightning.limits import require_choice
+from antn_lightning.mps.dense import MPS, padded
+from antn_lightning.mps.targets import MPSState, SparseState, Target
 from antn_lightning.physics.lattice import Lattice
-from antn_lightning.physics.mps import MPS, padded
 from antn_lightning.physics.space import Mask
-from antn_lightning.physics.targets import MPSState, SparseState, Target
 from antn_lightning.progress import tracked
 from antn_lightning.training.objective import Objective, Scheduler
 from antn_lightning.training.optimizers.settings import Optimizer

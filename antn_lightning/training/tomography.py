@@ -21,10 +21,10 @@ from antn_lightning.estimators.shots import ShotSet
 from antn_lightning.estimators.statistics import with_error
 from antn_lightning.formats.checkpoint import Checkpoint
 from antn_lightning.formats.shots import Shots, read_shots
+from antn_lightning.mps.dense import right_canonical, save_mps
+from antn_lightning.mps.states import digest
+from antn_lightning.mps.targets import Target
 from antn_lightning.physics.lattice import Lattice
-from antn_lightning.physics.mps import right_canonical, save_mps
-from antn_lightning.physics.states import digest
-from antn_lightning.physics.targets import Target
 from antn_lightning.progress import log
 from antn_lightning.training.objective import Objective, Scheduler
 from antn_lightning.training.optimizers.settings import Optimizer

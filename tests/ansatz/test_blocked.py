@@ -13,9 +13,9 @@ from antn_lightning.ansatz.blocked import BlockedMPS
 from antn_lightning.ansatz.settings import mps_wavefunction
 from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.estimators.local_values import local_values
-from antn_lightning.physics.charged.mps import ChargedMPS
+from antn_lightning.mps.charged.mps import ChargedMPS
+from antn_lightning.mps.dense import padded, to_dense
 from antn_lightning.physics.groups import Group
-from antn_lightning.physics.mps import padded, to_dense
 
 N = 8
 every_kind = pytest.mark.parametrize(

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 from antn_lightning import Ansatz, Lattice, Symmetry
 from antn_lightning.ansatz import products, window
-from antn_lightning.ansatz.configurations import distinct
 from antn_lightning.ansatz.settings import build_wavefunction
 from antn_lightning.estimators.sampling import draw
-from antn_lightning.physics.mps import padded, random_mps
+from antn_lightning.mps.dense import padded, random_mps
+from antn_lightning.physics.configurations import distinct
 
 BACKBONES = ["pixelcnn", "transformer", "window", "none"]
 CONSTRUCTIONS = ["elementwise", "blockwise", "scaled", "shared"]

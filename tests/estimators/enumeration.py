@@ -7,7 +7,7 @@ from helpers import all_configurations, dense, dot, kron_matrix
 from antn_lightning.ansatz.settings import mps_wavefunction
 from antn_lightning.estimators.local_values import local_values
 from antn_lightning.estimators.statistics import Moments
-from antn_lightning.physics.mps import from_dense
+from antn_lightning.mps.dense import from_dense
 
 
 class Enumeration:

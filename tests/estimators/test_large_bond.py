@@ -12,8 +12,8 @@ from antn_lightning.ansatz.blocked import BlockedMPS
 from antn_lightning.estimators.large_bond import LargeBondState
 from antn_lightning.estimators.monte_carlo import MonteCarlo
 from antn_lightning.estimators.observables import expect
-from antn_lightning.physics.charged.mps import ChargedMPS
-from antn_lightning.physics.mps import from_dense
+from antn_lightning.mps.charged.mps import ChargedMPS
+from antn_lightning.mps.dense import from_dense
 
 LATTICE, ORDER = Lattice((2, 3)), [0, 3, 4, 1, 2, 5]
 H = J1J2(LATTICE, j2=0.5, j1=3)

@@ -6,7 +6,7 @@ import torch
 from physics.oracles import kron_matrix, vector_of
 
 from antn_lightning import Lattice, Mask, PauliSum
-from antn_lightning.physics.dmrg import dmrg
+from antn_lightning.mps.dmrg import dmrg
 from antn_lightning.physics.references import reference_energy
 from antn_lightning.physics.space import Space
 

@@ -11,7 +11,7 @@ import antn_lightning as antn
 from antn_lightning.ansatz.blocked import BlockedMPS
 from antn_lightning.estimators.large_bond import LargeBondState
 from antn_lightning.estimators.statistics import Estimate, Moments
-from antn_lightning.physics.charged.dmrg import charged_dmrg
+from antn_lightning.mps.charged.dmrg import charged_dmrg
 from antn_lightning.training.auto import design, polish
 from antn_lightning.training.auto.race import forecasts
 from antn_lightning.training.auto.symmetry import Projection

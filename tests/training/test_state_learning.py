@@ -4,7 +4,7 @@ from helpers import dense, quiet_trainer
 
 import antn_lightning as antn
 from antn_lightning import Ansatz, InputError, Optimizer, StateLearning, Symmetry, Target
-from antn_lightning.physics.mps import random_mps, save_mps
+from antn_lightning.mps.dense import random_mps, save_mps
 
 SMALL = {"backbone": "transformer", "n_layers": 1, "width": 16, "n_heads": 4}
 

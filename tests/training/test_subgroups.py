@@ -10,8 +10,8 @@ import antn_lightning as antn
 from antn_lightning.ansatz.blocked import BlockedMPS
 from antn_lightning.estimators.large_bond import LargeBondState
 from antn_lightning.estimators.sampling import draw
+from antn_lightning.mps.charged.dmrg import charged_dmrg
 from antn_lightning.physics.automorphisms import automorphisms
-from antn_lightning.physics.charged.dmrg import charged_dmrg
 from antn_lightning.physics.exact import sparse_matrix
 from antn_lightning.physics.groups import Group, element_key
 from antn_lightning.physics.orders import best_order

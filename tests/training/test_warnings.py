@@ -18,7 +18,7 @@ from antn_lightning import (
 )
 from antn_lightning.cli import main
 from antn_lightning.estimators.statistics import Moments
-from antn_lightning.physics.mps import save_mps
+from antn_lightning.mps.dense import save_mps
 from antn_lightning.training import diagnosis
 
 

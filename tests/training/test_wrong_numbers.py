@@ -20,8 +20,8 @@ from antn_lightning import (
     load,
 )
 from antn_lightning.estimators.statistics import with_error
-from antn_lightning.physics.automaton import indicator
-from antn_lightning.physics.mps import to_dense
+from antn_lightning.mps.automaton import indicator
+from antn_lightning.mps.dense import to_dense
 
 RING, FLIP = Lattice(8, "periodic"), {"spin_flip": "auto"}
 SHIFT = FLIP | {"group": "translation"}
@@ -114,7 +114,7 @@ def test_the_reference_and_the_start_obey_the_mask(hamiltonian, settings, mask, 
 
 
 def test_a_start_that_cannot_obey_the_mask_is_replaced(monkeypatch, caplog):
-    monkeypatch.setattr("antn_lightning.physics.automaton._MOST_STATES", 1)
+    monkeypatch.setattr("antn_lightning.mps.automaton._MOST_STATES", 1)
     module = VMC(CHAIN, Ansatz("none", bond_dim=2), mask=Count(1, 2))
     module.prepare()
     assert "start_energy" not in module.start.summary and "cannot obey" in caplog.text

@@ -22,7 +22,7 @@ REINSTALL = "Install the tested versions: pip install --constraint constraints.t
 WITHOUT_WANDB = "Use --wandb.mode=offline, and `wandb sync` later."
 _SHOWN = ("torch", "lightning", "wandb", "quimb", "physics-tenpy")
 # Between them these load every compiled library, some of which a run needs only after hours.
-_MODULES = ("cli.session", "physics.sweeps", "physics.charged.sweeps")
+_MODULES = ("cli.session", "mps.sweeps", "mps.charged.sweeps")
 _LEAST_FREE_BYTES = 10**9
 
 

@@ -10,7 +10,7 @@ from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.estimators.local_values import connections
 from antn_lightning.estimators.sampling import Stream, draw, generator
 from antn_lightning.estimators.sectors import projected_ratios
-from antn_lightning.physics.charged.mps import ChargedMPS
+from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice, tiling_of

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from antn_lightning.ansatz.wavefunction import Wavefunction
-from antn_lightning.physics.charged.mps import ChargedMPS
-from antn_lightning.physics.charged.results import ChargedDMRGResult
+from antn_lightning.mps.charged.mps import ChargedMPS
+from antn_lightning.mps.charged.results import ChargedDMRGResult
 from antn_lightning.training.auto import symmetry
 from antn_lightning.training.auto.plan import Planner
 from antn_lightning.training.starts import levels

@@ -16,9 +16,9 @@ from antn_lightning.estimators.large_bond import LargeBondState
 from antn_lightning.estimators.sampling import Stream, draw
 from antn_lightning.estimators.sectors import eigenvalue_labels
 from antn_lightning.estimators.stepped import PICKS
+from antn_lightning.mps.charged.mps import ChargedMPS
+from antn_lightning.mps.charged.results import ChargedDMRGResult
 from antn_lightning.physics.automorphisms import automorphisms
-from antn_lightning.physics.charged.mps import ChargedMPS
-from antn_lightning.physics.charged.results import ChargedDMRGResult
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import site_order
 from antn_lightning.physics.orders import candidate_orders, narrowest_order

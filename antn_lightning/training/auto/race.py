@@ -26,8 +26,8 @@ from antn_lightning.files import write_atomically
 from antn_lightning.formats import FORMAT_VERSION
 from antn_lightning.formats.records import read_json
 from antn_lightning.limits import machine_memory
+from antn_lightning.mps.charged.results import ChargedDMRGResult
 from antn_lightning.physics.cache import key_digest
-from antn_lightning.physics.charged.results import ChargedDMRGResult
 from antn_lightning.progress import log, progress_bar
 from antn_lightning.training.auto import design as designs
 from antn_lightning.training.auto.descent import Descent

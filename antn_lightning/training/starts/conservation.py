@@ -12,13 +12,13 @@ from antn_lightning.ansatz.symmetry import Symmetry
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.local_values import connections
 from antn_lightning.estimators.sampling import Stream, draw
-from antn_lightning.physics.charged.dmrg import charged_dmrg
-from antn_lightning.physics.charged.mps import ChargedMPS
-from antn_lightning.physics.charged.results import ChargedDMRGResult
+from antn_lightning.mps.charged.dmrg import charged_dmrg
+from antn_lightning.mps.charged.mps import ChargedMPS
+from antn_lightning.mps.charged.results import ChargedDMRGResult
+from antn_lightning.mps.dense import product_mps
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
-from antn_lightning.physics.mps import product_mps
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Space
 

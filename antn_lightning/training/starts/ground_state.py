@@ -3,7 +3,6 @@
 import numpy as np
 import torch
 
-from antn_lightning.ansatz.configurations import from_index
 from antn_lightning.ansatz.masks import mask_of
 from antn_lightning.ansatz.settings import Ansatz, mps_wavefunction
 from antn_lightning.ansatz.wavefunction import Wavefunction
@@ -11,12 +10,13 @@ from antn_lightning.errors import InputError
 from antn_lightning.estimators import sectors
 from antn_lightning.estimators.local_values import amplitude_ratio
 from antn_lightning.estimators.statistics import with_error
-from antn_lightning.physics.dmrg import DMRGResult, dmrg
+from antn_lightning.mps.dense import MPS, padded, product_mps
+from antn_lightning.mps.dmrg import DMRGResult, dmrg
+from antn_lightning.mps.mpo import build_mpo, expectation
+from antn_lightning.physics.configurations import from_index
 from antn_lightning.physics.exact import ground_state
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.hamiltonian import Hamiltonian
-from antn_lightning.physics.mpo import build_mpo, expectation
-from antn_lightning.physics.mps import MPS, padded, product_mps
 from antn_lightning.physics.references import MAX_EXACT_STATES, reference_energy
 from antn_lightning.physics.space import Space
 from antn_lightning.physics.units import dimensionless

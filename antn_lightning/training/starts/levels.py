@@ -22,14 +22,14 @@ from antn_lightning.estimators.monte_carlo import MonteCarlo
 from antn_lightning.estimators.observables import fidelity
 from antn_lightning.estimators.sampling import Stream
 from antn_lightning.estimators.statistics import with_error
-from antn_lightning.physics.charged.mps import ChargedMPS
-from antn_lightning.physics.charged.results import ChargedDMRGResult
-from antn_lightning.physics.charged.sectors import conserved_modulus
-from antn_lightning.physics.dmrg import DMRGResult
+from antn_lightning.mps.charged.mps import ChargedMPS
+from antn_lightning.mps.charged.results import ChargedDMRGResult
+from antn_lightning.mps.charged.sectors import conserved_modulus
+from antn_lightning.mps.dense import truncate
+from antn_lightning.mps.dmrg import DMRGResult
+from antn_lightning.mps.mpo import build_mpo, expectation
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.hamiltonian import Hamiltonian
-from antn_lightning.physics.mpo import build_mpo, expectation
-from antn_lightning.physics.mps import truncate
 from antn_lightning.physics.space import Space
 from antn_lightning.progress import log
 from antn_lightning.state import State

@@ -11,8 +11,8 @@ from torch import Tensor
 from antn_lightning.ansatz.settings import Ansatz
 from antn_lightning.estimators.sampling import Stream, generator
 from antn_lightning.estimators.shots import ShotSet, in_pieces, mps_log_chances
+from antn_lightning.mps.dense import MPS, bond_dims, overlap, padded, random_mps, right_canonical
 from antn_lightning.physics.lattice import Lattice
-from antn_lightning.physics.mps import MPS, bond_dims, overlap, padded, random_mps, right_canonical
 from antn_lightning.progress import log, progress_bar
 from antn_lightning.training.starts.start import StartFinder, Summary
 

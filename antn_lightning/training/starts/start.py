@@ -11,8 +11,8 @@ from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.sampling import Stream, generator
 from antn_lightning.estimators.sectors import eigenvalue_labels
+from antn_lightning.mps.dense import MPS, load_mps, padded, product_mps, random_mps, truncate
 from antn_lightning.physics.lattice import Lattice
-from antn_lightning.physics.mps import MPS, load_mps, padded, product_mps, random_mps, truncate
 from antn_lightning.progress import log
 from antn_lightning.training.trainer import ranks
 

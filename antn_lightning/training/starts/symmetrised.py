@@ -8,9 +8,9 @@ from antn_lightning.estimators.observables import expect
 from antn_lightning.estimators.sampling import Stream
 from antn_lightning.estimators.sectors import sampled_sectors
 from antn_lightning.estimators.statistics import Estimate
+from antn_lightning.mps.dense import MPS, added, right_canonical, truncate
+from antn_lightning.mps.mpo import MPO, expectation
 from antn_lightning.physics.groups import Group
-from antn_lightning.physics.mpo import MPO, expectation
-from antn_lightning.physics.mps import MPS, added, right_canonical, truncate
 from antn_lightning.physics.operator import Operator
 from antn_lightning.progress import log
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from antn_lightning.limits import require_memory
-from antn_lightning.physics.mps import MPS, added
+from antn_lightning.mps.dense import MPS, added
 from antn_lightning.physics.operator import Operator
 
 MPO = list[np.ndarray]

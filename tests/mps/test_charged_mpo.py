@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from physics.oracles import kron_matrix
 
-from antn_lightning.physics.charged.mpo import charged_mpo
-from antn_lightning.physics.charged.mps import reduced
+from antn_lightning.mps.charged.mpo import charged_mpo
+from antn_lightning.mps.charged.mps import reduced
 from antn_lightning.physics.operator import Operator, heisenberg_bond
 
 RING = [(0.3j, "S+0 S-3 Z1 S+4 S-2"), (-0.3j, "S-0 S+3 Z1 S-4 S+2")]

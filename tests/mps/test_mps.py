@@ -3,7 +3,7 @@ import pytest
 from physics.oracles import is_right_canonical, vector_of
 
 from antn_lightning.errors import InputError
-from antn_lightning.physics import mps as m
+from antn_lightning.mps import dense as m
 
 
 @pytest.fixture

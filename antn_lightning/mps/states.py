@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from antn_lightning.physics.mps import (
+from antn_lightning.mps.dense import (
     MPS,
     Order,
     checked_order,

@@ -5,10 +5,10 @@ import pytest
 from helpers import dot, kron_matrix
 
 from antn_lightning import J1J2, XXZ, Lattice, PauliSum, TransverseIsing
-from antn_lightning.physics.charged.dmrg import charged_dmrg
-from antn_lightning.physics.charged.mps import ChargedMPS
-from antn_lightning.physics.charged.spin import spin_squared
-from antn_lightning.physics.mps import to_dense
+from antn_lightning.mps.charged.dmrg import charged_dmrg
+from antn_lightning.mps.charged.mps import ChargedMPS
+from antn_lightning.mps.charged.spin import spin_squared
+from antn_lightning.mps.dense import to_dense
 
 TWISTED = ["0.7 X0 Y1", "-0.7 Y0 X1", "1 X1 X2", "0.4 Z2 Z3", "1 Y3 Y4", "0.3 X4", "0.5 Z1", "1 Z0"]
 MODELS = {

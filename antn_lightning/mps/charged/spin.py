@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from antn_lightning.physics.charged.mps import ChargedMPS, reduced
+from antn_lightning.mps.charged.mps import ChargedMPS, reduced
 
 Edge = dict[int, np.ndarray]  # a (bra, ket) matrix for each charge of the ket
 

@@ -1,7 +1,7 @@
 import pytest
 
-from antn_lightning.physics.charged.plan import next_bond
-from antn_lightning.physics.charged.sectors import race
+from antn_lightning.mps.charged.plan import next_bond
+from antn_lightning.mps.charged.sectors import race
 
 
 @pytest.mark.parametrize("seconds", [60, 500, 9000])

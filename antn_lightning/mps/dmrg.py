@@ -7,9 +7,15 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from antn_lightning.limits import require_count, require_memory
-from antn_lightning.physics.cache import load_cached, save_cached
-from antn_lightning.physics.exact import ground_state, require_hermitian
-from antn_lightning.physics.mpo import (
+from antn_lightning.mps.dense import (
+    MPS,
+    Order,
+    bond_dims,
+    checked_order,
+    to_arrays,
+    truncate,
+)
+from antn_lightning.mps.mpo import (
     MPO,
     build_mpo,
     diagonal_mpo,
@@ -18,14 +24,8 @@ from antn_lightning.physics.mpo import (
     sz_mpo,
     with_sz_penalty,
 )
-from antn_lightning.physics.mps import (
-    MPS,
-    Order,
-    bond_dims,
-    checked_order,
-    to_arrays,
-    truncate,
-)
+from antn_lightning.physics.cache import load_cached, save_cached
+from antn_lightning.physics.exact import ground_state, require_hermitian
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Space
 from antn_lightning.physics.units import centred, dimensionless
@@ -84,7 +84,7 @@ def dmrg(
     key = operator.fingerprint, space.key, numbers
     allowed = None
     if space.mask is not None:
-        from antn_lightning.physics.automaton import indicator  # it imports torch
+        from antn_lightning.mps.automaton import indicator  # it imports torch
 
         allowed = indicator(space.mask, order.tolist())
     elif stored := load_cached("dmrg", key):
@@ -163,7 +163,7 @@ class _Search:
         return min(mps, again, key=lambda state: expectation(state, [self.objective]))
 
     def _swept(self, mps: MPS, stages: list[tuple[int, int, float]]) -> MPS:
-        from antn_lightning.physics.sweeps import sweep
+        from antn_lightning.mps.sweeps import sweep
 
         for (bond, sites, penalty), repeats in groupby(stages):
             mps, mpo, last = truncate(mps, bond), self._penalised(penalty), np.inf

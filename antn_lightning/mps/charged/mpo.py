@@ -8,8 +8,8 @@ from itertools import product
 
 import numpy as np
 
-from antn_lightning.physics.charged.mps import reduced
-from antn_lightning.physics.mpo import build_mpo
+from antn_lightning.mps.charged.mps import reduced
+from antn_lightning.mps.mpo import build_mpo
 from antn_lightning.physics.operator import Operator
 
 # The (left, right) matrix for a left charge, a row spin and a column spin. The right charge is

@@ -3,7 +3,7 @@ import pytest
 from physics.oracles import is_right_canonical, kron_matrix, sz_matrix, vector_of
 
 from antn_lightning.errors import InputError
-from antn_lightning.physics.dmrg import dmrg
+from antn_lightning.mps.dmrg import dmrg
 from antn_lightning.physics.hamiltonian import J1J2, XXZ, Hamiltonian
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.operator import Operator

@@ -9,14 +9,14 @@ import numpy as np
 from antn_lightning.errors import InputError
 from antn_lightning.formats.arrays import read_arrays, rescaled
 from antn_lightning.limits import MAX_SITES, require_choice, require_count, require_memory
-from antn_lightning.physics.mps import (
+from antn_lightning.mps.dense import (
     dense_sites,
     from_arrays,
     require_dense,
     right_canonical,
     split,
 )
-from antn_lightning.physics.states import MPSState, SparseState, digest
+from antn_lightning.mps.states import MPSState, SparseState, digest
 from antn_lightning.progress import progress_bar
 
 __all__ = ["MPSState", "SparseState", "Target"]

@@ -5,8 +5,8 @@ import pytest
 from physics.oracles import vector_of
 
 from antn_lightning.errors import InputError
-from antn_lightning.physics.mps import random_mps, save_mps
-from antn_lightning.physics.targets import Target
+from antn_lightning.mps.dense import random_mps, save_mps
+from antn_lightning.mps.targets import Target
 
 
 def test_bell_pairs_are_maximally_entangled_across_the_middle():

@@ -6,7 +6,7 @@ opposes a weak field, or with a domain wall. Annealed product states settle that
 
 import numpy as np
 
-from antn_lightning.physics.charged.mps import ChargedMPS, reduced
+from antn_lightning.mps.charged.mps import ChargedMPS, reduced
 from antn_lightning.physics.operator import Operator
 
 _REPLICAS, _STAGES = 32, 60

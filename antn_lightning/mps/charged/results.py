@@ -11,8 +11,8 @@ import numpy as np
 from antn_lightning.errors import InputError
 from antn_lightning.files import write_atomically
 from antn_lightning.formats.arrays import read_arrays
+from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.physics.cache import key_digest, load_cached, save_cached
-from antn_lightning.physics.charged.mps import ChargedMPS
 from antn_lightning.progress import log
 
 _KIND = "charged_dmrg"

@@ -6,7 +6,7 @@ from tenpy.networks.mps import MPS
 from tenpy.networks.site import FermionSite, SpinHalfSite, SpinSite
 
 from antn_lightning.errors import InputError
-from antn_lightning.physics.charged.mps import ChargedMPS
+from antn_lightning.mps.charged.mps import ChargedMPS
 
 SPINS = ["up", "down", "down", "up", "up", "up"]
 

@@ -7,8 +7,8 @@ import numpy as np
 import quimb
 import quimb.tensor as qtn
 
-from antn_lightning.physics.mpo import MPO
-from antn_lightning.physics.mps import MPS, from_quimb, right_canonical
+from antn_lightning.mps.dense import MPS, from_quimb, right_canonical
+from antn_lightning.mps.mpo import MPO
 
 _KRYLOV_SIZE, _KRYLOV_SIZE_AT_LARGE_BOND = 8, 5
 _LARGE_VECTOR = 4096

@@ -5,13 +5,13 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from mps.test_charged_dmrg import AMPLE, LARGE, MODELS, SMALL, clock, energy_of  # noqa: F401
 from physics.oracles import kron_matrix
-from physics.test_charged_dmrg import AMPLE, LARGE, MODELS, SMALL, clock, energy_of  # noqa: F401
 from tenpy.linalg import np_conserved as npc
 
-from antn_lightning.physics.charged import plan, sweeps
-from antn_lightning.physics.charged.dmrg import charged_dmrg
-from antn_lightning.physics.charged.single import single_product
+from antn_lightning.mps.charged import plan, sweeps
+from antn_lightning.mps.charged.dmrg import charged_dmrg
+from antn_lightning.mps.charged.single import single_product
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -82,7 +82,7 @@ def test_it_fits_a_larger_bond_into_the_same_memory(products, monkeypatch, tmp_p
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 3e6 and caplog.text.count("DMRG's memory ends at bond") == 1
-    monkeypatch.setattr("antn_lightning.physics.charged.dmrg._ROUGH", np.inf)
+    monkeypatch.setattr("antn_lightning.mps.charged.dmrg._ROUGH", np.inf)
     monkeypatch.setenv("ANTN_CACHE_DIR", str(tmp_path / "other"))
     double = charged_dmrg(LARGE, SCATTERED, seconds=500, n_down=8, max_bytes=3e6)
     assert double.bond < single.bond and single.energy < double.energy

@@ -17,8 +17,8 @@ import numpy as np
 from antn_lightning.errors import InputError
 from antn_lightning.formats.arrays import rescaled
 from antn_lightning.limits import require_choice
+from antn_lightning.mps.dense import MPS, Order, checked_order, from_dense
 from antn_lightning.physics.lattice import checked_permutation
-from antn_lightning.physics.mps import MPS, Order, checked_order, from_dense
 
 Blocks = dict[tuple[int, int], np.ndarray]
 

@@ -10,10 +10,10 @@ from physics.oracles import is_right_canonical, kron_matrix, vector_of
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from antn_lightning.errors import InputError
-from antn_lightning.physics.charged import dmrg as module
-from antn_lightning.physics.charged.dmrg import charged_dmrg
-from antn_lightning.physics.charged.mps import ChargedMPS
-from antn_lightning.physics.charged.plan import Footprint
+from antn_lightning.mps.charged import dmrg as module
+from antn_lightning.mps.charged.dmrg import charged_dmrg
+from antn_lightning.mps.charged.mps import ChargedMPS
+from antn_lightning.mps.charged.plan import Footprint
 from antn_lightning.physics.exact import sparse_matrix
 from antn_lightning.physics.hamiltonian import J1J2, XXZ, TransverseIsing
 from antn_lightning.physics.lattice import Lattice

@@ -14,21 +14,21 @@ from threadpoolctl import ThreadpoolController
 
 from antn_lightning.errors import InputError
 from antn_lightning.limits import MAX_BOND_DIM, machine_memory, require_count, require_number
-from antn_lightning.physics.charged.mpo import charged_mpo
-from antn_lightning.physics.charged.mps import ChargedMPS
-from antn_lightning.physics.charged.plan import Footprint, next_bond
-from antn_lightning.physics.charged.results import ChargedDMRGResult, Store
-from antn_lightning.physics.charged.sectors import FIRST_BOND, candidate_sectors, race
-from antn_lightning.physics.charged.starts import product_state, projected
+from antn_lightning.mps.charged.mpo import charged_mpo
+from antn_lightning.mps.charged.mps import ChargedMPS
+from antn_lightning.mps.charged.plan import Footprint, next_bond
+from antn_lightning.mps.charged.results import ChargedDMRGResult, Store
+from antn_lightning.mps.charged.sectors import FIRST_BOND, candidate_sectors, race
+from antn_lightning.mps.charged.starts import product_state, projected
+from antn_lightning.mps.dense import Order, checked_order
+from antn_lightning.mps.states import digest
 from antn_lightning.physics.exact import require_hermitian
-from antn_lightning.physics.mps import Order, checked_order
 from antn_lightning.physics.operator import Operator
-from antn_lightning.physics.states import digest
 from antn_lightning.physics.units import centred
 from antn_lightning.progress import log, progress_bar
 
 if TYPE_CHECKING:
-    from antn_lightning.physics.charged.sweeps import Sweeper
+    from antn_lightning.mps.charged.sweeps import Sweeper
 
 _METHOD = 1  # Part of the cache key: raise it when saved states should no longer be continued.
 _TOLERANCE = 1e-9  # A sweep that gains less than this fraction of the energy has gained nothing.
@@ -263,7 +263,7 @@ class _Run:
         return self._update(finished_for=self.seconds)
 
     def _sweeper(self, mps: ChargedMPS, bond: int) -> "Sweeper":
-        from antn_lightning.physics.charged.sweeps import Sweeper
+        from antn_lightning.mps.charged.sweeps import Sweeper
 
         sweeper = Sweeper(
             self.mpo, mps, self.rng, [m for m in self.lower if m.charge == mps.charge]

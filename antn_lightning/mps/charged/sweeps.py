@@ -22,10 +22,10 @@ import numpy as np
 from tenpy.linalg import np_conserved as npc
 from tenpy.linalg.krylov_based import LanczosGroundState
 
-from antn_lightning.physics.charged.mpo import MPOBlocks
-from antn_lightning.physics.charged.mps import Blocks, ChargedMPS, reduced
-from antn_lightning.physics.charged.plan import LEAST_SINGLE_BOND
-from antn_lightning.physics.charged.single import in_double, in_single, single_product
+from antn_lightning.mps.charged.mpo import MPOBlocks
+from antn_lightning.mps.charged.mps import Blocks, ChargedMPS, reduced
+from antn_lightning.mps.charged.plan import LEAST_SINGLE_BOND
+from antn_lightning.mps.charged.single import in_double, in_single, single_product
 
 Product = Callable[[npc.Array, npc.Array, int], npc.Array]
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from antn_lightning.physics.charged.mpo import MPOBlocks
-from antn_lightning.physics.charged.mps import ChargedMPS
-from antn_lightning.physics.mps import bond_dims
+from antn_lightning.mps.charged.mpo import MPOBlocks
+from antn_lightning.mps.charged.mps import ChargedMPS
+from antn_lightning.mps.dense import bond_dims
 
 # A sweep multiplies the bond by _GROWTH and adds _INCREMENT. Faster, and the state lags behind
 # what its bond could hold; slower, and the time goes to small bonds.

@@ -7,7 +7,7 @@ the endings of random allowed configurations, so rare prefixes may be left out o
 import numpy as np
 import torch
 
-from antn_lightning.physics.mps import MPS
+from antn_lightning.mps.dense import MPS
 from antn_lightning.physics.space import Mask
 from antn_lightning.progress import shown, tracked
 
