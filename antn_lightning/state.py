@@ -24,6 +24,7 @@ from antn_lightning.estimators.observables import Observables
 from antn_lightning.estimators.sampling import Stream, draw, pieces
 from antn_lightning.estimators.statistics import Estimate
 from antn_lightning.formats.checkpoint import Checkpoint, find_checkpoint, precision_of, weights_of
+from antn_lightning.formats.terms import read_terms
 from antn_lightning.limits import MAX_DENSE_SITES, MAX_SAMPLES, require_count, require_memory
 from antn_lightning.mps import dense as mps_tools
 from antn_lightning.mps.charged.mps import ChargedMPS
@@ -75,7 +76,7 @@ class State:
         with shown("amplitudes"):
             return self._psi.log_psi(x)
 
-    def local_values(self, operator: Hamiltonian, x: Tensor | np.ndarray) -> Tensor:
+    def local_values(self, operator: Hamiltonian | str, x: Tensor | np.ndarray) -> Tensor:
         """Return sum_y <x|operator|y> psi(y) / psi(x) for each row of x, as complex128.
 
         The value has no meaning where psi(x) is zero, which it never is for a sample.
@@ -84,11 +85,12 @@ class State:
             return local_values(self._psi, self._operator(operator), self._configurations(x))
 
     def expect(
-        self, operator: Hamiltonian, n_samples: int = 10_000, seed: int | None = None
+        self, operator: Hamiltonian | str, n_samples: int = 10_000, seed: int | None = None
     ) -> Estimate:
         """Return the expectation value, with `mean`, `error` and `variance`.
 
-        The operator may be anything that `as_hamiltonian` takes.
+        The operator is a sum of Pauli strings such as "Z0 Z1" or "X0 X1 + 0.5 Z2", or anything
+        that `as_hamiltonian` takes.
         """
         strings = self._operator(operator)
         with shown("measuring"):
@@ -100,7 +102,10 @@ class State:
         n_samples: int = 10_000,
         seed: int | None = None,
     ) -> dict[str, Any]:
-        """Return observables as they appear in result.json: each with a `mean` and an `error`."""
+        """Return observables under their names in result.json, each with a `mean` and an `error`.
+
+        These are floats or NumPy arrays. The labels `bonds` and `sites` are lists.
+        """
         _require_type("observables", observables, Observables, "Use Observables(dimer=True).")
         monte_carlo = _monte_carlo(seed)
         if observables.n_samples is None:
@@ -117,7 +122,7 @@ class State:
                 other = MonteCarlo((*monte_carlo.key, Stream.LANCZOS))
                 step = lanczos_energy(self._psi, operator, energy, other, count)
                 found["lanczos_energy"] = {"mean": step.mean, "error": step.error}
-        return found
+        return {name: _Measured(v) if isinstance(v, dict) else v for name, v in found.items()}
 
     def fidelity(
         self, other: "State", n_samples: int = 10_000, seed: int | None = None
@@ -161,7 +166,14 @@ class State:
             )
         return x.to(torch.int8)
 
-    def _operator(self, thing: Hamiltonian) -> Operator:
+    def _operator(self, thing: Hamiltonian | str) -> Operator:
+        if isinstance(thing, str):
+            read = read_terms(thing, "the operator")
+            if not read.terms or read.n_qubits not in (None, self.n_sites):
+                raise InputError(
+                    f'{thing[:60]!r} is no operator on {self.n_sites} sites. Write it as "Z0 Z1".'
+                )
+            return Operator.from_terms(read, self.n_sites, hermitian=True)
         found = thing if isinstance(thing, Hamiltonian) else as_hamiltonian(thing, self.lattice)
         self._require_size(found.n_sites, "operator")
         return found.operator
@@ -169,6 +181,23 @@ class State:
     def _require_size(self, n_sites: int, what: str) -> None:
         if n_sites != self.n_sites:
             raise InputError(f"the {what} has {n_sites} sites, and this state has {self.n_sites}.")
+
+
+class _Measured(dict[str, Any]):
+    """An observable with arrays for its lists of numbers. `==` still gives one truth value."""
+
+    def __init__(self, entry: dict[str, Any]) -> None:
+        for key, value in entry.items():
+            is_array = isinstance(value, list) and key not in ("bonds", "sites")
+            self[key] = np.array(value) if is_array else value
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, dict) or self.keys() != other.keys():
+            return False
+        return all(np.array_equal(value, other[key]) for key, value in self.items())
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
 
 
 def load(path: str | Path, device: str | torch.device = "cpu", mask: Mask | None = None) -> State:
