@@ -3,7 +3,7 @@
 import math
 
 from antn_lightning.errors import InputError
-from antn_lightning.grants import machine_memory
+from antn_lightning.resources import machine_memory
 
 MAX_SITES = 4096
 MAX_BOND_DIM = 8192

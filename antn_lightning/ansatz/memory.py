@@ -8,7 +8,7 @@ from functools import cache
 
 import torch
 
-from antn_lightning.grants import machine_memory
+from antn_lightning.resources import machine_memory
 
 _GPU_SHARE, _CPU_SHARE = 0.6, 0.25
 _CPU_BYTES = 2**30

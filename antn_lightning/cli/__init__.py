@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from antn_lightning import __version__, signals
 from antn_lightning.cli.manual import COMMANDS, OVERVIEW
 from antn_lightning.errors import InputError, Interrupted, RunError, is_out_of_memory
-from antn_lightning.grants import limit_threads
 from antn_lightning.progress import command_began
+from antn_lightning.resources import limit_threads
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -13,12 +13,12 @@ from antn_lightning.cli.request import Request, merge
 from antn_lightning.cli.session import Session
 from antn_lightning.cli.subruns import fit_apart, saved_result
 from antn_lightning.errors import InputError, RunError
-from antn_lightning.estimators.statistics import with_error
 from antn_lightning.files import write_atomically
 from antn_lightning.formats.records import read_json
 from antn_lightning.limits import require_count, require_number
 from antn_lightning.physics.paper import paper_energy
 from antn_lightning.progress import is_first_rank, log
+from antn_lightning.uncertainty import with_error
 
 
 class Rung(NamedTuple):

@@ -10,9 +10,9 @@ from lightning.pytorch.plugins import environments
 from lightning.pytorch.utilities import rank_zero_only
 
 from antn_lightning.errors import InputError
-from antn_lightning.grants import granted_cores
 from antn_lightning.launch import Launch, current_launch, whole_number
 from antn_lightning.progress import log
+from antn_lightning.resources import usable_cores
 from antn_lightning.runs.gpus import choose_accelerator
 from antn_lightning.runs.recorder import SafeCheckpointIO
 from antn_lightning.training.trainer.options import refuse_accelerator
@@ -66,10 +66,10 @@ def agree_on_the_first_rank(trainer: Trainer) -> None:
 
 
 def share_cores(trainer: Trainer) -> None:
-    """Divide the granted cores among the processes that Lightning is about to start."""
-    is_whole_grant = whole_number("OMP_NUM_THREADS") == granted_cores()
-    if is_whole_grant and trainer.num_devices > 1 and current_launch().n_ranks == 1:
-        torch.set_num_threads(max(1, granted_cores() // trainer.num_devices))
+    """Divide the job's cores among the processes that Lightning is about to start."""
+    uses_all_cores = whole_number("OMP_NUM_THREADS") == usable_cores()
+    if uses_all_cores and trainer.num_devices > 1 and current_launch().n_ranks == 1:
+        torch.set_num_threads(max(1, usable_cores() // trainer.num_devices))
         os.environ["OMP_NUM_THREADS"] = str(torch.get_num_threads())
 
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from antn_lightning.progress import is_first_rank, log, say
+from antn_lightning.uncertainty import with_error
 
 # Advice on what the machine has, whose cause is not in a run: srun on a login node, a GPU that
 # was declined or is Apple's, and optimisers that a chain of tensors does not need.
@@ -43,8 +44,6 @@ def quieten_lightning() -> None:
 
 def print_result(lines: Sequence[tuple[str, str]], result: Mapping[str, Any], path: object) -> None:
     """Print the objective's lines and the observables of result.json on standard output."""
-    from antn_lightning.estimators.statistics import with_error
-
     rows = list(lines)
     observables = result.get("observables", {})
     for name, entry in (observables | observables.get("operators", {})).items():

@@ -15,6 +15,10 @@ from antn_lightning.errors import InputError
 from antn_lightning.formats.text import read_text
 from antn_lightning.limits import MAX_CONFIG_BYTES, MAX_INTERPOLATED_BYTES, MAX_INTERPOLATIONS
 
+_PACKAGE = Path(__file__).parents[1]
+# The configs are inside an installed package, and beside it in a checkout.
+BUNDLED = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.with_name("conf")
+
 _FLAGS = ("--print_config", "--help_settings")
 # Keys whose value names a class. Its arguments may follow as keys below them.
 _CLASS_KEYS = ("lr_scheduler", "logger", "mask")
@@ -170,10 +174,8 @@ def _find_config(name: str) -> Path:
     path = Path(name).expanduser()
     if path.exists() or path.parent != Path("conf"):
         return path
-    package = Path(__file__).parents[1]
-    folder = package / "conf" if (package / "conf").is_dir() else package.with_name("conf")
-    bundled = sorted(file.name for file in folder.glob("*.yaml"))
+    bundled = sorted(file.name for file in BUNDLED.glob("*.yaml"))
     if path.name not in bundled:
         close = difflib.get_close_matches(path.name, bundled) or bundled
         raise InputError(f"{name} does not exist. Bundled in conf/: {', '.join(close)}.")
-    return folder / path.name
+    return BUNDLED / path.name

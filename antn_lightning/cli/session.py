@@ -33,7 +33,7 @@ from antn_lightning.limits import require_count, require_number
 from antn_lightning.progress import is_first_rank, log
 from antn_lightning.runs.folder import RunFolder
 from antn_lightning.runs.gpus import require_working
-from antn_lightning.runs.lifeline import Lifeline, lost_contact
+from antn_lightning.runs.heartbeat import Heartbeat, lost_contact
 from antn_lightning.runs.loggers import build_loggers, spelt_out
 from antn_lightning.runs.progress_bar import ProgressBar
 from antn_lightning.runs.signals import StopOnSignal
@@ -166,14 +166,14 @@ class Session(LightningCLI):
         self, folder: RunFolder, *callbacks: Callback, dashboard: Logger | None = None
     ) -> Iterator[Trainer]:
         """Yield the Trainer, and see that all ranks end when this one does."""
-        lifeline = Lifeline()
-        trainer = self.build_trainer(folder, lifeline, *callbacks, dashboard=dashboard)
+        heartbeat = Heartbeat()
+        trainer = self.build_trainer(folder, heartbeat, *callbacks, dashboard=dashboard)
         require_working(trainer.strategy.root_device)
         share_cores(trainer)
         try:
             yield trainer
         except StoppedTogether:
-            lifeline.part()
+            heartbeat.part()
             cluster = getattr(trainer.strategy, "cluster_environment", None)
             if trainer.local_rank > 0 and isinstance(cluster, LightningEnvironment):
                 raise SystemExit(0) from None  # or Lightning kills the first rank as it tidies up
@@ -181,14 +181,14 @@ class Session(LightningCLI):
         except BaseException as error:
             if trainer.world_size == 1:
                 raise
-            lifeline.fail(exit_status(error))
+            heartbeat.fail(exit_status(error))
             if trainer.strategy.launcher is not None:
                 trainer.strategy.launcher.kill(getattr(signal, "SIGKILL", signal.SIGTERM))
             if any(text in repr(error) for text in _LOST_RANK):
                 reason = " ".join(str(error).split())[:200]
                 raise RunError(f"{lost_contact(trainer.global_rank)} ({reason})") from None
             raise
-        lifeline.part()
+        heartbeat.part()
 
     def measure(self, trainer: Trainer) -> dict[str, Any]:
         """Return the final measurement, unless it is not a number."""
@@ -210,12 +210,13 @@ class Session(LightningCLI):
         """Return every setting, in a form that repeats the run in a new folder from anywhere."""
         config = self.config.clone()
         config["trainer.default_root_dir"] = None
-        for key in (*_PATH_KEYS, *(f"model.{name}" for name in self.model.file_settings)):
-            if isinstance(config.get(key), str):
-                config[key] = os.path.abspath(os.path.expanduser(config[key]))
-        for key in (f"model.{name}" for name in self.model.file_list_settings):
-            paths = [config[key]] if isinstance(config[key], str) else config[key]
-            config[key] = [os.path.abspath(os.path.expanduser(path)) for path in paths]
+        for setting in (*_PATH_KEYS, *(f"model.{name}" for name in self.model.file_settings)):
+            value = config.get(key := setting.removesuffix("[]"))
+            if key != setting:
+                paths = [value] if isinstance(value, str) else value or []
+                config[key] = [os.path.abspath(os.path.expanduser(path)) for path in paths]
+            elif isinstance(value, str):
+                config[key] = os.path.abspath(os.path.expanduser(value))
         return yaml.safe_load(self.parser.dump(config, skip_unset=False))
 
     def config_text(self) -> str:

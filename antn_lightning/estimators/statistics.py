@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from antn_lightning.uncertainty import with_error
+
 _LEAST_CONTROLLED = 200  # With fewer samples, the fitted multiple would flatter the error.
 
 
@@ -35,26 +37,6 @@ def shifted(estimate: Estimate, constant: float) -> Estimate:
     """Return the estimate plus a constant, whose rounding the error then includes."""
     error = math.hypot(estimate.error, math.ulp(constant))
     return replace(estimate, mean=estimate.mean + constant, error=error)
-
-
-def with_error(mean: float, error: float | None = None) -> str:
-    """Format a value to the second digit of its error, as in -1.8764 +- 0.0012.
-
-    A very small or large one shares a power of ten with its error: (-1.8764 +- 0.0012)e-24.
-    """
-    size = max(abs(mean), error or 0)
-    power = math.floor(math.log10(size)) if 0 < size < math.inf else 0
-    is_known = error is not None and 0 < error < math.inf
-    if -5 < power < (6 if (error or 0) >= 100 else 10):
-        power = 0
-    mean, digits = mean / 10.0**power, 6
-    if error is None:
-        return f"{mean:.6f}" + f"e{power:+03d}" * bool(power)
-    error = error / 10.0**power
-    if is_known:
-        digits = min(max(1 - math.floor(math.log10(error)), 0), 12)
-    text = f"{mean:.{digits}f} +- {error:.{digits}f}"
-    return f"({text})e{power:+03d}" if power else text
 
 
 class Moments(Metric):
@@ -179,11 +161,6 @@ def energy_metrics(energy: Estimate, n_sites: int, offset: float) -> dict[str, f
         "v_score": v_score(energy.variance, energy.mean - offset, n_sites),
         "n_samples": energy.n_samples,
     }
-
-
-def relative_error(energy: float, reference: float, offset: float) -> float:
-    """Return the excess over a reference, over its distance from the mean of all states."""
-    return (energy - reference) / abs(reference - offset) if reference != offset else math.nan
 
 
 def v_score(variance: float, energy: float, n_sites: int) -> float:

@@ -1,10 +1,10 @@
 """A run and its numbers, in words."""
 
 import hashlib
-import math
 import re
 
 from antn_lightning.report.runs import Run
+from antn_lightning.uncertainty import with_error
 
 COUPLINGS = {"j2": "J₂", "delta": "Δ", "hx": "hx", "hz": "hz", "j1": "J₁"}
 SCALARS = {
@@ -94,21 +94,11 @@ def notice(run: Run) -> str:
     return ""
 
 
-def decimals(error: float | None, otherwise: int = 6) -> int:
-    """Return how many decimals show two digits of the error."""
-    return max(1 - math.floor(math.log10(error)), 0) if error and error > 0 else otherwise
-
-
 def measured(mean: float | None, error: float | None = None) -> str:
-    """Format a value to the second digit of its error, as in −1.8764 ± 0.0012."""
+    """Typeset `with_error`, as in −1.8764 ± 0.0012."""
     if mean is None:
         return MISSING
-    if 0 < (size := max(abs(mean), error or 0)) < 1e-4:  # as with couplings in joules
-        power = math.floor(math.log10(size))
-        scaled = measured(mean / 10.0**power, error and error / 10.0**power)
-        return (f"({scaled})" if error else scaled) + f"e−{-power}"
-    digits = min(decimals(error), 12)
-    return f"{mean:z.{digits}f}".replace("-", "−") + (f" ± {error:.{digits}f}" if error else "")
+    return with_error(mean, error or None).replace("+-", "±").replace("-", "−")
 
 
 def formatted(value: float | None, spec: str) -> str:

@@ -15,6 +15,7 @@ from antn_lightning.errors import InputError
 from antn_lightning.formats import require_known_format
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
+from antn_lightning.uncertainty import relative_error
 
 _RECORDS = ("result.json", "run.json")
 _DEEPEST = 4
@@ -91,8 +92,7 @@ class Run:
         energy, reference = self.value("energy"), self.value("reference_energy")
         if energy is None or reference is None or self.hamiltonian is None:
             return None
-        size = abs(reference - self.hamiltonian.operator.trace_mean)
-        return (energy - reference) / size if size else None
+        return number(relative_error(energy, reference, self.hamiltonian.operator.trace_mean))
 
     @property
     def warnings(self) -> list[str]:

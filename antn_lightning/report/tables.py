@@ -6,14 +6,9 @@ import re
 from collections.abc import Sequence
 
 from antn_lightning import __version__
-from antn_lightning.report.labels import (
-    COUPLINGS,
-    SCALARS,
-    decimals,
-    method_label,
-    problem_label,
-)
+from antn_lightning.report.labels import COUPLINGS, SCALARS, method_label, problem_label
 from antn_lightning.report.runs import Run
+from antn_lightning.uncertainty import decimals
 
 _COUNTS = ("n_parameters", "steps", "n_samples", "seed")
 _NUMBERS = (

@@ -44,7 +44,7 @@ _LEAST_STRENGTH, _STRENGTH_PER_OVERLAP = 0.25, 4.0
 class _Orthogonal(VMC):
     """What the saved states add to a run's identity and to its result."""
 
-    selected_by, file_list_settings = "orthogonal_to", ("orthogonal_to",)
+    selected_by, file_settings = "orthogonal_to", (*VMC.file_settings, "orthogonal_to[]")
     lower: list[LowerState]
     remedy: str
 

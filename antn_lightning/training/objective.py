@@ -48,8 +48,7 @@ class Objective(LightningModule, ABC):
         name: The `objective` in result.json.
         selected_by: The argument whose presence in a config selects this objective.
         metric: The name of the headline number.
-        file_settings: The settings that may name a file.
-        file_list_settings: Those that list files or folders.
+        file_settings: The settings that may name a file. `name[]` is one that lists several.
         data_class: The DataModule that it needs, if not `SampleDataModule`.
         unit: The size of the loss's terms. The optimiser gets the gradient over this.
         psi: The wavefunction.
@@ -61,7 +60,6 @@ class Objective(LightningModule, ABC):
     selected_by: ClassVar[str]
     metric: ClassVar[str]
     file_settings: ClassVar[tuple[str, ...]] = ()
-    file_list_settings: ClassVar[tuple[str, ...]] = ()
     data_class: ClassVar[Any] = None
     hamiltonian: Hamiltonian | None = None
     unit = 1.0

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor
 
@@ -16,7 +16,7 @@ from antn_lightning.estimators.lanczos import lanczos_energy
 from antn_lightning.estimators.local_values import local_values
 from antn_lightning.estimators.observables import Observables
 from antn_lightning.estimators.sampling import Batch, Sampler, Stream
-from antn_lightning.estimators.statistics import energy_metrics, relative_error, shifted, with_error
+from antn_lightning.estimators.statistics import energy_metrics, shifted
 from antn_lightning.physics.convert import as_hamiltonian
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.space import Mask
@@ -32,6 +32,7 @@ from antn_lightning.training.starts.conservation import (
     require_symmetries,
 )
 from antn_lightning.training.starts.ground_state import GroundStateFinder
+from antn_lightning.uncertainty import relative_error, with_error
 
 
 class VMC(Objective):
@@ -48,7 +49,7 @@ class VMC(Objective):
     """
 
     name, selected_by, metric = "vmc", "hamiltonian", "energy"
-    file_settings = ("hamiltonian.edges", "hamiltonian.terms")
+    file_settings: ClassVar[tuple[str, ...]] = ("hamiltonian.edges", "hamiltonian.terms")
     hamiltonian: Hamiltonian
     columns: tuple[str, ...] = (
         "energy",

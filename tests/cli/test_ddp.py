@@ -26,7 +26,7 @@ from cli.commands import (
 
 from antn_lightning.cli import main
 from antn_lightning.progress import is_first_rank, progress_bar
-from antn_lightning.runs import lifeline
+from antn_lightning.runs import heartbeat
 from antn_lightning.training import vmc
 from antn_lightning.training.starts import ground_state
 from antn_lightning.training.trainer import ranks
@@ -153,7 +153,7 @@ def fit_as_under_nccl(folder, rank, is_killed):
             os.kill(os.getpid(), signal.SIGKILL)
         torch.empty(2**60, dtype=torch.int8)
 
-    vmc.VMC.residuals, lifeline._GRACE_SECONDS = residuals, 0.1
+    vmc.VMC.residuals, heartbeat._GRACE_SECONDS = residuals, 0.1
     atexit.register(time.sleep, 2 * PATIENCE)
     status = fit(folder, "--model.ansatz.start=random")
     atexit._run_exitfuncs()  # a forked process would skip them

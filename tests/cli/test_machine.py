@@ -11,7 +11,7 @@ import torch
 from cli.commands import VMC, fit
 from lightning.pytorch.utilities import rank_zero_only
 
-from antn_lightning import grants
+from antn_lightning import resources
 from antn_lightning.cli.launcher import share_cores
 from antn_lightning.cli.request import Request
 from antn_lightning.cli.session import Session
@@ -172,16 +172,16 @@ def test_the_limits_of_a_container_or_a_job_are_found(
     for name, content in (files | {"membership": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(str(content))
-    monkeypatch.setattr(grants, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(grants, "_MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(grants, "visible_cores", lambda: 64)
-    monkeypatch.setattr(grants.psutil, "cpu_count", lambda logical: 32)
-    monkeypatch.setattr(grants.psutil, "virtual_memory", lambda: mock.Mock(total=2**33))
+    monkeypatch.setattr(resources, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(resources, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(resources, "visible_cores", lambda: 64)
+    monkeypatch.setattr(resources.psutil, "cpu_count", lambda logical: 32)
+    monkeypatch.setattr(resources.psutil, "virtual_memory", lambda: mock.Mock(total=2**33))
     monkeypatch.setattr(torch, "set_num_threads", mock.Mock())
     set_variables(variables)
-    assert (grants.granted_cores(), grants.machine_memory()) == (cores, megabytes * 2**20)
+    assert (resources.usable_cores(), resources.machine_memory()) == (cores, megabytes * 2**20)
     del os.environ["OMP_NUM_THREADS"]
-    grants.limit_threads()
+    resources.limit_threads()
     assert os.environ.get("OMP_NUM_THREADS") == (None if cores == 64 else str(cores))
     share_cores(mock.Mock(num_devices=2))
     shared = [] if cores == 64 else [mock.call(max(1, cores // 2))]

@@ -13,8 +13,8 @@ from antn_lightning.cli.session import Session
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.jacobian import jacobians
 from antn_lightning.estimators.sampling import draw
-from antn_lightning.grants import machine_memory
 from antn_lightning.mps.dense import padded, random_mps
+from antn_lightning.resources import machine_memory
 from antn_lightning.runs.progress_bar import duration
 from antn_lightning.training.data import SampleDataModule
 from antn_lightning.training.optimizers.spring import trainable_layers

@@ -15,8 +15,8 @@ from antn_lightning import __version__
 from antn_lightning.cli.request import Request
 from antn_lightning.errors import InputError, RunError
 from antn_lightning.files import cannot_write, write_atomically
-from antn_lightning.grants import granted_cores, machine_memory
 from antn_lightning.launch import current_launch
+from antn_lightning.resources import machine_memory, usable_cores
 
 REINSTALL = "Install the tested versions: pip install --constraint constraints.txt ."
 WITHOUT_WANDB = "Use --wandb.mode=offline, and `wandb sync` later."
@@ -46,7 +46,7 @@ def resources() -> str:
     launch = current_launch()
     started = f"; {launch.n_ranks} ranks from {launch.launcher}" if launch.launcher else ""
     return (
-        f"{granted_cores()} core(s), {torch.get_num_threads()} thread(s), "
+        f"{usable_cores()} core(s), {torch.get_num_threads()} thread(s), "
         f"{machine_memory() / 1e9:.1f} GB{started}"
     )
 

@@ -31,7 +31,7 @@ def lost_contact(rank: int) -> str:
     )
 
 
-class Lifeline(Callback):
+class Heartbeat(Callback):
     """End this process soon after another rank ends without `part`."""
 
     def __init__(self) -> None:

@@ -1,4 +1,4 @@
-"""The cores and the memory that the machine, the container and the scheduler grant."""
+"""The job's resources: the cores and memory that the machine, container and scheduler allow."""
 
 import math
 import os
@@ -27,7 +27,7 @@ def visible_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def granted_cores() -> int:
+def usable_cores() -> int:
     """Return how many cores this process may keep busy."""
     limits = [
         visible_cores(),
@@ -42,8 +42,8 @@ def granted_cores() -> int:
 
 
 def limit_threads() -> None:
-    """Keep the libraries that have yet to load to the granted cores, unless the user has chosen."""
-    if (cores := granted_cores()) < visible_cores():
+    """Keep the libraries that have yet to load to the usable cores, unless the user has chosen."""
+    if (cores := usable_cores()) < visible_cores():
         physical = psutil.cpu_count(logical=False) or cores
         os.environ.setdefault("OMP_NUM_THREADS", str(min(cores, physical)))
 
