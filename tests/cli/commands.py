@@ -16,8 +16,8 @@ from lightning.pytorch import Callback
 from antn_lightning.cli import main
 
 ROOT = Path(__file__).parents[2]
-VMC = ROOT / "tests/fixtures/tiny_vmc.yaml"
-STATE = ROOT / "tests/fixtures/tiny_state.yaml"
+FIXTURES = ROOT / "tests/fixtures"
+VMC, STATE = FIXTURES / "tiny_vmc.yaml", FIXTURES / "tiny_state.yaml"
 PATIENCE = 120
 
 
@@ -45,6 +45,24 @@ def metrics(folder, name="metrics.csv"):
     """Return the rows of metrics.csv, without the times."""
     rows = csv.DictReader((folder / name).read_text().splitlines())
     return [{k: float(v) for k, v in row.items() if "seconds" not in k} for row in rows]
+
+
+def nested_keys(value, parent=""):
+    """Return the keys of JSON data at every depth, as plan.race or overlaps[].mean."""
+    if isinstance(value, list):
+        return {key for item in value for key in nested_keys(item, f"{parent[:-1]}[].")}
+    items = value.items() if isinstance(value, dict) else ()
+    return {k for name, v in items for k in (parent + name, *nested_keys(v, f"{parent}{name}."))}
+
+
+def assert_has_released_outputs(folder, kind):
+    """The folder has each file, key of result.json and column that such a run had in 28942c2."""
+    released = result(FIXTURES, "release2.json")["outputs"][kind]
+    assert set(released["files"]) - {path.name for path in folder.iterdir()} == set()
+    assert set(released["result"]) - nested_keys(result(folder)) == set()
+    if "columns" in released:
+        header = (folder / "metrics.csv").read_text().splitlines()[0]
+        assert header.split(",") == released["columns"]
 
 
 def assert_same_run(folder, unbroken):
