@@ -8,6 +8,7 @@ from antn_lightning.resources import machine_memory
 MAX_SITES = 4096
 MAX_BOND_DIM = 8192
 MAX_DENSE_SITES = 28
+MAX_INDEX_BITS = 62  # A dense index is an int64.
 MAX_SAMPLES = 10**10
 MAX_GROUP_ORDER = 4096
 MAX_CONFIG_BYTES = 2**20

@@ -19,9 +19,10 @@ from antn_lightning.ansatz.blocked import BlockedMPS
 from antn_lightning.cli.request import Request
 from antn_lightning.cli.session import Session
 from antn_lightning.estimators.large_bond import LargeBondState
-from antn_lightning.mps.charged.dmrg import charged_dmrg
+from antn_lightning.mps.dmrg import dmrg
 from antn_lightning.physics.hamiltonian import J1J2
 from antn_lightning.physics.lattice import Lattice, site_order
+from antn_lightning.physics.space import Space
 
 
 class Count(Callback):
@@ -75,7 +76,7 @@ def count_step(arguments: list[str], shrink: int) -> None:
 def count_auto(shrink: int, bond: int, samples: int = 4096) -> None:
     """Nearly all that a budget asks of the device is samples with their picked neighbours."""
     model, order = J1J2(Lattice((10, 10)), j2=0.5), site_order((10, 10), "snake")
-    mps = charged_dmrg(model.operator, order, seconds=10, n_down=50, max_bond=bond).mps
+    mps = dmrg(model.operator, Space(100, 0, order=order), bond, seconds=10).mps
     turn = [10 * (site % 10) + 9 - site // 10 for site in range(100)]
     with simulation:
         psi = LargeBondState(BlockedMPS.from_mps(mps), [(turn, False)], model.operator).to(DEVICE)

@@ -19,11 +19,13 @@ import antn_lightning as antn
 from antn_lightning.ansatz.settings import mps_wavefunction
 from antn_lightning.mps import dense as mps
 from antn_lightning.mps.dmrg import dmrg
+from antn_lightning.physics.space import Space
 
 
 def source(name: str, seed: int) -> mps.MPS:
     if name == "ising":
-        return dmrg(antn.TransverseIsing(antn.Lattice(40), hx=1).operator, 32).mps
+        operator = antn.TransverseIsing(antn.Lattice(40), hx=1).operator
+        return dmrg(operator, Space(40), 32).mps.to_dense_tensors()
     rng, vector = np.random.default_rng(seed), np.eye(1, 2**10)
     for site in 4 * [*range(0, 9, 2), *range(1, 9, 2)]:
         vector = unitary_group.rvs(4, random_state=rng) @ vector.reshape(2**site, 4, -1)

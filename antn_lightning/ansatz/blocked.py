@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from antn_lightning.ansatz import memory
 from antn_lightning.ansatz.tracks import Flips, Schedule, Tracks
 from antn_lightning.mps.charged.mps import Blocks, ChargedMPS
+from antn_lightning.physics.space import Conserved
 from antn_lightning.progress import tracked
 
 _CPU_BYTES = 2**29
@@ -80,7 +81,9 @@ class BlockedMPS(nn.Module):
     ) -> "BlockedMPS":
         """Copy an MPS, rounding it to this real dtype."""
         is_complex = any(b.dtype.kind == "c" for tensor in mps.blocks for b in tensor.values())
-        self = cls(mps.sizes, mps.modulus, is_complex, list(mps.order), work_bytes).to(dtype)
+        self = cls(mps.sizes, mps.conserved.value, is_complex, list(mps.order), work_bytes).to(
+            dtype
+        )
         numbers = self._numbers()
         for step, tensor in enumerate(mps.blocks):
             for (q, spin), block in tensor.items():
@@ -97,7 +100,7 @@ class BlockedMPS(nn.Module):
                 if place := self._layout[step].get(self._kind(step, q, spin)):
                     offset, rows, columns = place
                     blocks[step][q, spin] = numbers[offset:][: rows * columns].reshape(rows, -1)
-        return ChargedMPS.from_blocks(blocks, self.modulus, self.order)
+        return ChargedMPS.from_blocks(blocks, Conserved(self.modulus), self.order)
 
     def settings(self) -> dict[str, Any]:
         """Return the arguments that make an MPS of this shape, with a list of pairs for a bond."""

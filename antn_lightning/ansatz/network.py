@@ -20,7 +20,7 @@ from antn_lightning.ansatz.memory import work_bytes
 from antn_lightning.ansatz.products import BATCH_MULTIPLE
 from antn_lightning.errors import InputError
 from antn_lightning.physics.configurations import to_index
-from antn_lightning.physics.space import Mask
+from antn_lightning.physics.space import Space
 from antn_lightning.progress import tracked
 
 # Numbers in one row's activations that a CPU still handles inside its caches.
@@ -48,15 +48,15 @@ class Network(nn.Module):
         backbone: Backbone | None,
         sites: Sequence[Site],
         grid: tuple[int, int],
-        order: Sequence[int],
-        mask: Mask | None = None,
+        space: Space,
         first_up: bool = False,
         shared: SharedHead | None = None,
     ) -> None:
         super().__init__()
         self.shared = shared
         self.backbone, self.sites = backbone, nn.ModuleList(sites)
-        self.order, self.mask, self.first_up = list(order), mask, first_up
+        self.space, self.order, self.first_up = space, space.order, first_up
+        self.mask = None if space.is_free else space
         self.n_sites, self.parts = len(sites), sites[0].parts
         # A changed configuration is resumed from a multiple of this: a row, or part of a long one.
         self._stride = grid[1] if grid[0] >= 4 else math.ceil(grid[1] / 4)
@@ -106,10 +106,7 @@ class Network(nn.Module):
             else:
                 is_stuck = ~self.allows(x := self._draw_apart(part))
             if self.mask is not None and is_stuck.any():
-                raise InputError(
-                    f"{type(self.mask).__name__} allowed a prefix that it cannot continue, so the "
-                    "state is not normalised. Forbid the spin that leads to the dead end."
-                )
+                raise self.space.dead_end()
             return x
 
         parts = uniform.split(4 * (micro_batch or self.rows_in()))
@@ -191,7 +188,7 @@ class Network(nn.Module):
         through = sweep if every_left else sweep_to_end
         weights, lefts = through(self._site_list[start:], left, down, features)
         weights, phases = self._share(weights, features)
-        allowed = self.mask.allowed_along(x, self.order, start) if self.mask else None
+        allowed = self.mask.allowed_along(x, start) if self.mask else None
         p_up, p_down = self._conditionals(weights, allowed, start).unbind(1)
         log_p = _log(p_up * (1 - down) + p_down * down)
         if phases is None:
@@ -269,7 +266,7 @@ class Network(nn.Module):
         features = self.backbone.advance(cache, spins, step, step + 1) if self.backbone else None
         options = self._site_list[step](left, None if features is None else features[0])
         weights = options.square().sum((0, 2))
-        allowed = self.mask.allowed(x[:, :step].long(), self.order).T[None] if self.mask else None
+        allowed = self.mask.allowed(x[:, :step]).T[None] if self.mask else None
         both, phases = self._share(weights[None], features)
         return options, weights, self._conditionals(both, allowed, step)[0], phases
 
@@ -296,10 +293,7 @@ class Network(nn.Module):
 
     def allows(self, x: Tensor) -> Tensor:
         """Return whether the mask allows each configuration."""
-        if self.mask is None:
-            return x.new_ones(len(x), dtype=torch.bool)
-        up, down = self.mask.allowed_along(x, self.order, 0).unbind(1)
-        return torch.where(x.T == 0, up, down).all(0)
+        return self.space.allows(x)
 
 
 def _grow(node: Tensor, spin: Tensor, n_nodes: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -12,7 +12,6 @@ from torch import nn
 from antn_lightning.ansatz.backbone import Backbone
 from antn_lightning.ansatz.heads import CONSTRUCTIONS, SharedHead, Site
 from antn_lightning.ansatz.lanczos_step import LanczosStep
-from antn_lightning.ansatz.masks import mask_of
 from antn_lightning.ansatz.network import Network
 from antn_lightning.ansatz.pixelcnn import PixelCNN
 from antn_lightning.ansatz.symmetry import Symmetry
@@ -240,19 +239,19 @@ def build_wavefunction(
             if ansatz.construction == "shared":
                 shared = SharedHead(ansatz.channels, ansatz.real, gated=ansatz.bond_dim > 1)
     first_up = symmetry.has_flip and not symmetry.average_flip
-    network = Network(backbone, sites, lattice.grid, space.order, mask_of(space), first_up, shared)
+    network = Network(backbone, sites, lattice.grid, space, first_up, shared)
     return Wavefunction(network, group, sublattice, symmetry.project)
 
 
 def mps_wavefunction(
-    tensors: list[np.ndarray], order: np.ndarray, mask: Mask | None = None
+    tensors: list[np.ndarray], order: np.ndarray, space: Space | None = None
 ) -> Wavefunction:
     """Return a fixed MPS, whose k-th tensor is site order[k], as a float64 wavefunction."""
     bond = max(tensor.shape[2] for tensor in tensors)
     tensors = padded(right_canonical(tensors), bond)
     sites = [Site(tensor.shape[0], tensor.shape[2]) for tensor in tensors]
     chain = Lattice(len(tensors))
-    network = Network(None, sites, chain.grid, order.tolist(), mask)
+    network = Network(None, sites, chain.grid, space or Space(len(tensors), order=order))
     psi = Wavefunction(network, Symmetry().build_group(chain, with_flip=False), None).double()
     psi.set_mps(tensors)
     return psi.requires_grad_(False)

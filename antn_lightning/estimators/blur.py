@@ -17,13 +17,9 @@ import torch
 from torch import Tensor
 
 from antn_lightning.ansatz.wavefunction import Wavefunction
-from antn_lightning.estimators.local_values import (
-    amplitude_ratio,
-    connections,
-    elements_of,
-    rows_at_once,
-)
+from antn_lightning.estimators.local_values import amplitude_ratio, rows_at_once
 from antn_lightning.estimators.sampling import Batch
+from antn_lightning.physics.connections import connections, elements_of
 from antn_lightning.physics.operator import Operator
 from antn_lightning.progress import tracked
 

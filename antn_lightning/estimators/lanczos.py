@@ -12,7 +12,7 @@ from antn_lightning.estimators.local_values import local_values
 from antn_lightning.estimators.monte_carlo import MonteCarlo
 from antn_lightning.estimators.statistics import Estimate
 from antn_lightning.physics.operator import Operator
-from antn_lightning.physics.units import energy_unit
+from antn_lightning.physics.units import unit_of
 
 
 def lanczos_energy(
@@ -38,7 +38,7 @@ def lanczos_energy(
         )
 
     fit = monte_carlo.average(psi, max(n_samples // 4, 2), matrix_elements, 4, purpose=1)
-    unit = energy_unit(hamiltonian)
+    unit = unit_of(hamiltonian)
     moments = fit.compute()["mean"].real.cpu().numpy() / unit ** np.array([1, 2, 2, 3])
     alpha = _best_alpha(*moments.tolist()) / unit
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from antn_lightning.ansatz.memory import spins_at_once
 from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.physics.configurations import distinct
+from antn_lightning.physics.connections import connections
 from antn_lightning.physics.operator import Operator
 from antn_lightning.progress import tracked
 
@@ -20,37 +21,6 @@ def amplitude_ratio(log_top: Tensor, log_bottom: Tensor) -> Tensor:
     size = (log_top.real.double() - log_bottom.real).exp()
     phase = log_top.imag.double() - log_bottom.imag
     return torch.complex(size * phase.cos(), size * phase.sin())
-
-
-def elements_of(operator: Operator, x: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the real and imaginary parts of <x|operator|x ^ flips>, each (patterns, batch)."""
-    group, signs, coefficients = (
-        torch.from_numpy(array).to(x.device)
-        for array in (operator.group, operator.signs, operator.coefficients)
-    )
-    parity = (signs.float() @ x.T.float()).to(torch.int16) & 1
-    terms = (1 - 2 * parity).double()
-    real, imag = terms.new_zeros(2, len(operator.flips), len(x))
-    real.index_add_(0, group, terms * coefficients.real[:, None])
-    if operator.coefficients.imag.any():
-        imag.index_add_(0, group, terms * coefficients.imag[:, None])
-    return real, imag
-
-
-def connections(operator: Operator, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """Return <x|operator|x>, and of every other nonzero element its row, y, value and pattern."""
-    real, imag = elements_of(operator, x)
-    flips = torch.from_numpy(operator.flips).to(x)
-    first = int(len(flips) > 0 and not operator.flips[0].any())  # the diagonal comes first
-    row, pattern = ((real[first:] != 0) | (imag[first:] != 0)).T.nonzero().T
-    pattern = pattern + first
-    return (
-        torch.complex(real[:first].sum(0), imag[:first].sum(0)),
-        row,
-        x[row] ^ flips[pattern],
-        torch.complex(real[pattern, row], imag[pattern, row]),
-        pattern,
-    )
 
 
 @torch.no_grad()

@@ -20,7 +20,7 @@ from torch import Tensor
 from antn_lightning.ansatz.lanczos_step import LanczosStep, Surroundings
 from antn_lightning.ansatz.memory import spins_at_once
 from antn_lightning.ansatz.wavefunction import Logs
-from antn_lightning.estimators.local_values import connections
+from antn_lightning.physics.connections import connections
 from antn_lightning.physics.operator import Operator
 from antn_lightning.progress import tracked
 

@@ -5,7 +5,7 @@ Real tensors stay float64 and complex ones complex128. No function changes its a
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +22,9 @@ from antn_lightning.limits import (
     require_count,
     require_memory,
 )
-from antn_lightning.physics.lattice import checked_permutation
+from antn_lightning.physics.lattice import Order, checked_order
 
 MPS = list[np.ndarray]
-Order = Sequence[int] | np.ndarray
 
 _CUTOFF = 1e-14  # Singular values below this fraction of the largest are rounding errors.
 
@@ -219,11 +218,6 @@ def from_arrays(arrays: Mapping[str, np.ndarray], source: str) -> tuple[MPS, np.
         return right_canonical(tensors), order
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
-
-
-def checked_order(order: Order | None, n_sites: int) -> np.ndarray:
-    """Return the physical site of each tensor. None means 0, 1, 2, ..."""
-    return np.arange(n_sites) if order is None else checked_permutation("order", order, n_sites)
 
 
 def _checked(tensors: MPS, source: str) -> MPS:

@@ -6,15 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from antn_lightning.mps.dense import (
-    MPS,
-    Order,
-    checked_order,
-    from_dense,
-    require_dense,
-    to_dense,
-    truncate,
-)
+from antn_lightning.mps.dense import MPS, from_dense, require_dense, to_dense, truncate
+from antn_lightning.physics.lattice import Order, checked_order
 
 
 @dataclass(frozen=True, eq=False)

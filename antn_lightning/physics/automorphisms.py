@@ -1,19 +1,31 @@
-"""The symmetries of an operator, found from its terms alone.
-
-They are the automorphisms of a coloured graph. Each site has a vertex for X, Y and Z, and each term
-is joined to those of its factors. Two more vertices stand for the signs of the terms that the spin
-flip negates, so an automorphism that exchanges them includes the flip.
-"""
+"""The symmetries of an operator: site permutations, with or without the global spin flip."""
 
 import numpy as np
 
+from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.operator import Operator
 
-_SAME = 1e-12  # Coefficients this close, in units of the largest, get one colour.
+Generator = tuple[list[int], bool]
 
 
-def automorphisms(operator: Operator, may_flip: bool) -> list[tuple[list[int], bool]]:
-    """Return generators of every (permutation, flip) that commutes with a Hermitian operator."""
+def symmetries_of(operator: Operator, lattice: Lattice, may_flip: bool = True) -> list[Generator]:
+    """Return generators of every (permutation, flip) that commutes with a Hermitian operator.
+
+    First come those of the lattice's point group that commute, and the flip alone if it does.
+    """
+    named = [(p, False) for p in lattice.symmetries("rotation") + lattice.symmetries("point")]
+    named += [(list(range(lattice.n_sites)), True)] * may_flip
+    found = [g for g in named if operator.commutes_with(*g)] + automorphisms(operator, may_flip)
+    return [generator for k, generator in enumerate(found) if generator not in found[:k]]
+
+
+def automorphisms(operator: Operator, may_flip: bool) -> list[Generator]:
+    """Return generators of the same group from the terms alone, as those of a coloured graph.
+
+    Each site has a vertex for X, Y and Z, and each term is joined to those of its factors. Two more
+    vertices stand for the signs of the terms that the spin flip negates, so an automorphism that
+    exchanges them includes the flip.
+    """
     import igraph  # Only a budget needs it, and it takes a quarter of a second.
 
     n, terms = operator.n_sites, [(c.real, name.split()) for c, name in operator.terms if name]
@@ -25,12 +37,8 @@ def automorphisms(operator: Operator, may_flip: bool) -> list[tuple[list[int], b
         if is_odd := sum(f[0] != "X" for f in factors) % 2:
             edges.append((vertex, signs[value < 0]))
         values.append(abs(value) if is_odd else value)
-    colours = [*np.arange(4).repeat(n), 4, 4 if may_flip else 5, *(6 + _ranks(np.array(values)))]
+    distinct, place = np.unique(values, return_inverse=True)
+    ranks = (np.diff(distinct, prepend=distinct[:1]) > operator.tolerance).cumsum()[place]
+    colours = [*np.arange(4).repeat(n), 4, 4 if may_flip else 5, *(6 + ranks)]
     found = igraph.Graph(len(colours), edges).automorphism_group(color=list(map(int, colours)))
     return [(image[:n], image[signs[0]] != signs[0]) for image in found]
-
-
-def _ranks(values: np.ndarray) -> np.ndarray:
-    distinct, place = np.unique(values, return_inverse=True)
-    is_new = np.diff(distinct, prepend=distinct[:1]) > _SAME * np.abs(values).max(initial=0)
-    return is_new.cumsum()[place]

@@ -36,11 +36,8 @@ def uncoupled_sites(hamiltonian: Hamiltonian) -> list[int]:
 
 
 def _conserved(operator: Operator) -> list[str]:
-    sites, turn = range(operator.n_sites), str.maketrans("XYZ", "YZX")
-    has_flip = operator.commutes_with(sites, flip=True)
-    if not operator.conserves_sz:
-        has_parity = operator.conserves_parity(sites)
-        return ["the parity of down spins"] * has_parity + ["the spin flip"] * has_flip
-    turned = ((c, string.translate(turn)) for c, string in operator.terms)
-    has_spin = has_flip and Operator(operator.n_sites, turned).conserves_sz
-    return ["total spin"] * has_spin + ["Sz"] + ["the spin flip"] * has_flip
+    if operator.conserves_sz:
+        found = ["total spin"] * operator.conserves_total_spin + ["Sz"]
+    else:
+        found = ["the parity of down spins"] * operator.conserves_parity(range(operator.n_sites))
+    return found + ["the spin flip"] * operator.commutes_with(range(operator.n_sites), flip=True)

@@ -1,17 +1,21 @@
 """Exact diagonalisation, over the configurations of a `Space`."""
 
 import numpy as np
+import torch
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from antn_lightning.errors import InputError
 from antn_lightning.physics.cache import load_cached, save_cached
+from antn_lightning.physics.configurations import from_index, to_index
+from antn_lightning.physics.connections import elements_of
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Space
-from antn_lightning.physics.units import dimensionless, energy_unit
+from antn_lightning.physics.units import reproducible, unit_of
 from antn_lightning.progress import progress_bar
 
-_CACHE_ABOVE_SITES = 16
+_CACHE_ABOVE_SITES = 16  # Below, diagonalising is about as quick as reading the result.
+_ELEMENTS_AT_ONCE = 2**20  # terms times rows; more is no faster
 
 
 def require_hermitian(operator: Operator) -> None:
@@ -25,28 +29,23 @@ def require_hermitian(operator: Operator) -> None:
 
 def sparse_matrix(operator: Operator, space: Space | None = None) -> sparse.csr_array:
     """Return the matrix over space.indices(). It is real if the operator is."""
-    space = space or Space(operator.n_sites)
+    space, is_real = space or Space(operator.n_sites), operator.is_real
     space.require_conserved(operator)
     index = space.indices(bytes_each=30 * len(operator.flips) + 400)
-    places = 1 << np.arange(operator.n_sites - 1, -1, -1)
-    signs = operator.signs @ places
-    coefficients = operator.coefficients.real if operator.is_real else operator.coefficients
-    position = np.int32 if len(index) < 2**31 else np.int64
-    entries = [(np.empty(0, coefficients.dtype), np.empty(0, position), np.empty(0, position))]
-    for f, flips in enumerate(operator.flips @ places):
-        values = np.zeros(len(index), coefficients.dtype)
-        for t in np.flatnonzero(operator.group == f):
-            values += coefficients[t] * (1.0 - 2 * (np.bitwise_count(index & signs[t]) & 1))
-        rows = np.flatnonzero(values)
-        columns = index[rows] ^ flips
-        if len(index) < 2**operator.n_sites:
-            place = np.searchsorted(index, columns).clip(max=len(index) - 1)
-            inside = index[place] == columns  # Rounding may leave a trace of an element outside.
-            rows, columns = rows[inside], place[inside]
-        entries.append((values[rows], rows.astype(position), columns.astype(position)))
-    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-    del entries
-    return sparse.csr_array((values, (rows, columns)), shape=(len(index), len(index)))
+    patterns = to_index(torch.from_numpy(operator.flips), space.dims).numpy()
+    blocks, rows_at_once = [], max(_ELEMENTS_AT_ONCE // (len(operator.group) + 1), 1)
+    for part in torch.from_numpy(index).split(rows_at_once):
+        real, imag = elements_of(operator, from_index(part, space.dims))
+        values = real.numpy() if is_real else torch.complex(real, imag).numpy()
+        pattern, rows = (values != 0).nonzero()
+        columns = found = part.numpy()[rows] ^ patterns[pattern]
+        if not space.is_free:
+            columns = np.searchsorted(index, found).clip(max=len(index) - 1)
+        inside = index[columns] == found  # Rounding may leave a trace of an element outside.
+        places = rows[inside].astype(np.int32), columns[inside].astype(np.int32)
+        entries = values[pattern, rows][inside], places
+        blocks.append(sparse.csr_array(entries, shape=(len(part), len(index))))
+    return sparse.vstack(blocks, format="csr")
 
 
 def ground_state(operator: Operator, space: Space | None = None) -> tuple[float, np.ndarray]:
@@ -61,7 +60,7 @@ def ground_state(operator: Operator, space: Space | None = None) -> tuple[float,
     use_cache = operator.n_sites > _CACHE_ABOVE_SITES and space.mask is None
     if use_cache and (stored := load_cached("exact", key)):
         return float(stored["energy"]), stored["vector"]
-    scaled = dimensionless(operator)
+    scaled = reproducible(operator)
     matrix = sparse_matrix(scaled, space)
     start = np.random.default_rng(0).normal(size=matrix.shape[0]).astype(matrix.dtype)
     if matrix.shape[0] <= 256:
@@ -72,7 +71,7 @@ def ground_state(operator: Operator, space: Space | None = None) -> tuple[float,
         vector = _lowest_vector(matrix, np.abs(scaled.coefficients).sum() or 1.0, start)
     vector = vector / vector[np.abs(vector).argmax()]
     vector /= np.linalg.norm(vector)
-    energy = energy_unit(operator) * float(np.vdot(vector, matrix @ vector).real)
+    energy = unit_of(operator) * float(np.vdot(vector, matrix @ vector).real)
     energy += operator.trace_mean
     if use_cache:
         save_cached("exact", key, {"energy": energy, "vector": vector})

@@ -19,6 +19,7 @@ from antn_lightning.limits import MAX_SITES, require_choice, require_count
 from antn_lightning.physics.cells import CELLS, COLUMN, Cell, triangular_form
 from antn_lightning.physics.isometries import Isometry, generators
 
+Order = Sequence[int] | np.ndarray
 GroupName = Literal["rotation", "point", "translation", "space"]
 Geometry = Literal[
     "square",
@@ -369,7 +370,12 @@ def site_order(grid: Sequence[int], kind: str | Sequence[int]) -> np.ndarray:
     return index.ravel()
 
 
-def checked_permutation(name: str, values: Sequence[int] | np.ndarray, n_sites: int) -> np.ndarray:
+def checked_order(order: Order | None, n_sites: int) -> np.ndarray:
+    """Return the physical site of each step. None means 0, 1, 2, ..."""
+    return np.arange(n_sites) if order is None else checked_permutation("order", order, n_sites)
+
+
+def checked_permutation(name: str, values: Order, n_sites: int) -> np.ndarray:
     """Return values as an int64 array, or refuse them unless they list every site once."""
     array = np.asarray(values)
     if array.dtype.kind not in "iu" or array.ndim != 1 or sorted(array) != list(range(n_sites)):

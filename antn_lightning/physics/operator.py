@@ -137,6 +137,13 @@ class Operator:
         )
         return self._negligible(commutator.values())
 
+    @cached_property
+    def conserves_total_spin(self) -> bool:
+        """Whether the operator is SU(2) symmetric: it commutes with the total Sz and Sx."""
+        cycle = str.maketrans("XYZ", "ZXY")
+        rotated = ((c, string.translate(cycle)) for c, string in self.terms)
+        return self.conserves_sz and Operator(self.n_sites, rotated).conserves_sz
+
     @property
     def trace_mean(self) -> float:
         """The real part of the identity's coefficient: the mean of the spectrum."""
@@ -146,6 +153,11 @@ class Operator:
     def site_strength(self) -> float:
         """The largest sum of the sizes of the terms on one site: the model's own unit of energy."""
         return float((np.abs(self.coefficients) @ (self.flips[self.group] | self.signs)).max())
+
+    @cached_property
+    def tolerance(self) -> float:
+        """The difference between two coefficients that is taken for rounding."""
+        return _TOLERANCE * max((abs(c) for m, c in self._sum.items() if any(m)), default=0)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -208,26 +220,19 @@ class Operator:
                 "Build both with the same n_sites."
             )
 
-    @cached_property
-    def _noise(self) -> float:
-        return _TOLERANCE * max((abs(c) for m, c in self._sum.items() if any(m)), default=0)
-
     def _negligible(self, values: Iterable[complex]) -> bool:
-        return all(abs(value) <= self._noise for value in values)
+        return all(abs(value) <= self.tolerance for value in values)
 
     def _not_hermitian(self) -> set[_Masks]:
-        return {m for m, c in self._sum.items() if abs(_pauli_coefficient(m, c).imag) > self._noise}
+        return {
+            m for m, c in self._sum.items() if abs(_pauli_coefficient(m, c).imag) > self.tolerance
+        }
 
     def _unpacked(self, masks: list[_Mask]) -> np.ndarray:
         array = np.zeros((len(masks), self.n_sites), bool)
         rows = np.repeat(np.arange(len(masks)), np.fromiter(map(len, masks), int))
         array[rows, np.fromiter(chain.from_iterable(masks), int)] = True
         return array
-
-
-def heisenberg_bond(i: int, j: int) -> list[Term]:
-    """Return the terms of sigma_i . sigma_j."""
-    return [(1.0, f"{pauli}{i} {pauli}{j}") for pauli in "XYZ"]
 
 
 @lru_cache(2**16)

@@ -8,7 +8,7 @@ from antn_lightning.physics.exact import ground_state
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.space import Space
-from antn_lightning.physics.units import dimensionless, energy_unit
+from antn_lightning.physics.units import centred, reproducible, unit_of
 
 MAX_EXACT_STATES = 200_000
 _MAX_EXACT_ELEMENTS = 10**8
@@ -31,17 +31,16 @@ def tabulated() -> list[tuple[Hamiltonian, float | None, Reference]]:
 def reference_energy(hamiltonian: Hamiltonian, space: Space) -> Reference | None:
     """Return the space's lowest energy from the table or a quick diagonalisation, or None."""
     operator, total_sz = hamiltonian.operator, space.total_sz
-    scaled = dimensionless(operator)
     for row in _rows() if space.fixes_only_sz else ():
         # The Sz = 0 or 1/2 sector of the table's Heisenberg models holds a member of every
         # multiplet, and so the global ground state; Sz and -Sz have the same levels.
         wanted = (None, 0.0, 0.5) if total_sz is None else (abs(total_sz),)
         if _sector(row) in wanted and _lattice(row).n_sites == operator.n_sites:
             listed = _hamiltonian(row).operator
-            if len(listed.terms) == len(scaled.terms) and (
-                dimensionless(listed).fingerprint == scaled.fingerprint
+            if len(listed.terms) == len(centred(operator).terms) and (
+                reproducible(listed).fingerprint == reproducible(operator).fingerprint
             ):
-                energy = float(row["energy"]) * (energy_unit(operator) / energy_unit(listed))
+                energy = float(row["energy"]) * (unit_of(operator) / unit_of(listed))
                 return Reference(energy + operator.trace_mean, row["kind"], row["source"])
     if not space.is_enumerable(min(MAX_EXACT_STATES, _MAX_EXACT_ELEMENTS // len(operator.flips))):
         return None

@@ -1,22 +1,54 @@
-"""Which configurations exist. The sampler, diagonalisation and DMRG all take a `Space`."""
+"""Which configurations exist. Samplers, amplitudes, diagonalisation and DMRG all ask a `Space`.
+
+PyTorch is imported only by the methods that need it, so that `--help` does not wait for it.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from enum import Enum
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from antn_lightning.errors import InputError
-from antn_lightning.limits import require_memory, require_number
-from antn_lightning.physics.operator import Operator
+from antn_lightning.limits import MAX_INDEX_BITS, require_memory, require_number
+from antn_lightning.physics.lattice import Order, checked_order
+from antn_lightning.physics.operator import Operator, Term
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-MAX_INDEX_SITES = 62  # A dense index is an int64.
+# The most that one spin flip can gain, in units of the site strength. A penalty this strong on
+# leaving the space outweighs it.
+FLIP_COST = 2.0
 
 ParityCheck = tuple[Sequence[int], int]  # sites, and the parity of their number of down spins
+Count = TypeVar("Count", int, np.ndarray, "Tensor")
+
+
+class Conserved(Enum):
+    """What the charge is: the number of down spins, its parity, or always 0.
+
+    The value is the modulus under which charges add, with 0 for none. Files store that number.
+    """
+
+    U1, NONE, Z2 = 0, 1, 2
+
+    @classmethod
+    def by(cls, operator: Operator) -> "Conserved":
+        """Return the finest charge that the operator conserves."""
+        if operator.conserves_sz:
+            return cls.U1
+        return cls.Z2 if operator.conserves_parity(range(operator.n_sites)) else cls.NONE
+
+    def charge(self, n_down: Count) -> Count:
+        """Return the charge of this many down spins."""
+        return n_down % self._value_ if self._value_ else n_down
+
+    def charges(self, n_sites: int) -> range:
+        """Return the charges that this many spins can have."""
+        return range(self.value or n_sites + 1)
 
 
 class Mask(ABC):
@@ -46,10 +78,15 @@ class Mask(ABC):
 class Space:
     """All configurations of n_sites spins, or those that obey one kind of constraint.
 
+    The methods take and return spins in `order`, which is that of sampling or of an MPS.
+
     Attributes:
-        n_down: The number of down spins at this total_sz, or None.
+        dims: The local dimension of each site.
+        conserved: Which charge is fixed: U1 by total_sz, or Z2 by a check of all sites.
+        charge: Its value.
         checks: The parity checks, as they were given.
-        mask: A user's own rule, which sees the sites in `order`.
+        local_checks: Those that leave out some site, and so are no charge.
+        mask: A user's own rule.
     """
 
     def __init__(
@@ -58,13 +95,18 @@ class Space:
         total_sz: float | None = None,
         checks: Sequence[ParityCheck] = (),
         mask: Mask | None = None,
-        order: Sequence[int] | None = None,
+        order: Order | None = None,
     ) -> None:
         self.n_sites, self.total_sz, self.mask = n_sites, total_sz, mask
-        self.n_down = None if total_sz is None else n_down(n_sites, total_sz)
-        self.checks = [(list(sites), parity) for sites, parity in checks]
-        self.order = list(range(n_sites) if order is None else order)
-        self.forced = _forced_steps(self.checks, self.order)
+        self.dims, self.order = (2,) * n_sites, checked_order(order, n_sites).tolist()
+        self.checks = [([int(site) for site in sites], parity) for sites, parity in checks]
+        self.local_checks = [check for check in self.checks if len(check[0]) < n_sites]
+        self._forced = _forced_steps(self.checks, self.order)
+        self.conserved, self.charge = Conserved.NONE, 0
+        if total_sz is not None:
+            self.conserved, self.charge = Conserved.U1, n_down(n_sites, total_sz)
+        elif parities := [parity for sites, parity in self.checks if len(sites) == n_sites]:
+            self.conserved, self.charge = Conserved.Z2, parities[0]
         kinds = {
             "a mask of your own": mask is not None,
             "total_sz": total_sz is not None,
@@ -77,15 +119,107 @@ class Space:
                 "U(1) mask off."
             )
 
+    @classmethod
+    def of_charge(cls, conserved: Conserved, charge: int, order: Order) -> "Space":
+        """Return all configurations of one charge."""
+        n = len(order)
+        total_sz = n / 2 - charge if conserved is Conserved.U1 else None
+        return cls(n, total_sz, [(range(n), charge)] * (conserved is Conserved.Z2), order=order)
+
+    def reordered(self, order: Order) -> "Space":
+        return Space(self.n_sites, self.total_sz, self.checks, self.mask, order)
+
+    def settings(self) -> dict[str, Any]:
+        """Return primitives for `Space(**settings, mask=mask)`. A user's mask is code."""
+        total_sz = None if self.total_sz is None else float(self.total_sz)
+        constraints = {"total_sz": total_sz, "checks": self.checks}
+        return {"n_sites": self.n_sites, "order": self.order} | constraints
+
+    @property
+    def key(self) -> object:
+        """What tells this space from others in the cache, apart from its order and a mask."""
+        return self.charge if self.conserved is Conserved.U1 else self.checks or None
+
     @property
     def fixes_only_sz(self) -> bool:
         """Whether there is no constraint but, perhaps, total_sz."""
         return self.mask is None and not self.checks
 
     @property
-    def key(self) -> object:
-        """Primitives that tell this space from others, apart from a user's mask."""
-        return [([int(i) for i in sites], p) for sites, p in self.checks] or self.n_down
+    def is_free(self) -> bool:
+        """Whether every configuration is allowed."""
+        return self.fixes_only_sz and self.total_sz is None
+
+    @property
+    def flip_keeps_charge(self) -> bool:
+        return self.conserved.charge(self.n_sites - self.charge) == self.charge
+
+    def allows(self, x: "Tensor") -> "Tensor":
+        """Return whether each of (batch, sites) configurations is allowed."""
+        if self.mask is None and not self.local_checks:
+            return self.conserved.charge(x.sum(1)) == self.charge
+        return self.allowed_along(x).gather(1, x.T[:, None].long()).all(0)[0]
+
+    def allowed(self, prefix: "Tensor") -> "Tensor":
+        """Return which values may follow each of (batch, k) prefixes, as (batch, 2) booleans."""
+        import torch
+
+        step = prefix.shape[1]
+        if self.mask is not None:
+            return self.mask.allowed(prefix.long(), self.order)
+        if self.conserved is Conserved.U1:
+            return self._within_reach(prefix.sum(1), step)
+        if step not in self._forced:
+            return prefix.new_ones(len(prefix), 2, dtype=torch.bool)
+        earlier, parity = self._forced[step]
+        down = sum((prefix[:, k] for k in earlier), prefix.new_full((len(prefix),), parity)) % 2
+        return torch.stack([down == 0, down == 1], 1)
+
+    def allowed_along(self, x: "Tensor", start: int = 0) -> "Tensor":
+        """Return `allowed` for each step of x from `start` on, as (steps, 2, batch)."""
+        import torch
+
+        if self.mask is not None:
+            return self.mask.allowed_along(x, self.order, start)
+        if self.conserved is not Conserved.U1:
+            return torch.stack([self.allowed(x[:, :k]).T for k in range(start, self.n_sites)])
+        down = (x.cumsum(1, dtype=torch.int16) - x)[:, start:].T.contiguous()
+        steps = torch.arange(start, self.n_sites, device=x.device, dtype=torch.int16)
+        return self._within_reach(down, steps[:, None])
+
+    def log_odds_of_up(self, n_down: "Tensor", step: "Tensor") -> "Tensor":
+        """Return them for a step, if all configurations of the charge are equally likely.
+
+        n_down counts the earlier down spins, in the floating type of the result.
+        """
+        left, missing = self.n_sites - step, self.charge - n_down
+        if self.conserved is Conserved.U1:
+            return (left - missing).log() - missing.log()
+        forced = (1 - 2 * (missing % 2)) * math.inf
+        return forced.where((left == 1) & (self.conserved is Conserved.Z2), 0)
+
+    def random_configurations(self, count: int) -> "Tensor":
+        """Return the same int64 rows each time. Each has its own bias, so the charges vary."""
+        import torch
+
+        rng = np.random.default_rng(0)
+        x = torch.from_numpy(rng.random((count, self.n_sites)) < rng.random((count, 1))).long()
+        for k in range(self.n_sites):
+            x[:, k] ^= ~self.allowed(x[:, :k]).gather(1, x[:, k, None])[:, 0]
+        if not self.allows(x).all():
+            raise self.dead_end()
+        return x
+
+    def dead_end(self) -> InputError:
+        return InputError(
+            f"{type(self.mask).__name__} allowed a prefix that it cannot continue, so the state is "
+            "not normalised. Forbid the spin that leads to the dead end."
+        )
+
+    def penalised(self, operator: Operator) -> Operator:
+        """Return the operator plus a penalty that is zero where the local checks hold."""
+        terms = [(len(self.local_checks), ""), *check_terms(self.local_checks)]
+        return operator + FLIP_COST * operator.site_strength * Operator(self.n_sites, terms)
 
     def require_conserved(self, operator: Operator) -> None:
         """Refuse a total Sz or a parity that the operator changes."""
@@ -103,49 +237,52 @@ class Space:
 
     def is_enumerable(self, most: int) -> bool:
         """Tell whether `indices` would list at most this many configurations."""
-        if self.n_sites > MAX_INDEX_SITES:
+        if math.prod(self.dims) > 2**MAX_INDEX_BITS:
             return False
         return self._size() <= most if self.mask is None else self._grown(most) is not None
 
-    def indices(self, bytes_each: int = 24) -> np.ndarray:
+    def indices(self, bytes_each: int = 128) -> np.ndarray:
         """Return the ascending dense indices, if there is room for this much work on each."""
-        if self.n_sites > MAX_INDEX_SITES:
+        from antn_lightning.physics.configurations import to_index
+
+        if math.prod(self.dims) > 2**MAX_INDEX_BITS:
             raise InputError(
                 f"{self.n_sites} sites are too many to enumerate. Use fewer sites, or sample."
             )
         if self.mask is None:
             size, way_out = self._size(), "Use fewer sites, or a sector of total_sz."
             require_memory(size * bytes_each, f"A basis of {size:,} states", way_out)
-        if self.n_down is not None:
-            return _with_ones(self.n_sites, self.n_down)
-        grown = None if self.fixes_only_sz else self._grown(math.inf)
-        if grown is None:
-            return np.arange(2**self.n_sites)
-        return np.sort(grown @ (1 << self.n_sites - 1 - np.array(self.order)))
+        if self.is_free or (x := self._grown(math.inf)) is None:
+            return np.arange(self._size())
+        return np.sort(to_index(x[:, np.argsort(self.order)], self.dims).numpy())
 
     def _size(self) -> int:
-        if self.n_down is not None:
-            return math.comb(self.n_sites, self.n_down)
-        return 2 ** (self.n_sites - len(self.forced))
+        if self.conserved is Conserved.U1:
+            return math.comb(self.n_sites, self.charge)
+        return math.prod(self.dims) >> len(self._forced)
 
-    def _grown(self, most: float) -> np.ndarray | None:
-        """Return all configurations in `order`, grown a spin at a time, unless they exceed most."""
-        prefixes = np.zeros((1, 0), np.int8)
-        for step in range(self.n_sites):
-            allowed = np.ones((len(prefixes), 2), bool)
-            if self.mask is not None:
-                import torch
+    def _grown(self, most: float) -> "Tensor | None":
+        """Return all configurations, grown a spin at a time, unless they exceed most."""
+        import torch
 
-                rows = torch.from_numpy(prefixes).long()
-                allowed = self.mask.allowed(rows, self.order).numpy()
-            elif step in self.forced:
-                earlier, parity = self.forced[step]
-                allowed = (prefixes[:, earlier].sum(1, keepdims=True) + (0, 1)) % 2 == parity
-            row, spin = allowed.nonzero()
+        prefixes = torch.zeros(1, 0, dtype=torch.int8)
+        for _ in self.order:
+            row, spin = self.allowed(prefixes).nonzero().T
             if len(row) > most:
                 return None
-            prefixes = np.column_stack([prefixes[row], spin.astype(np.int8)])
+            prefixes = torch.column_stack([prefixes[row], spin.to(torch.int8)])
         return prefixes
+
+    def _within_reach(self, n_down: "Tensor", step: "Tensor | int") -> "Tensor":
+        """Return whether there is room for another up spin, and for another down spin."""
+        import torch
+
+        return torch.stack([step - n_down < self.n_sites - self.charge, n_down < self.charge], 1)
+
+
+def check_terms(checks: Sequence[ParityCheck]) -> list[Term]:
+    """Return a Pauli string for each check, which is -1 where it holds and 1 elsewhere."""
+    return [(2 * parity - 1, " ".join(f"Z{site}" for site in sites)) for sites, parity in checks]
 
 
 def n_down(n_sites: int, total_sz: float) -> int:
@@ -189,15 +326,3 @@ def _forced_steps(
                 "Remove it or change its parity."
             )
     return {last: (sorted(steps - {last}), parity) for last, (steps, parity) in rules.items()}
-
-
-def _with_ones(n_bits: int, wanted: int) -> np.ndarray:
-    """Return, in ascending order, the numbers of n_bits bits in which this many are 1."""
-    none, by_count = np.empty(0, np.int64), {0: np.zeros(1, np.int64)}
-    for bit in range(n_bits):
-        reachable = range(max(0, wanted - (n_bits - 1 - bit)), wanted + 1)
-        by_count = {
-            k: np.concatenate([by_count.get(k, none), by_count.get(k - 1, none) | 1 << bit])
-            for k in reachable
-        }
-    return by_count[wanted]

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from antn_lightning.estimators.local_values import connections
 from antn_lightning.estimators.sampling import Batch
 from antn_lightning.estimators.statistics import Moments, with_error
+from antn_lightning.physics.connections import connections
 from antn_lightning.physics.operator import Operator
 
 # Changes of the energy, as shares of its distance from the mean of all states.

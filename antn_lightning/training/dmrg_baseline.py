@@ -31,11 +31,11 @@ def dmrg_baseline(problem: VMC) -> tuple[MPS, dict[str, Any], Checkpoint]:
     """Return the MPS that this module would start from, its result.json and its checkpoint."""
     began, finder = time.monotonic(), problem.start_finder()
     found = finder.run_dmrg(problem.ansatz.bond_dim)
-    seconds = time.monotonic() - began
+    seconds, tensors = time.monotonic() - began, found.mps.to_dense_tensors()
     # The energy is that of the MPS as it is, so the saved state gets no mask.
     unmasked = dataclasses.replace(problem.ansatz, total_sz=None)
     module = VMC(problem.hamiltonian, unmasked, seed=problem.seed).double()
-    module.psi.set_mps(padded(found.mps, unmasked.bond_dim))
+    module.psi.set_mps(padded(tensors, unmasked.bond_dim))
     is_in_sector = found.sz_variance < 1e-6 or not problem.space.total_sz
     summary = finder.references() if is_in_sector and problem.space.mask is None else {}
     n, offset = module.lattice.n_sites, module.operator.trace_mean
@@ -43,7 +43,7 @@ def dmrg_baseline(problem: VMC) -> tuple[MPS, dict[str, Any], Checkpoint]:
         **summary,
         "objective": "dmrg",
         "training_seconds": seconds,
-        "n_parameters": sum(t.size * (1 + np.iscomplexobj(t)) for t in found.mps),
+        "n_parameters": sum(t.size * (1 + np.iscomplexobj(t)) for t in tensors),
         "energy": found.energy,
         "energy_error": 0.0,
         "energy_per_site": found.energy / n,
@@ -58,4 +58,4 @@ def dmrg_baseline(problem: VMC) -> tuple[MPS, dict[str, Any], Checkpoint]:
     }
     start = {"needs_noise": False, "summary": summary}
     header = checkpoint_header(module) | {"elapsed": seconds, "start": start}
-    return found.mps, result, {"state_dict": module.state_dict(), "global_step": 0, "antn": header}
+    return tensors, result, {"state_dict": module.state_dict(), "global_step": 0, "antn": header}

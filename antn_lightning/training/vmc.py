@@ -20,7 +20,7 @@ from antn_lightning.estimators.statistics import energy_metrics, shifted
 from antn_lightning.physics.convert import as_hamiltonian
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.space import Mask
-from antn_lightning.physics.units import centred, energy_unit
+from antn_lightning.physics.units import centred, largest_coefficient
 from antn_lightning.state import saved_hamiltonian
 from antn_lightning.training import diagnosis
 from antn_lightning.training.objective import Objective, Scheduler
@@ -88,7 +88,7 @@ class VMC(Objective):
         lattice = hamiltonian.lattice
         super().__init__(lattice, ansatz, optimizer, observables, mask, seed, lr_scheduler, signs)
         self.hamiltonian, self.operator = hamiltonian.inlined(), hamiltonian.operator
-        self._centred, self.unit = centred(self.operator), energy_unit(self.operator)
+        self._centred, self.unit = centred(self.operator), largest_coefficient(self.operator)
         self.space.require_conserved(self.operator)
         require_symmetries(ansatz.symmetry, hamiltonian)
         require_mask_fits(self.space, ansatz.symmetry, lattice, self.operator)

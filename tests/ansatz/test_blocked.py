@@ -16,6 +16,7 @@ from antn_lightning.estimators.local_values import local_values
 from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.mps.dense import padded, to_dense
 from antn_lightning.physics.groups import Group
+from antn_lightning.physics.space import Conserved
 
 N = 8
 every_kind = pytest.mark.parametrize(
@@ -38,7 +39,7 @@ def random_charged(n, modulus, is_complex, holes=False, order=None):
             tensor[:, 1] = 0
         tensors.append(tensor * allowed)
         left = right
-    return ChargedMPS.from_dense_tensors(tensors, order, modulus)
+    return ChargedMPS.from_dense_tensors(tensors, order, Conserved(modulus))
 
 
 def uniform(*shape):
@@ -116,7 +117,7 @@ def test_empty_batches_and_parents_without_children_are_evaluated():
 def test_4096_sites_do_not_underflow():
     n, logs = 4096, torch.tensor([0.6, 0.8], dtype=torch.float64).log()
     blocks = [{(0, 0): np.array([[0.6]]), (0, 1): np.array([[0.8]])}] * n
-    network = BlockedMPS.from_mps(ChargedMPS(blocks, 1, np.arange(n)))
+    network = BlockedMPS.from_mps(ChargedMPS(blocks, Conserved.NONE, np.arange(n)))
     x = network.sample(uniform(2, n))
     y = x.clone()
     y[:, [0, -1]] ^= 1

@@ -14,10 +14,10 @@ from helpers import all_configurations, index_of
 
 import antn_lightning as antn
 from antn_lightning.cli import main
+from antn_lightning.mps.dmrg import dmrg
 from antn_lightning.training.auto import budget, plan, polish, race
 from antn_lightning.training.auto.descent import Descent
 from antn_lightning.training.auto.objective import AutoVMC
-from antn_lightning.training.starts.conservation import dmrg_in
 
 LADDER = f"{H}={{lattice: {{shape: [2, 4]}}, j2: 0.2}}"
 BRIEF = ["--budget=1h", "--trainer.max_steps=6", "--data.test_size=2000"]
@@ -28,8 +28,8 @@ def small_race(patch, bond):
     clock, step = [0.0], Descent.step
 
     def probe(self, seconds, save_to):
-        operator = self.hamiltonian.operator
-        return dmrg_in(self.space, operator, self.order, 0, [], seconds=seconds, max_bond=bond)
+        space = self.space.reordered(self.order)
+        return dmrg(self.hamiltonian.operator, space, bond, seconds=seconds)
 
     def timed_step(self, factor):
         clock[0] += 100

@@ -87,7 +87,7 @@ def test_a_signal_that_an_import_would_swallow_still_stops_the_run(tmp_path, run
 def test_a_signal_during_dmrg_waits_for_the_step_at_which_dmrg_saves(run, unbroken, monkeypatch):
     reached = []
 
-    def dmrg(*_):
+    def dmrg(*_, **__):
         with progress_bar("DMRG", None, "step") as bar:
             signal.raise_signal(signal.SIGTERM)
             reached.append("the end of the step")

@@ -59,7 +59,8 @@ def test_the_error_bar_covers_the_truth_as_often_as_it_should(monkeypatch):
     psi, energy, misses, truths = exactly(vector), mean(vector, matrix), [], []
     for k in range(120):
         found = lanczos_energy(psi, SMALL_RING, energy, MonteCarlo((k,)), 2000)
-        stepped = vector + alphas[-1] * (matrix @ vector - energy * vector)
+        alpha = alphas[-1] / SMALL_RING.site_strength
+        stepped = vector + alpha * (matrix @ vector - energy * vector)
         truths.append(mean(stepped / np.linalg.norm(stepped), matrix))
         misses.append(shifted(found, -truths[-1]))
     assert_coverage(misses, 0)

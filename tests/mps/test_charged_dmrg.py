@@ -6,18 +6,19 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from physics.oracles import is_right_canonical, kron_matrix, vector_of
+from physics.oracles import heisenberg_bond, is_right_canonical, kron_matrix, vector_of
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from antn_lightning.errors import InputError
 from antn_lightning.mps.charged import dmrg as module
-from antn_lightning.mps.charged.dmrg import charged_dmrg
 from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.mps.charged.plan import Footprint
+from antn_lightning.mps.dmrg import dmrg
 from antn_lightning.physics.exact import sparse_matrix
 from antn_lightning.physics.hamiltonian import J1J2, XXZ, TransverseIsing
 from antn_lightning.physics.lattice import Lattice
-from antn_lightning.physics.operator import Operator, heisenberg_bond
+from antn_lightning.physics.operator import Operator
+from antn_lightning.physics.space import Space
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -33,6 +34,12 @@ def clock(monkeypatch, tmp_path):
     ticks = itertools.count()
     monkeypatch.setattr(module, "monotonic", lambda: float(next(ticks)))
     return ticks
+
+
+def charged_dmrg(operator, order=None, max_bond=2048, total_sz=None, checks=(), **options):
+    return dmrg(
+        operator, Space(operator.n_sites, total_sz, checks, order=order), max_bond, **options
+    )
 
 
 def energy_of(operator, result):
@@ -76,7 +83,7 @@ def test_it_finds_the_ground_state_of_any_model_in_any_order(name):
     assert result.energy == pytest.approx(exact, rel=1e-8)
     assert result.energy == pytest.approx(energy_of(operator, result), rel=1e-12)
     assert result.converged and result.sector_is_settled and result.seconds < 2000
-    assert result.mps.modulus == modulus
+    assert result.mps.conserved.value == modulus
     assert result.mps.dtype == (float if operator.is_real else complex)
     assert is_right_canonical(result.mps.to_dense_tensors())
 
@@ -101,17 +108,19 @@ def test_neither_the_unit_nor_a_constant_changes_the_state(unit, constant):
 )
 def test_a_given_sector_is_kept(name, sector):
     operator, ((kind, value),) = MODELS[name][0], sector.items()
-    result = charged_dmrg(operator, seconds=AMPLE, **sector)
-    downs = np.bitwise_count(np.arange(2**operator.n_sites))
+    n = operator.n_sites
+    space = Space(n, n / 2 - value) if kind == "n_down" else Space(n, checks=[(range(n), value)])
+    result = dmrg(operator, space, 2048, seconds=AMPLE)
+    downs = np.bitwise_count(np.arange(2**n))
     inside = (downs if kind == "n_down" else downs % 2) == value
     matrix = kron_matrix(operator.n_sites, operator.terms)[inside][:, inside]
     assert result.energy == pytest.approx(np.linalg.eigvalsh(matrix)[0], rel=1e-8)
-    assert getattr(result, kind) == value
+    assert np.linalg.norm(vector_of(result.mps.to_dense_tensors())[inside]) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("seconds", [0, 30, 145, 157])
 def test_a_run_that_is_cut_short_is_on_time_and_reports_its_own_energy(seconds, clock):
-    result = charged_dmrg(LARGE, seconds=seconds, n_down=8)
+    result = charged_dmrg(LARGE, seconds=seconds, total_sz=0)
     assert next(clock) <= max(1.15 * seconds, 60)
     assert not result.converged
     assert result.energy == pytest.approx(energy_of(LARGE, result), rel=1e-12)
@@ -119,17 +128,17 @@ def test_a_run_that_is_cut_short_is_on_time_and_reports_its_own_energy(seconds, 
 
 
 def test_max_bond_is_kept_and_a_run_at_it_converges():
-    result = charged_dmrg(LARGE, seconds=AMPLE, max_bond=6, n_down=8)
+    result = charged_dmrg(LARGE, seconds=AMPLE, max_bond=6, total_sz=0)
     assert result.converged and result.bond == 6
     assert result.energy == pytest.approx(energy_of(LARGE, result), rel=1e-12)
 
 
 def test_a_repeat_is_free_and_more_time_continues():
-    first = charged_dmrg(LARGE, seconds=150, n_down=8)
-    again = charged_dmrg(LARGE, seconds=150, n_down=8, on_progress=pytest.fail)
+    first = charged_dmrg(LARGE, seconds=150, total_sz=0)
+    again = charged_dmrg(LARGE, seconds=150, total_sz=0, on_progress=pytest.fail)
     assert again.cached and not first.cached
     assert (again.energy, again.history) == (first.energy, first.history)
-    longer = charged_dmrg(LARGE, seconds=300, n_down=8)
+    longer = charged_dmrg(LARGE, seconds=300, total_sz=0)
     assert longer.history[: len(first.history)] == first.history
     assert longer.energy < first.energy and first.seconds < longer.seconds <= 315
 
@@ -141,12 +150,12 @@ def test_an_interrupted_run_resumes_from_its_file_with_its_time_counted(tmp_path
 
     path, seen = tmp_path / "start.npz", []
     with pytest.raises(KeyboardInterrupt):
-        charged_dmrg(LARGE, seconds=300, n_down=8, save_to=path, on_progress=interrupt)
+        charged_dmrg(LARGE, seconds=300, total_sz=0, save_to=path, on_progress=interrupt)
     with np.load(path, allow_pickle=False) as arrays:
         assert ChargedMPS.from_arrays(dict(arrays)).charge == 8
         energy = arrays["energy"]
     monkeypatch.setenv("ANTN_CACHE_DIR", str(tmp_path / "other"))
-    result = charged_dmrg(LARGE, seconds=300, n_down=8, save_to=path, on_progress=seen.append)
+    result = charged_dmrg(LARGE, seconds=300, total_sz=0, save_to=path, on_progress=seen.append)
     assert seen[0] > 0.6 and result.energy < energy
 
 
@@ -170,17 +179,17 @@ def test_a_damaged_file_or_that_of_another_problem_is_replaced(tmp_path):
 
 def test_environments_that_are_made_again_give_the_same_energy(monkeypatch, tmp_path):
     operator = MODELS["stripes, odd"][0]
-    kept = charged_dmrg(operator, seconds=AMPLE, max_bond=4, n_down=4)
+    kept = charged_dmrg(operator, seconds=AMPLE, max_bond=4, total_sz=0.5)
     monkeypatch.setattr(Footprint, "stride", lambda self, bond: 3)
     monkeypatch.setenv("ANTN_CACHE_DIR", str(tmp_path / "other"))
-    remade = charged_dmrg(operator, seconds=AMPLE, max_bond=4, n_down=4)
+    remade = charged_dmrg(operator, seconds=AMPLE, max_bond=4, total_sz=0.5)
     assert not remade.cached and remade.energy == pytest.approx(kept.energy, rel=1e-10)
 
 
 def test_memory_bounds_the_bond():
     charged_dmrg(SMALL, seconds=0)  # Imports are not part of the bound.
     tracemalloc.start()
-    result = charged_dmrg(LARGE, seconds=300, n_down=8, max_bytes=5e6)
+    result = charged_dmrg(LARGE, seconds=300, total_sz=0, max_bytes=5e6)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 5e6 and 32 < result.bond < 200 and not result.converged
@@ -190,7 +199,7 @@ def test_tenpy_is_quiet_and_is_not_imported_until_it_runs(caplog):
     with caplog.at_level(logging.DEBUG):
         charged_dmrg(SMALL, seconds=AMPLE)
     assert not caplog.records
-    code = f"import sys, {module.__name__}; sys.exit('tenpy' in sys.modules)"
+    code = f"import sys, {dmrg.__module__}; sys.exit('tenpy' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
@@ -198,10 +207,10 @@ def test_tenpy_is_quiet_and_is_not_imported_until_it_runs(caplog):
     ("operator", "options", "message"),
     [
         (Operator(2, [(1, "S+0")]), {}, "not Hermitian"),
-        (Operator(2, [(1, "X0")]), {"n_down": 1}, "does not conserve Sz"),
-        (Operator(2, [(1, "X0")]), {"parity": 1}, "does not conserve the parity"),
-        (SMALL, {"n_down": 7}, "from 0 to 6"),
-        (SMALL, {"n_down": 3, "parity": 0}, "contradicts"),
+        (Operator(2, [(1, "X0")]), {"total_sz": 0}, "conserves Sz"),
+        (Operator(2, [(1, "X0")]), {"checks": [([0, 1], 1)]}, "does not conserve the parity"),
+        (SMALL, {"total_sz": -4}, "impossible on 6 sites"),
+        (SMALL, {"total_sz": 0, "checks": [(range(6), 0)]}, "cannot be combined"),
         (SMALL, {"seconds": float("nan")}, "finite"),
         (SMALL, {"max_bytes": 100}, "Allow at least"),
         (SMALL, {"order": [0, 1]}, "not a permutation"),

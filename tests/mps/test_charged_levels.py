@@ -5,14 +5,15 @@ import pytest
 from helpers import dot, kron_matrix
 
 from antn_lightning import J1J2, XXZ, Lattice, PauliSum, TransverseIsing
-from antn_lightning.mps.charged.dmrg import charged_dmrg
 from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.mps.charged.spin import spin_squared
 from antn_lightning.mps.dense import to_dense
+from antn_lightning.mps.dmrg import UNTIMED, dmrg
+from antn_lightning.physics.space import Conserved, Space
 
 TWISTED = ["0.7 X0 Y1", "-0.7 Y0 X1", "1 X1 X2", "0.4 Z2 Z3", "1 Y3 Y4", "0.3 X4", "0.5 Z1", "1 Z0"]
 MODELS = {
-    "degenerate momenta": (J1J2(Lattice(6, "periodic"), j2=0.2), 3, 5),
+    "degenerate momenta": (J1J2(Lattice(6, "periodic"), j2=0.2), 0, 5),
     "multiplets in every sector": (J1J2(Lattice(5)), None, 4),
     "a field picks the sector": (XXZ(Lattice(5), delta=0.5, hz=0.7), None, 3),
     "parity": (PauliSum(Lattice(5), [f"-1 X{i} X{i + 1}" for i in range(4)] + ["1 Z2"]), None, 3),
@@ -27,13 +28,15 @@ def downs(n):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_each_level_is_found_once(name):
-    model, n_down, count = MODELS[name]
+    model, total_sz, count = MODELS[name]
     matrix, lower, energies = kron_matrix(model.n_sites, model.operator.terms), [], []
     for _ in range(count):
-        found = charged_dmrg(model.operator, seconds=1e6, n_down=n_down, lower=lower, max_bond=8)
+        found = dmrg(
+            model.operator, Space(model.n_sites, total_sz), 8, seconds=UNTIMED, lower=lower
+        )
         lower.append(found.mps)
         energies.append(found.energy)
-    inside = downs(model.n_sites) == (n_down or downs(model.n_sites))
+    inside = (2 * downs(model.n_sites) == model.n_sites) | (total_sz is None)
     assert energies == pytest.approx(
         np.linalg.eigvalsh(matrix[inside][:, inside])[:count], abs=1e-5
     )
@@ -43,10 +46,9 @@ def test_each_level_is_found_once(name):
 
 def test_the_energy_leaves_out_the_penalty_of_a_state_that_cannot_be_avoided():
     operator = J1J2(Lattice(3)).operator
-    only = charged_dmrg(operator, seconds=1e6, n_down=0)
-    assert charged_dmrg(operator, seconds=1e6, n_down=0, lower=[only.mps]).energy == pytest.approx(
-        2
-    )
+    only = dmrg(operator, Space(3, 1.5), 8, seconds=UNTIMED)
+    again = dmrg(operator, Space(3, 1.5), 8, seconds=UNTIMED, lower=[only.mps])
+    assert again.energy == pytest.approx(2)
 
 
 @pytest.mark.parametrize("modulus", [0, 1, 2])
@@ -54,7 +56,7 @@ def test_the_parts_of_a_vector_and_their_total_spin(modulus):
     vector = np.random.default_rng(0).normal(size=(32, 2)) @ [1, 1j]
     vector, order = vector / np.linalg.norm(vector), [2, 0, 4, 1, 3]
     total = kron_matrix(5, [term for i in range(5) for j in range(5) for term in dot(i, j, 0.25)])
-    parts = ChargedMPS.parts_of(vector, order, modulus, 8, 0)
+    parts = ChargedMPS.parts_of(vector, order, Conserved(modulus), 8, 0)
     assert len(parts) == (modulus or 6)
     for mps in parts:
         own = vector * ((downs(5) % modulus if modulus else downs(5)) == mps.charge)

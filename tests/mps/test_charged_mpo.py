@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from physics.oracles import kron_matrix
+from physics.oracles import heisenberg_bond, kron_matrix
 
 from antn_lightning.mps.charged.mpo import charged_mpo
-from antn_lightning.mps.charged.mps import reduced
-from antn_lightning.physics.operator import Operator, heisenberg_bond
+from antn_lightning.physics.operator import Operator
+from antn_lightning.physics.space import Conserved
 
 RING = [(0.3j, "S+0 S-3 Z1 S+4 S-2"), (-0.3j, "S-0 S+3 Z1 S-4 S+2")]
 
@@ -19,11 +19,11 @@ RING = [(0.3j, "S+0 S-3 Z1 S+4 S-2"), (-0.3j, "S-0 S+3 Z1 S-4 S+2")]
 )
 def test_the_blocks_multiply_out_to_the_operator(terms, modulus):
     order, partial = np.array([2, 0, 4, 1, 3]), {0: np.ones((1, 1, 1))}
-    for tensor in charged_mpo(Operator(5, terms), order, modulus):
+    for tensor in charged_mpo(Operator(5, terms), order, Conserved(modulus)):
         before, partial = partial, {}
         for (q, row, column), block in tensor.items():
             unit = np.outer(np.eye(2)[row], np.eye(2)[column])
-            right = reduced(q + row - column, modulus)
+            right = (q + row - column) % modulus if modulus else q + row - column
             partial[right] = partial.get(right, 0) + np.kron(
                 np.tensordot(block.T, before[q], 1), unit
             )
@@ -33,5 +33,5 @@ def test_the_blocks_multiply_out_to_the_operator(terms, modulus):
 
 def test_equal_couplings_between_all_spins_need_five_channels():
     terms = [term for i in range(12) for j in range(i) for term in heisenberg_bond(i, j)]
-    middle = charged_mpo(Operator(12, terms), np.arange(12), 0)[6]
+    middle = charged_mpo(Operator(12, terms), np.arange(12), Conserved.U1)[6]
     assert {q: len(block) for (q, _, _), block in middle.items()} == {-1: 1, 0: 3, 1: 1}

@@ -7,6 +7,7 @@ from tenpy.networks.site import FermionSite, SpinHalfSite, SpinSite
 
 from antn_lightning.errors import InputError
 from antn_lightning.mps.charged.mps import ChargedMPS
+from antn_lightning.physics.space import Conserved
 
 SPINS = ["up", "down", "down", "up", "up", "up"]
 
@@ -31,7 +32,11 @@ def state(mps):
 def test_a_tenpy_state_keeps_its_expectation_values(kind, sort_charge, conserve, modulus):
     psi, sites = entangled(kind(conserve=conserve, sort_charge=sort_charge)), [3, 0, 5, 1, 2, 4]
     mps = ChargedMPS.from_tenpy(psi, sites)
-    assert (mps.modulus, mps.charge, mps.bond_dim) == (modulus, 0 if modulus else 2, max(psi.chi))
+    assert (mps.conserved.value, mps.charge, mps.bond_dim) == (
+        modulus,
+        0 if modulus else 2,
+        max(psi.chi),
+    )
     assert is_right_canonical(mps.to_dense_tensors())
     vector = state(mps)
     for term, theirs in [
@@ -71,7 +76,7 @@ def test_dense_tensors_of_any_scale_keep_their_state_and_phase():
     mps = ChargedMPS.from_dense_tensors([1e200 * tensor for tensor in tensors])
     assert np.allclose(state(mps), expected / np.linalg.norm(expected))
     with pytest.raises(InputError, match="mixes charges"):
-        ChargedMPS.from_dense_tensors(tensors, modulus=2)
+        ChargedMPS.from_dense_tensors(tensors, conserved=Conserved.Z2)
     with pytest.raises(InputError, match="zero everywhere"):
         ChargedMPS.from_dense_tensors(
             [np.eye(4)[0].reshape(1, 2, 2), np.eye(4)[3].reshape(2, 2, 1)]

@@ -5,12 +5,11 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from mps.test_charged_dmrg import AMPLE, LARGE, MODELS, SMALL, clock, energy_of  # noqa: F401
+from mps.test_charged_dmrg import AMPLE, LARGE, MODELS, SMALL, charged_dmrg, clock, energy_of  # noqa: F401
 from physics.oracles import kron_matrix
 from tenpy.linalg import np_conserved as npc
 
 from antn_lightning.mps.charged import plan, sweeps
-from antn_lightning.mps.charged.dmrg import charged_dmrg
 from antn_lightning.mps.charged.single import single_product
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -70,7 +69,7 @@ def test_a_sweep_that_is_cut_short_reports_its_energy_to_a_float32(products, mon
     monkeypatch.setattr(plan.Footprint, "stride", lambda self, bond: stride)
     for seconds in (330, 400, 470):  # Each goes on from the one before.
         products.clear()
-        result = charged_dmrg(LARGE, SCATTERED, seconds=seconds, n_down=8)
+        result = charged_dmrg(LARGE, SCATTERED, seconds=seconds, total_sz=0)
         assert products and result.energy == pytest.approx(energy_of(LARGE, result), rel=3e-7)
 
 
@@ -78,11 +77,11 @@ def test_it_fits_a_larger_bond_into_the_same_memory(products, monkeypatch, tmp_p
     charged_dmrg(SMALL, seconds=0)  # Imports are not part of the bound.
     caplog.set_level(logging.INFO, "antn_lightning")
     tracemalloc.start()
-    single = charged_dmrg(LARGE, SCATTERED, seconds=500, n_down=8, max_bytes=3e6)
+    single = charged_dmrg(LARGE, SCATTERED, seconds=500, total_sz=0, max_bytes=3e6)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 3e6 and caplog.text.count("DMRG's memory ends at bond") == 1
     monkeypatch.setattr("antn_lightning.mps.charged.dmrg._ROUGH", np.inf)
     monkeypatch.setenv("ANTN_CACHE_DIR", str(tmp_path / "other"))
-    double = charged_dmrg(LARGE, SCATTERED, seconds=500, n_down=8, max_bytes=3e6)
+    double = charged_dmrg(LARGE, SCATTERED, seconds=500, total_sz=0, max_bytes=3e6)
     assert double.bond < single.bond and single.energy < double.energy

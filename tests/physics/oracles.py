@@ -25,6 +25,10 @@ def kron_matrix(n, terms):
     return total
 
 
+def heisenberg_bond(i, j):
+    return [(1.0, f"{pauli}{i} {pauli}{j}") for pauli in "XYZ"]
+
+
 def sz_matrix(n):
     return kron_matrix(n, [(0.5, f"Z{i}") for i in range(n)])
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from physics.oracles import MATRICES, kron_matrix, sz_matrix
+from physics.oracles import MATRICES, heisenberg_bond, kron_matrix, sz_matrix
 
 from antn_lightning.errors import InputError
 from antn_lightning.physics.exact import sparse_matrix
-from antn_lightning.physics.operator import Operator, heisenberg_bond
+from antn_lightning.physics.operator import Operator
 
 N = 3
 factors = st.builds("{}{}".format, st.sampled_from(list(MATRICES)), st.integers(0, N - 1))

@@ -47,9 +47,9 @@ def test_the_reference_and_dmrg_obey_a_parity(parity):
     kept = X.sum(1) % 2 == parity
     exact = np.linalg.eigvalsh(kron_matrix(6, hamiltonian.operator.terms)[kept][:, kept])[0]
     assert reference_energy(hamiltonian, space).energy == pytest.approx(exact)
-    found = dmrg(hamiltonian.operator, 8, ORDER, space)
+    found = dmrg(hamiltonian.operator, Space(6, checks=space.checks, order=ORDER), 8)
     assert found.energy == pytest.approx(exact, abs=1e-5)
-    assert np.linalg.norm(vector_of(found.mps, ORDER)[kept]) == pytest.approx(1)
+    assert np.linalg.norm(vector_of(found.mps.to_dense_tensors(), ORDER)[kept]) == pytest.approx(1)
 
 
 def test_the_reference_obeys_a_users_mask():

@@ -11,7 +11,8 @@ import antn_lightning as antn
 from antn_lightning.ansatz.blocked import BlockedMPS
 from antn_lightning.estimators.large_bond import LargeBondState
 from antn_lightning.estimators.statistics import Estimate, Moments
-from antn_lightning.mps.charged.dmrg import charged_dmrg
+from antn_lightning.mps.dmrg import dmrg
+from antn_lightning.physics.space import Space
 from antn_lightning.training.auto import design, polish
 from antn_lightning.training.auto.race import forecasts
 from antn_lightning.training.auto.symmetry import Projection
@@ -22,8 +23,8 @@ from antn_lightning.training.trainer.runner import SafeRunner
 TORUS = antn.Lattice((4, 4), "periodic")
 
 
-def designed(model, **sector):
-    mps = charged_dmrg(model.operator, seconds=1e6, max_bond=16, **sector).mps
+def designed(model, total_sz=None):
+    mps = dmrg(model.operator, Space(model.n_sites, total_sz), 16, seconds=1e6).mps
     psi = LargeBondState(BlockedMPS.from_mps(mps, torch.float32))
     return design.design_for(model, mps, psi, 4, 2)
 
@@ -50,7 +51,7 @@ def angles(found, bonds):
     ids=["Marshall", "stripes", "honeycomb", "triangles"],
 )
 def test_the_phase_rule_is_that_of_the_classical_order(model, first, second, n_isometries):
-    found = designed(model, n_down=model.n_sites // 2)
+    found = designed(model, model.n_sites % 2 / 2)
     assert [angles(found, model.lattice.bonds(d)) for d in (1, 2)] == [first, second]
     assert found.is_complex == (first == {120}) and found.is_even and found.is_uniform
     assert len(design.isometries_of(model, found)) == n_isometries
@@ -73,7 +74,7 @@ def test_a_state_with_no_weight_beside_its_samples_has_a_real_rule():
 @pytest.mark.parametrize("n, momentum", [(8, 1), (10, -1)])
 def test_marshalls_rule_has_the_momentum_of_the_heisenberg_ring(n, momentum):
     model = antn.J1J2(antn.Lattice(n, "periodic"))
-    assert design.momentum_of(designed(model, n_down=n // 2), model.lattice) == [
+    assert design.momentum_of(designed(model, n % 2 / 2), model.lattice) == [
         pytest.approx(momentum)
     ]
 

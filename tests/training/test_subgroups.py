@@ -10,11 +10,12 @@ import antn_lightning as antn
 from antn_lightning.ansatz.blocked import BlockedMPS
 from antn_lightning.estimators.large_bond import LargeBondState
 from antn_lightning.estimators.sampling import draw
-from antn_lightning.mps.charged.dmrg import charged_dmrg
+from antn_lightning.mps.dmrg import dmrg
 from antn_lightning.physics.automorphisms import automorphisms
 from antn_lightning.physics.exact import sparse_matrix
 from antn_lightning.physics.groups import Group, element_key
 from antn_lightning.physics.orders import best_order
+from antn_lightning.physics.space import Space
 from antn_lightning.training.auto import subgroups, symmetry
 
 MODELS = {
@@ -28,7 +29,7 @@ class Case:
     def __init__(self, model):
         operator, self.n = model.operator, model.n_sites
         order = best_order(model.lattice, operator)
-        found = charged_dmrg(operator, order, seconds=1000, n_down=self.n // 2, max_bond=6)
+        found = dmrg(operator, Space(self.n, self.n % 2 / 2, order=order), 6, seconds=1000)
         self.psi = LargeBondState(BlockedMPS.from_mps(found.mps, torch.float64), (), operator)
         self.images = symmetry.Images(self.psi, found.energy, draw(self.psi, (0,), range(2000)))
         self.generators = automorphisms(operator, may_flip=True)

@@ -22,6 +22,7 @@ from antn_lightning import (
 from antn_lightning.estimators.statistics import with_error
 from antn_lightning.mps.automaton import indicator
 from antn_lightning.mps.dense import to_dense
+from antn_lightning.physics.space import Space
 
 RING, FLIP = Lattice(8, "periodic"), {"spin_flip": "auto"}
 SHIFT = FLIP | {"group": "translation"}
@@ -88,7 +89,7 @@ class Count(Mask):
 @pytest.mark.parametrize("mask", [Count(2), Count(1, 2), Count(2, 3)])
 def test_the_indicator_of_a_mask_is_one_on_what_it_allows(mask):
     expected = all_configurations(7).sum(1) % mask.modulus == mask.wanted
-    np.testing.assert_array_equal(to_dense(indicator(mask, list(range(7)))), expected)
+    np.testing.assert_array_equal(to_dense(indicator(Space(7, mask=mask))), expected)
 
 
 CHAIN = PauliSum(

@@ -13,18 +13,17 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from antn_lightning.errors import InputError
-from antn_lightning.limits import MAX_BOND_DIM, machine_memory, require_count, require_number
+from antn_lightning.limits import machine_memory, require_number
 from antn_lightning.mps.charged.mpo import charged_mpo
 from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.mps.charged.plan import Footprint, next_bond
-from antn_lightning.mps.charged.results import ChargedDMRGResult, Store
 from antn_lightning.mps.charged.sectors import FIRST_BOND, candidate_sectors, race
 from antn_lightning.mps.charged.starts import product_state, projected
-from antn_lightning.mps.dense import Order, checked_order
+from antn_lightning.mps.results import DMRGResult, Store
 from antn_lightning.mps.states import digest
-from antn_lightning.physics.exact import require_hermitian
 from antn_lightning.physics.operator import Operator
-from antn_lightning.physics.units import centred
+from antn_lightning.physics.space import Conserved, Space
+from antn_lightning.physics.units import centred, dimensionless
 from antn_lightning.progress import log, progress_bar
 
 if TYPE_CHECKING:
@@ -37,72 +36,7 @@ _KRYLOV, _FINE_KRYLOV, _FINE_GAIN = 3, 8, 1e-5
 _ROUGH = 3e-5  # A state with this much variance for its energy is off by far more than a float32.
 _LOWER_COPIES = 3  # Of a state to avoid: its blocks, TeNPy's arrays of them, and its overlaps.
 _SCAN_SHARE, _RACE_SHARE = 0.5, 0.2  # Of the time, after which these stages of a search stop.
-
-
-def charged_dmrg(
-    operator: Operator,
-    order: Order | None = None,
-    *,
-    seconds: float,
-    n_down: int | None = None,
-    parity: int | None = None,
-    lower: Sequence[ChargedMPS] = (),
-    max_bond: int = 2048,
-    max_bytes: float | None = None,
-    seed: int = 0,
-    save_to: Path | None = None,
-    on_progress: Callable[[float], None] | None = None,
-) -> ChargedDMRGResult:
-    """Return the lowest state found in `seconds`, or sooner if it converges.
-
-    Tensor k belongs to site order[k]. The charge is Sz if the operator conserves it, else parity,
-    else none, and the lowest sector is searched for unless n_down or parity fixes it. max_bytes
-    bounds the arrays, and is half of the machine's memory if not given. A penalty keeps the state
-    orthogonal to those in `lower`, which have the same order and modulus.
-
-    Each sweep is saved to the cache and to save_to. A later call continues from there, and counts
-    the time already spent in its `seconds`. on_progress gets the fraction of the time used after
-    each step; if it raises, the state is saved first.
-    """
-    began = monotonic()
-    require_hermitian(operator)
-    require_number("seconds", seconds, 0)
-    require_count("max_bond", max_bond, 1, MAX_BOND_DIM)
-    require_count("seed", seed, 0)
-    max_bytes = machine_memory() / 2 if max_bytes is None else max_bytes
-    require_number("max_bytes", max_bytes, 0)
-    order = checked_order(order, operator.n_sites)
-    modulus, charges = candidate_sectors(operator, n_down, parity, every=bool(lower))
-    lower = [mps for mps in lower if mps.charge in charges]
-    held = sum(block.nbytes for mps in lower for tensor in mps.blocks for block in tensor.values())
-    max_bytes = max(max_bytes - _LOWER_COPIES * held, max_bytes / 8)
-    key = operator.fingerprint, charges, [int(x) for x in (_METHOD, max_bond, seed, *order)]
-    key += tuple(digest(list(mps.to_arrays().values())) for mps in lower)  # type: ignore[assignment]
-    store = Store(key, None if save_to is None else Path(save_to))
-    saved = store.load()
-    if saved and seconds <= max(saved.seconds, saved.finished_for):
-        return saved
-    if saved and saved.converged and not _needs_search(saved, seconds):
-        return saved
-
-    with _lean_tenpy(), one_thread_pool(), progress_bar("DMRG", 100, "%") as bar:
-
-        def report(done: float) -> None:
-            bar.update(int(100 * done) - bar.n)
-            if on_progress is not None:
-                on_progress(done)
-
-        run = _Run(operator, order, modulus, store, saved, seed, lower)
-        del saved  # The run lets go of the state once it has a better one.
-        run.set_limits(began, seconds, max_bond, max_bytes, report)
-        if run.best is None or _needs_search(run.best, seconds):
-            run.search(charges)
-        return run.ramp()
-
-
-def _needs_search(result: ChargedDMRGResult, seconds: float) -> bool:
-    """An undecided search is repeated only with much more time than it had."""
-    return not result.sector_is_settled and seconds > 4 * result.searched_for
+_SEARCH_AGAIN = 4  # An undecided search is repeated only with this many times the time that it had.
 
 
 @contextmanager
@@ -132,50 +66,77 @@ def one_thread_pool() -> AbstractContextManager[object]:
     return pools.select(filepath=of_numpy).limit(limits=1)
 
 
-class _Run:
-    """One call: the scaled problem, the clock, and the best state so far."""
+class Run:
+    """One call of `dmrg`: the dimensionless problem, the clock, and the best state so far."""
 
     def __init__(
         self,
         operator: Operator,
-        order: np.ndarray,
-        modulus: int,
-        store: Store,
-        saved: ChargedDMRGResult | None,
+        space: Space,
+        max_bond: int,
         seed: int,
+        seconds: float,
         lower: Sequence[ChargedMPS],
+        save_to: Path | None,
+        max_bytes: float | None,
     ) -> None:
-        self.order, self.modulus, self.store, self.lower = order, modulus, store, lower
-        self.best = saved and replace(saved, cached=False)
+        began = monotonic()
+        max_bytes = machine_memory() / 2 if max_bytes is None else max_bytes
+        require_number("seconds", seconds, 0)
+        require_number("max_bytes", max_bytes, 0)
+        self.order, self.conserved = np.array(space.order), Conserved.by(operator)
+        self.charges = candidate_sectors(operator, space, every=bool(lower))
+        self.lower = lower = [mps for mps in lower if mps.charge in self.charges]
+        held = sum(b.nbytes for mps in lower for tensor in mps.blocks for b in tensor.values())
+        self.max_bytes = max(max_bytes - _LOWER_COPIES * held, max_bytes / 8)
+        self.seconds, self.max_bond = seconds, max_bond
+        numbers = [int(x) for x in (_METHOD, max_bond, seed, *space.order)]
+        avoided = [digest(list(mps.to_arrays().values())) for mps in lower]
+        self.store = Store((operator.fingerprint, self.charges, numbers, *avoided), save_to)
+        self.best = self.store.load()
+        self.origin = began - (self.best.seconds if self.best else 0.0)
+        self.lowest = self.best.scaled_energy if self.best else math.inf
         # The same start would hold nothing more of a degenerate level that it has already given.
         self.rng = np.random.default_rng([seed, len(lower)] if lower else seed)
-        # Without its constant and in units of the couplings of one site, every model suits the
-        # same tolerances. A constant alone has the unit 0.
-        self.constant, operator = operator.trace_mean, centred(operator)
-        self.unit = operator.site_strength
-        self.operator = operator * (1 / self.unit) if self.unit else Operator(len(order), [(1, "")])
-        self.mpo = charged_mpo(self.operator, order, modulus)
-        self.lowest = math.inf if saved is None else saved.scaled_energy
+        # A constant alone has the unit 0.
+        self.constant, self.unit = operator.trace_mean, centred(operator).site_strength
+        self.operator = dimensionless(operator) if self.unit else Operator(space.n_sites, [(1, "")])
         self.durations: list[float] = []
         self.saving_time = 0.0
 
-    def set_limits(
-        self,
-        began: float,
-        seconds: float,
-        max_bond: int,
-        max_bytes: float,
-        report: Callable[[float], None],
-    ) -> None:
-        self.origin = began - (self.best.seconds if self.best else 0.0)
-        self.seconds, self.max_bond, self.max_bytes = seconds, max_bond, max_bytes
-        self.report = report
-        footprint, bond = Footprint(self.mpo, None, max_bytes), min(FIRST_BOND, max_bond)
+    def result(self, on_progress: Callable[[float], None] | None) -> DMRGResult:
+        """Return the saved state if these seconds cannot improve it, and else go on from it."""
+        if self.best and (
+            self.seconds <= max(self.best.seconds, self.best.finished_for)
+            or (self.best.converged and not self._needs_search)
+        ):
+            return self.best
+        self.best = self.best and replace(self.best, cached=False)
+        self.mpo = charged_mpo(self.operator, self.order, self.conserved)
+        footprint, bond = Footprint(self.mpo, None, self.max_bytes), min(FIRST_BOND, self.max_bond)
         if footprint.largest_bond(bond) < bond:
             raise InputError(
-                f"max_bytes = {max_bytes:,.0f} is too little for DMRG on {len(self.order)} sites. "
-                f"Allow at least {footprint.n_bytes(bond, 1):,.0f} bytes."
+                f"max_bytes = {self.max_bytes:,.0f} is too little for DMRG on {len(self.order)} "
+                f"sites. Allow at least {footprint.n_bytes(bond, 1):,.0f} bytes."
             )
+        with _lean_tenpy(), one_thread_pool(), progress_bar("DMRG", 100, "%") as bar:
+
+            def report(done: float) -> None:
+                bar.update(int(100 * done) - bar.n)
+                if on_progress is not None:
+                    on_progress(done)
+
+            self.report = report
+            if self._needs_search:
+                self.search(self.charges)
+            return self.ramp()
+
+    @property
+    def _needs_search(self) -> bool:
+        if self.best is None:
+            return True
+        has_more_time = self.seconds > _SEARCH_AGAIN * self.best.searched_for
+        return has_more_time and not self.best.sector_is_settled
 
     @property
     def spent(self) -> float:
@@ -197,10 +158,10 @@ class _Run:
         def advance(charge: int, bond: int) -> float:
             is_new = charge not in states
             start = states.get(charge) or projected(
-                spinors, self.order, self.modulus, charge, self.rng, is_excited=bool(self.lower)
+                spinors, self.order, self.conserved, charge, self.rng, is_excited=bool(self.lower)
             )
             sweeper = self._sweeper(start, bond)
-            is_polarised = self.modulus == 0 and charge in (0, n)
+            is_polarised = self.conserved is Conserved.U1 and charge in (0, n)
             for _ in range(1 if is_polarised else 3 if is_new else 2):
                 if not self._sweep(sweeper, bond, _KRYLOV + 1):
                     break
@@ -224,7 +185,7 @@ class _Run:
             self._adopt(states[winner], energies[winner], penalties[winner])
         self._update(sector_is_settled=is_settled, searched_for=self.seconds)
 
-    def ramp(self) -> ChargedDMRGResult:
+    def ramp(self) -> DMRGResult:
         """Grow the bond of the best state until it converges or the time is up."""
         assert self.best is not None
         if self.best.converged:
@@ -300,7 +261,7 @@ class _Run:
 
     def _adopt(self, mps: ChargedMPS, scaled: float, penalty: float) -> None:
         self.lowest, energy = scaled, self.constant + self.unit * (scaled - penalty)
-        self.best = self.best or ChargedDMRGResult(mps, energy, scaled, 0.0, ())
+        self.best = self.best or DMRGResult(mps, energy)
         history = *self.best.history, (self.spent, mps.bond_dim, energy)
         self._update(
             mps=mps,
@@ -311,7 +272,7 @@ class _Run:
             is_exact=False,
         )
 
-    def _update(self, **changes: Any) -> ChargedDMRGResult:
+    def _update(self, **changes: Any) -> DMRGResult:
         assert self.best is not None
         self.best = replace(self.best, seconds=self.spent, **changes)
         self.store.save(self.best)

@@ -8,9 +8,9 @@ from itertools import product
 
 import numpy as np
 
-from antn_lightning.mps.charged.mps import reduced
 from antn_lightning.mps.mpo import build_mpo
 from antn_lightning.physics.operator import Operator
+from antn_lightning.physics.space import Conserved
 
 # The (left, right) matrix for a left charge, a row spin and a column spin. The right charge is
 # left + row - column.
@@ -20,12 +20,14 @@ _CUTOFF = 1e-13  # Singular values below this fraction of the largest are roundi
 _ROOT_TWO = 2**0.5  # The norm of the identity on a site, divided out so that no norm overflows.
 
 
-def charged_mpo(operator: Operator, order: np.ndarray, modulus: int) -> list[MPOBlocks]:
-    """Return the MPO of a nonzero operator that conserves the charge of this modulus."""
-    return _balanced(_left_orthonormal(operator, order, modulus), modulus)
+def charged_mpo(operator: Operator, order: np.ndarray, conserved: Conserved) -> list[MPOBlocks]:
+    """Return the MPO of a nonzero operator that conserves this charge."""
+    return _balanced(_left_orthonormal(operator, order, conserved), conserved)
 
 
-def _left_orthonormal(operator: Operator, order: np.ndarray, modulus: int) -> list[MPOBlocks]:
+def _left_orthonormal(
+    operator: Operator, order: np.ndarray, conserved: Conserved
+) -> list[MPOBlocks]:
     """Split the plain MPO by charge, and merge the channels that are equal on their left."""
     mpo: list[MPOBlocks] = []
     carry = {0: np.ones((1, 1))}  # From the new channels of each charge to the plain ones.
@@ -33,31 +35,31 @@ def _left_orthonormal(operator: Operator, order: np.ndarray, modulus: int) -> li
         parts: dict[int, MPOBlocks] = {}
         for q, row, column in product(carry, (0, 1), (0, 1)):
             part = carry[q] @ tensor[:, :, row, column] / _ROOT_TWO
-            parts.setdefault(reduced(q + row - column, modulus), {})[q, row, column] = part
+            parts.setdefault(conserved.charge(q + row - column), {})[q, row, column] = part
         bases = _bases(parts)
         mpo.append({key: u for blocks, _, _ in bases.values() for key, u in blocks.items()})
         carry = {q: s[:, None] * v for q, (_, s, v) in bases.items()}
     mpo[-1] = {
         (q, row, column): block @ carry[0]
         for (q, row, column), block in mpo[-1].items()
-        if reduced(q + row - column, modulus) == 0
+        if conserved.charge(q + row - column) == 0
     }
     return mpo
 
 
-def _balanced(mpo: list[MPOBlocks], modulus: int) -> list[MPOBlocks]:
+def _balanced(mpo: list[MPOBlocks], conserved: Conserved) -> list[MPOBlocks]:
     """Merge the channels that are equal on their right, and share each one's weight evenly."""
     result: list[MPOBlocks] = []
     carry, roots = {0: np.ones((1, 1))}, {0: np.ones(1)}
     for tensor in reversed(mpo):
         parts: dict[int, MPOBlocks] = {}
         for (q, row, column), block in tensor.items():
-            if (right := reduced(q + row - column, modulus)) in carry:
+            if (right := conserved.charge(q + row - column)) in carry:
                 parts.setdefault(q, {})[q, row, column] = (block @ carry[right]).T
         bases, balanced = _bases(parts), {}
         for blocks, s, _ in bases.values():
             for (q, row, column), u in blocks.items():
-                weights = np.outer(s**0.5, _ROOT_TWO / roots[reduced(q + row - column, modulus)])
+                weights = np.outer(s**0.5, _ROOT_TWO / roots[conserved.charge(q + row - column)])
                 balanced[q, row, column] = weights * u.T
         result.append(balanced)
         carry = {q: v.T * s for q, (_, s, v) in bases.items()}

@@ -1,8 +1,7 @@
 """Matrix product states that store only the blocks which a conserved charge allows.
 
-The charge on a bond is the number of down spins on its left. With modulus 0 it is that number
-itself (Sz is conserved), with 2 its parity, and with 1 always zero. A configuration fixes the
-charge on every bond, so its amplitude is a product of one block of each tensor.
+The charge of a bond is that of the spins on its left. A configuration fixes it on every bond, so
+its amplitude is a product of one block of each tensor.
 """
 
 import re
@@ -16,18 +15,13 @@ import numpy as np
 
 from antn_lightning.errors import InputError
 from antn_lightning.formats.arrays import rescaled
-from antn_lightning.limits import require_choice
-from antn_lightning.mps.dense import MPS, Order, checked_order, from_dense
-from antn_lightning.physics.lattice import checked_permutation
+from antn_lightning.mps.dense import MPS, from_dense
+from antn_lightning.physics.lattice import Order, checked_order, checked_permutation
+from antn_lightning.physics.space import Conserved, Space
 
 Blocks = dict[tuple[int, int], np.ndarray]
 
-_TENPY_MODULI = {"Sz": 0, "dipole": 0, "parity": 2}
-
-
-def reduced(charge: int, modulus: int) -> int:
-    """Return the charge that a number of down spins stands for."""
-    return charge % modulus if modulus else charge
+_TENPY_CHARGES = {"Sz": Conserved.U1, "dipole": Conserved.U1, "parity": Conserved.Z2}
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +29,11 @@ class ChargedMPS:
     """A normalised, right-canonical MPS in float64 or complex128.
 
     blocks[k][q, s] is the (left, right) matrix of site order[k] for the left charge q and the spin
-    s, where 0 is up. Its right charge is reduced(q + s, modulus). A missing block is zero.
+    s, where 0 is up. Its right charge is conserved.charge(q + s). A missing block is zero.
     """
 
     blocks: list[Blocks]
-    modulus: int
+    conserved: Conserved
     order: np.ndarray
 
     @property
@@ -54,15 +48,14 @@ class ChargedMPS:
     def sizes(self) -> list[dict[int, int]]:
         """The dimension of each charge, ascending, on each of the n_sites + 1 bonds."""
         rights = (
-            {reduced(q + s, self.modulus): block.shape[1] for (q, s), block in tensor.items()}
+            {self.conserved.charge(q + s): block.shape[1] for (q, s), block in tensor.items()}
             for tensor in self.blocks
         )
         return [{0: 1}, *(dict(sorted(bond.items())) for bond in rights)]
 
     @property
-    def flip_keeps_charge(self) -> bool:
-        change = self.n_sites - 2 * self.charge
-        return bool((change % self.modulus if self.modulus else change) == 0)
+    def space(self) -> Space:
+        return Space.of_charge(self.conserved, self.charge, self.order)
 
     @property
     def bond_dim(self) -> int:
@@ -80,7 +73,7 @@ class ChargedMPS:
         shape = sum(self.sizes[k].values()), 2, sum(self.sizes[k + 1].values())
         tensor = np.zeros(shape, self.dtype)
         for (q, s), block in self.blocks[k].items():
-            tensor[left[q], s, right[reduced(q + s, self.modulus)]] = block
+            tensor[left[q], s, right[self.conserved.charge(q + s)]] = block
         return tensor
 
     def to_dense_tensors(self) -> MPS:
@@ -88,14 +81,23 @@ class ChargedMPS:
         return [self.dense_tensor(k) for k in range(self.n_sites)]
 
     @classmethod
+    def uncharged(cls, mps: MPS, order: np.ndarray) -> "ChargedMPS":
+        """Return right-canonical dense tensors as they are, with one block for each spin."""
+        return cls(
+            [{(0, s): tensor[:, s] for s in (0, 1)} for tensor in mps], Conserved.NONE, order
+        )
+
+    @classmethod
     def from_dense_tensors(
-        cls, tensors: Iterable[np.ndarray], order: Order | None = None, modulus: int = 1
+        cls,
+        tensors: Iterable[np.ndarray],
+        order: Order | None = None,
+        conserved: Conserved = Conserved.NONE,
     ) -> "ChargedMPS":
         """Return the state of (left, 2, right) tensors in any gauge.
 
-        With a modulus other than 1, the exact zeros must give each bond index a single charge.
+        With a conserved charge, the exact zeros must give each bond index a single charge.
         """
-        require_choice("modulus", modulus, (0, 1, 2))
         blocks, rows = [], {0: np.ones(1, bool)}
         for k, given in enumerate(tensors):
             tensor = rescaled(given, f"tensor {k} of the MPS")
@@ -103,52 +105,54 @@ class ChargedMPS:
             parts = {(q, s): tensor[rows[q], s] for q in rows for s in (0, 1)}
             parts = {key: part for key, part in parts.items() if part.any()}
             for (q, s), part in parts.items():
-                right = reduced(q + s, modulus)
+                right = conserved.charge(q + s)
                 columns[right] = columns.get(right, False) | part.any(axis=0)
             if np.max(sum(columns.values())) > 1:
-                raise InputError(
-                    f"tensor {k} of the MPS mixes charges of modulus {modulus}. Use modulus 1."
-                )
+                raise InputError(f"tensor {k} of the MPS mixes charges. Conserve none.")
             rows = columns
             blocks.append(
-                {(q, s): part[:, rows[reduced(q + s, modulus)]] for (q, s), part in parts.items()}
+                {(q, s): part[:, rows[conserved.charge(q + s)]] for (q, s), part in parts.items()}
             )
-        return cls.from_blocks(blocks, modulus, order)
+        return cls.from_blocks(blocks, conserved, order)
 
     @classmethod
     def from_blocks(
-        cls, blocks: Iterable[Blocks], modulus: int, order: Order | None = None
+        cls, blocks: Iterable[Blocks], conserved: Conserved, order: Order | None = None
     ) -> "ChargedMPS":
         """Return the state of blocks in any gauge, without those that no configuration uses."""
         kept, charges = [], {0}
         for tensor in blocks:
             kept.append({(q, s): block for (q, s), block in tensor.items() if q in charges})
-            charges = {reduced(q + s, modulus) for q, s in kept[-1]}
-        return cls(_right_canonical(kept, modulus), modulus, checked_order(order, len(kept)))
+            charges = {conserved.charge(q + s) for q, s in kept[-1]}
+        return cls(_right_canonical(kept, conserved), conserved, checked_order(order, len(kept)))
 
     @classmethod
     def parts_of(
-        cls, vector: np.ndarray, order: Order, modulus: int, bond_dim: int, least_weight: float
+        cls,
+        vector: np.ndarray,
+        order: Order,
+        conserved: Conserved,
+        bond_dim: int,
+        least_weight: float,
     ) -> list["ChargedMPS"]:
         """Return a unit vector's part of each charge that has this much weight."""
         n, parts = len(order), []
         vector = vector.reshape((2,) * n).transpose(order).ravel()
-        downs = np.bitwise_count(np.arange(2**n))
-        charges = downs % modulus if modulus else downs
+        charges = conserved.charge(np.bitwise_count(np.arange(2**n)))
         for charge in np.flatnonzero(np.bincount(charges, np.abs(vector) ** 2) > least_weight):
             blocks = [
-                {(q, s): tensor[:, s] for q in range(modulus or k + 1) for s in (0, 1)}
+                {(q, s): tensor[:, s] for q in conserved.charges(k) for s in (0, 1)}
                 for k, tensor in enumerate(from_dense(vector * (charges == charge), bond_dim))
             ]
             blocks[-1] = {
-                (q, s): b for (q, s), b in blocks[-1].items() if reduced(q + s, modulus) == charge
+                (q, s): b for (q, s), b in blocks[-1].items() if conserved.charge(q + s) == charge
             }
-            parts.append(cls.from_blocks(blocks, modulus, order))
+            parts.append(cls.from_blocks(blocks, conserved, order))
         return parts
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Name the arrays as an .npz file does: modulus, order and block_<k>_<q>_<s>."""
-        arrays = {"modulus": np.array(self.modulus), "order": self.order}
+        arrays = {"modulus": np.array(self.conserved.value), "order": self.order}
         for k, tensor in enumerate(self.blocks):
             arrays |= {f"block_{k}_{q}_{s}": block for (q, s), block in tensor.items()}
         return arrays
@@ -171,7 +175,7 @@ class ChargedMPS:
                 if k >= len(order) or block.ndim != 2 or block.dtype not in (float, complex):
                     raise damaged
                 blocks[k][q, s] = block
-        mps = cls(blocks, int(arrays["modulus"]), order)
+        mps = cls(blocks, Conserved(int(arrays["modulus"])), order)
         if not mps._is_sound():
             raise damaged
         return mps
@@ -179,9 +183,11 @@ class ChargedMPS:
     @classmethod
     def from_tenpy(cls, mps: Any, sites: Order | None = None) -> "ChargedMPS":
         """Return the state of a finite TeNPy MPS of spins 1/2, whose tensor k is site sites[k]."""
-        modulus = _tenpy_modulus(mps)
+        conserved = _tenpy_charge(mps)
         order = None if sites is None else checked_permutation("sites", sites, mps.L)
-        return cls.from_dense_tensors((_tenpy_tensor(mps, k) for k in range(mps.L)), order, modulus)
+        return cls.from_dense_tensors(
+            (_tenpy_tensor(mps, k) for k in range(mps.L)), order, conserved
+        )
 
     def _is_sound(self) -> bool:
         """Tell whether the blocks chain, share a type, and have rows of unit norm."""
@@ -190,7 +196,7 @@ class ChargedMPS:
         for tensor, left, right in zip(self.blocks, self.sizes, self.sizes[1:], strict=False):
             norms = {q: np.zeros(size) for q, size in left.items()}
             for (q, s), block in tensor.items():
-                shape = left.get(q), right[reduced(q + s, self.modulus)]
+                shape = left.get(q), right[self.conserved.charge(q + s)]
                 if block.shape != shape or block.dtype != self.dtype:
                     return False
                 norms[q] += np.linalg.norm(block, axis=1) ** 2
@@ -204,14 +210,14 @@ def _slices(sizes: dict[int, int]) -> dict[int, slice]:
     return {q: slice(end - sizes[q], end) for q, end in zip(sizes, ends, strict=True)}
 
 
-def _right_canonical(blocks: list[Blocks], modulus: int) -> list[Blocks]:
+def _right_canonical(blocks: list[Blocks], conserved: Conserved) -> list[Blocks]:
     """Normalise in place, keeping the phase, and drop the charges that lead nowhere."""
     dtype = np.result_type(*{block.dtype for tensor in blocks for block in tensor.values()}, float)
-    carry = {reduced(q + s, modulus): np.ones((1, 1), dtype) for q, s in blocks[-1]}
+    carry = {conserved.charge(q + s): np.ones((1, 1), dtype) for q, s in blocks[-1]}
     for k in reversed(range(len(blocks))):
         parts: dict[int, dict[int, np.ndarray]] = {}
         for (q, s), block in sorted(blocks[k].items()):
-            if (right := reduced(q + s, modulus)) in carry:
+            if (right := conserved.charge(q + s)) in carry:
                 parts.setdefault(q, {})[s] = block @ carry[right]
         blocks[k], carry = {}, {}
         for q, spins in parts.items():
@@ -229,8 +235,8 @@ def _right_canonical(blocks: list[Blocks], modulus: int) -> list[Blocks]:
     return blocks
 
 
-def _tenpy_modulus(mps: Any) -> int:
-    """Return the modulus of a TeNPy MPS, or refuse one that is not a finite chain of spins 1/2."""
+def _tenpy_charge(mps: Any) -> Conserved:
+    """Return what a TeNPy MPS conserves, or refuse one that is no finite chain of spins 1/2."""
     from tenpy.networks import mps as networks
     from tenpy.networks.site import SpinHalfSite, SpinSite
 
@@ -250,8 +256,8 @@ def _tenpy_modulus(mps: Any) -> int:
                 "a spin 1/2. Use SpinHalfSite or SpinSite(S=0.5), and undo any grouping with "
                 "group_split()."
             )
-    moduli = {_TENPY_MODULI.get(site.conserve, 1) for site in mps.sites}
-    return moduli.pop() if len(moduli) == 1 and mps.chinfo.qnumber else 1
+    kinds = {_TENPY_CHARGES.get(site.conserve, Conserved.NONE) for site in mps.sites}
+    return kinds.pop() if len(kinds) == 1 and mps.chinfo.qnumber else Conserved.NONE
 
 
 def _tenpy_tensor(mps: Any, k: int) -> np.ndarray:

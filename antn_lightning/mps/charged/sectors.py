@@ -1,12 +1,11 @@
-"""Which charge a Hamiltonian conserves, and which of its sectors holds the lowest state."""
+"""Which sector of a Hamiltonian's charge holds the lowest state."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from antn_lightning.errors import InputError
-from antn_lightning.limits import require_count
 from antn_lightning.physics.operator import Operator
+from antn_lightning.physics.space import Conserved, Space
 
 FIRST_BOND = 12
 _GRID_WORK = 256  # Sectors in the first grid times sites: small systems try every sector.
@@ -14,50 +13,22 @@ _FIRST_GAIN = 0.05  # The fraction of its energy that a sector is taken to have 
 _TIE = 1e-9
 
 
-def conserved_modulus(operator: Operator) -> int:
-    """Return 0 if Sz is conserved, 2 if only the parity of the down spins is, and else 1."""
-    if operator.conserves_sz:
-        return 0
-    return 2 if operator.conserves_parity(range(operator.n_sites)) else 1
-
-
-def candidate_sectors(
-    operator: Operator, n_down: int | None, parity: int | None, every: bool = False
-) -> tuple[int, list[int]]:
-    """Return the modulus, and the charges, ascending, of which one holds the lowest state.
+def candidate_sectors(operator: Operator, space: Space, every: bool) -> list[int]:
+    """Return the operator's charges in the space, ascending, of which one holds the lowest state.
 
     With `every`, a charge is kept even if a symmetry gives another the same levels.
     """
-    n = operator.n_sites
-    if parity is not None:
-        require_count("parity", parity, 0, 1)
-        if not operator.conserves_parity(range(n)):
-            raise InputError(
-                f"parity = {parity} has no meaning: the Hamiltonian does not conserve the parity "
-                "of the number of down spins. Use null for no constraint."
-            )
-    if n_down is not None:
-        require_count("n_down", n_down, 0, n)
-        if not operator.conserves_sz:
-            raise InputError(
-                f"n_down = {n_down} has no meaning: the Hamiltonian does not conserve Sz. Use "
-                "null for no constraint."
-            )
-        if parity not in (None, n_down % 2):
-            raise InputError(f"n_down = {n_down} contradicts parity = {parity}. Give only one.")
-        return 0, [int(n_down)]
-    modulus = conserved_modulus(operator)
-    charges = [q for q in range(modulus or n + 1) if parity in (None, q % 2)]
-    if modulus or every:
-        return modulus, charges
+    n, conserved = operator.n_sites, Conserved.by(operator)
+    charges = [q for q in conserved.charges(n) if space.conserved.charge(q) == space.charge]
+    if conserved is not Conserved.U1 or every:
+        return charges
     if operator.commutes_with(range(n), flip=True):
-        charges = [q for q in charges if 2 * q <= n or parity not in (None, (n - q) % 2)]
-    cycle = str.maketrans("XYZ", "YZX")
-    if Operator(n, [(c, string.translate(cycle)) for c, string in operator.terms]).conserves_sz:
+        charges = [q for q in charges if 2 * q <= n or n - q not in charges]
+    if operator.conserves_total_spin:
         # Every multiplet has a member in the middle. A ferromagnet's is simplest at the ends.
         middle = min(charges, key=lambda q: abs(2 * q - n))
         charges = [q for q in charges if q in (0, middle, n)]
-    return 0, charges
+    return charges
 
 
 @dataclass

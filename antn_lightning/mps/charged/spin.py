@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from antn_lightning.mps.charged.mps import ChargedMPS, reduced
+from antn_lightning.mps.charged.mps import ChargedMPS
 
 Edge = dict[int, np.ndarray]  # a (bra, ket) matrix for each charge of the ket
 
@@ -19,7 +19,7 @@ def spin_squared(mps: ChargedMPS) -> float:
     for blocks in mps.blocks:
         edges: tuple[Edge, Edge, Edge] = {}, {}, {}
         for (q, s), ket in blocks.items():
-            right, z = reduced(q + s, mps.modulus), 0.5 - s
+            right, z = mps.conserved.charge(q + s), 0.5 - s
             half = norm[q] @ ket
             through = ket.conj().T @ half
             _add(edges[0], right, through)
@@ -30,7 +30,7 @@ def spin_squared(mps: ChargedMPS) -> float:
             if s == 0 and (bra := blocks.get((q, 1))) is not None:
                 _add(edges[2], right, bra.conj().T @ half)
             if q in lowered:
-                half, above = lowered[q] @ ket, reduced(q + 1, mps.modulus)
+                half, above = lowered[q] @ ket, mps.conserved.charge(q + 1)
                 if (bra := blocks.get((above, s))) is not None:
                     _add(edges[2], right, bra.conj().T @ half)
                 if s == 1 and (bra := blocks.get((above, 0))) is not None:

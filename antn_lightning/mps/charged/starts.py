@@ -6,8 +6,9 @@ opposes a weak field, or with a domain wall. Annealed product states settle that
 
 import numpy as np
 
-from antn_lightning.mps.charged.mps import ChargedMPS, reduced
+from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.physics.operator import Operator
+from antn_lightning.physics.space import Conserved
 
 _REPLICAS, _STAGES = 32, 60
 _BLUR = 0.03  # Added to each amplitude, so that the projection on any sector is not zero.
@@ -61,7 +62,7 @@ def product_state(operator: Operator, rng: np.random.Generator) -> np.ndarray:
 def projected(
     spinors: np.ndarray,
     order: np.ndarray,
-    modulus: int,
+    conserved: Conserved,
     charge: int,
     rng: np.random.Generator,
     is_excited: bool = False,
@@ -74,15 +75,17 @@ def projected(
     else:
         down = 1 - (1 - down) * (n - charge) / (n - down.sum())
     means = np.cumsum(down).round().astype(int).tolist()
-    windows = [range(modulus) or range(mean - _WINDOW, mean + _WINDOW + 1) for mean in means]
+    windows = [
+        range(conserved.value) or range(mean - _WINDOW, mean + _WINDOW + 1) for mean in means
+    ]
     windows = [range(1), *windows[:-1], range(charge, charge + 1)]
     blocks = (
         {
             (q, s): spinors[site, s] + blur * rng.normal(size=(1, 1))
             for q in windows[k]
             for s in (0, 1)
-            if reduced(q + s, modulus) in windows[k + 1]
+            if conserved.charge(q + s) in windows[k + 1]
         }
         for k, site in enumerate(order)
     )
-    return ChargedMPS.from_blocks(blocks, modulus, order)
+    return ChargedMPS.from_blocks(blocks, conserved, order)

@@ -23,7 +23,7 @@ from tenpy.linalg import np_conserved as npc
 from tenpy.linalg.krylov_based import LanczosGroundState
 
 from antn_lightning.mps.charged.mpo import MPOBlocks
-from antn_lightning.mps.charged.mps import Blocks, ChargedMPS, reduced
+from antn_lightning.mps.charged.mps import Blocks, ChargedMPS
 from antn_lightning.mps.charged.plan import LEAST_SINGLE_BOND
 from antn_lightning.mps.charged.single import in_double, in_single, single_product
 
@@ -50,7 +50,7 @@ class Sweeper:
         rng: np.random.Generator,
         lower: Sequence[ChargedMPS] = (),
     ) -> None:
-        self.modulus, self.order, self.rng = mps.modulus, mps.order, rng
+        self.conserved, self.order, self.rng = mps.conserved, mps.order, rng
         self.energy, self.penalty = math.inf, 0.0
         self.variance = 0.0  # The squared gradients of the last sweep that explored, summed.
         self.dtype = np.result_type(mps.dtype, *mpo[0].values(), *(other.dtype for other in lower))
@@ -98,7 +98,7 @@ class Sweeper:
     def state(self) -> ChargedMPS:
         """Return a copy of the state."""
         tensors = self.tensors[::-1] if self.is_mirrored else self.tensors
-        return ChargedMPS.from_blocks(map(self._blocks, tensors), self.modulus, self.order)
+        return ChargedMPS.from_blocks(map(self._blocks, tensors), self.conserved, self.order)
 
     def _product(self, k: int) -> Product:
         """Return the product for a step at tensor k."""
@@ -177,11 +177,11 @@ class Sweeper:
         return self.environments[k + 1], _mirrored(self.operators[k]), tensor
 
     def _leg(self, sizes: Mapping[int, int], direction: int) -> npc.LegCharge:
-        info, slices = npc.ChargeInfo([self.modulus or 1]), np.cumsum([0, *sizes.values()])
+        info, slices = npc.ChargeInfo([self.conserved.value or 1]), np.cumsum([0, *sizes.values()])
         return npc.LegCharge.from_qind(info, slices, [[q] for q in sizes], direction)
 
     def _spin(self) -> npc.LegCharge:
-        info, down = npc.ChargeInfo([self.modulus or 1]), reduced(1, self.modulus)
+        info, down = npc.ChargeInfo([self.conserved.value or 1]), self.conserved.charge(1)
         return npc.LegCharge.from_qind(info, [0, 1, 2], [[0], [down]])
 
     def _edge(self, channel: npc.LegCharge, bond: npc.LegCharge) -> npc.Array:
@@ -191,7 +191,7 @@ class Sweeper:
         left, right = mps.sizes[k : k + 2]
         tensor = npc.zeros([self._leg(left, 1), self._spin(), self._leg(right, -1)], self.dtype)
         for (q, s), block in mps.blocks[k].items():
-            index = list(left).index(q), s, list(right).index(reduced(q + s, self.modulus))
+            index = list(left).index(q), s, list(right).index(self.conserved.charge(q + s))
             tensor.get_block(np.array(index), insert=True)[:, 0] = block
         return tensor
 
@@ -202,7 +202,7 @@ class Sweeper:
             legs = [self._leg(right, -1), spin, self._leg(left, 1), spin.conj()]
             operators.append(npc.zeros(legs, self.dtype))
             for (q, row, column), block in blocks.items():
-                after = reduced(q + row - column, self.modulus)
+                after = self.conserved.charge(q + row - column)
                 index = list(right).index(after), row, list(left).index(q), column
                 operators[-1].get_block(np.array(index), insert=True)[:, 0, :, 0] = block.T
         return operators
@@ -211,7 +211,7 @@ class Sweeper:
         if self.is_mirrored:
             tensor = tensor.transpose([2, 1, 0])
         left = tensor.legs[0]
-        charges = [reduced(q * left.qconj, self.modulus) for q in left.charges[:, 0].tolist()]
+        charges = [self.conserved.charge(q * left.qconj) for q in left.charges[:, 0].tolist()]
         return {(charges[i], int(s)): block[:, 0] for block, _, _, (i, s, _) in tensor}
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from antn_lightning.ansatz.lattice_network import Design
 from antn_lightning.ansatz.wavefunction import Wavefunction
-from antn_lightning.estimators.local_values import connections
 from antn_lightning.estimators.sampling import Stream, draw, generator
 from antn_lightning.estimators.sectors import projected_ratios
 from antn_lightning.mps.charged.mps import ChargedMPS
+from antn_lightning.physics.connections import connections
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice, tiling_of
@@ -31,9 +31,9 @@ def design_for(
         width,
         depth,
         int(mps.charge),
-        int(mps.modulus),
+        mps.conserved.value,
         turns.tolist(),
-        is_even=mps.flip_keeps_charge and operator.commutes_with(range(mps.n_sites), flip=True),
+        is_even=mps.space.flip_keeps_charge and operator.commutes_with(range(mps.n_sites), True),
         is_complex=not operator.is_real or not _are_whole(2 * turns),
         is_uniform=all(map(operator.commutes_with, lattice.symmetries("translation"))),
     )

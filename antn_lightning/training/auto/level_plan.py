@@ -6,11 +6,10 @@ from pathlib import Path
 
 from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.mps.charged.mps import ChargedMPS
-from antn_lightning.mps.charged.results import ChargedDMRGResult
+from antn_lightning.mps.dmrg import DMRGResult
 from antn_lightning.training.auto import symmetry
 from antn_lightning.training.auto.plan import Planner
 from antn_lightning.training.starts import levels
-from antn_lightning.training.starts.conservation import dmrg_in
 
 # Of DMRG's time: for all the levels on the way, and for each.
 _SEARCH_SHARE, _LEVEL_SHARE = 0.7, 0.1
@@ -21,16 +20,15 @@ _SMALL_OVERLAP = 0.01
 class LevelPlanner(Planner):
     lower: Sequence[Wavefunction] = ()
 
-    def dmrg(self, order: Sequence[int], save_to: Path) -> ChargedDMRGResult:
-        operator, seconds, spent = self.hamiltonian.operator, self.budget.dmrg_seconds, 0.0
+    def dmrg(self, order: Sequence[int], save_to: Path) -> DMRGResult:
+        seconds, spent = self.budget.dmrg_seconds, 0.0
 
-        def probe(lower: list[ChargedMPS]) -> ChargedDMRGResult | None:
+        def probe(lower: list[ChargedMPS]) -> DMRGResult | None:
             nonlocal spent
             if spent > _SEARCH_SHARE * seconds:
                 return None
             bond = min(levels.PROBE_BOND, self.ansatz.bond_dim)
-            limits = {"seconds": _LEVEL_SHARE * seconds, "max_bond": bond}
-            found = dmrg_in(self.space, operator, order, self.seed, lower, **limits)
+            found = self.sweep(order, bond, seconds=_LEVEL_SHARE * seconds, lower=lower)
             spent += min(found.seconds, _LEVEL_SHARE * seconds)
             return found
 
@@ -40,8 +38,8 @@ class LevelPlanner(Planner):
             if (level := search.climb(probe)) is None:
                 raise levels.no_level()
             avoided = level.avoided
-        limits = {"seconds": seconds - spent, "max_bond": self.ansatz.bond_dim, "save_to": save_to}
-        found = dmrg_in(self.space, operator, order, self.seed, avoided, **limits)
+        bond, left = self.ansatz.bond_dim, seconds - spent
+        found = self.sweep(order, bond, seconds=left, lower=avoided, save_to=save_to)
         return replace(found, seconds=found.seconds + spent)
 
     def allowed(

@@ -17,7 +17,7 @@ from antn_lightning.estimators.sampling import Stream, draw
 from antn_lightning.estimators.sectors import eigenvalue_labels
 from antn_lightning.estimators.stepped import PICKS
 from antn_lightning.mps.charged.mps import ChargedMPS
-from antn_lightning.mps.charged.results import ChargedDMRGResult
+from antn_lightning.mps.dmrg import DMRGResult, dmrg
 from antn_lightning.physics.automorphisms import automorphisms
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import site_order
@@ -27,7 +27,6 @@ from antn_lightning.progress import log, shown
 from antn_lightning.training.auto import symmetry
 from antn_lightning.training.auto.budget import Budget
 from antn_lightning.training.auto.subgroups import overlaps_under, shortlist
-from antn_lightning.training.starts.conservation import dmrg_in, with_check_penalties
 from antn_lightning.training.trainer import ranks
 
 # Of the time that DMRG leaves. The measurement gets the rest.
@@ -109,22 +108,24 @@ class Planner:
             orders = [site_order(self.hamiltonian.lattice.grid, self.ansatz.order)]
         return narrowest_order(self.hamiltonian.operator, orders).tolist()
 
-    def probe(self, seconds: float, save_to: Path) -> ChargedDMRGResult:
+    def probe(self, seconds: float, save_to: Path) -> DMRGResult:
         """Run the first seconds of DMRG, from which `run_dmrg` can go on."""
-        limits = {"seconds": seconds, "max_bond": self.ansatz.bond_dim, "save_to": save_to}
-        return dmrg_in(self.space, self.hamiltonian.operator, self.order, self.seed, [], **limits)
+        return self.sweep(self.order, self.ansatz.bond_dim, seconds=seconds, save_to=save_to)
 
-    def run_dmrg(self, save_to: Path) -> ChargedDMRGResult:
+    def run_dmrg(self, save_to: Path) -> DMRGResult:
         log.info(
             f"budget {self.budget.seconds:.0f} s: up to {self.budget.dmrg_seconds:.0f} s of DMRG, "
             "then the symmetry, the network and the measurement"
         )
         return self.dmrg(self.order, save_to)
 
-    def dmrg(self, order: Sequence[int], save_to: Path) -> ChargedDMRGResult:
-        limits = {"seconds": self.budget.dmrg_seconds, "max_bond": self.ansatz.bond_dim}
-        operator = self.hamiltonian.operator
-        return dmrg_in(self.space, operator, order, self.seed, [], save_to=save_to, **limits)
+    def dmrg(self, order: Sequence[int], save_to: Path) -> DMRGResult:
+        seconds = self.budget.dmrg_seconds
+        return self.sweep(order, self.ansatz.bond_dim, seconds=seconds, save_to=save_to)
+
+    def sweep(self, order: Sequence[int], max_bond: int, **options: Any) -> DMRGResult:
+        space = self.space.reordered(order)
+        return dmrg(self.hamiltonian.operator, space, max_bond, seed=self.seed, **options)
 
     def allowed(
         self,
@@ -136,14 +137,14 @@ class Planner:
         """Return the projection that gains most, or another if the problem rules that one out."""
         return chosen
 
-    def sector_warnings(self, found: ChargedDMRGResult, where: str = "") -> list[str]:
+    def sector_warnings(self, found: DMRGResult, where: str = "") -> list[str]:
         sentence = (
             "DMRG had too little time to tell which sector of Sz or parity is lowest. Set "
             f"ansatz.total_sz if you know it, or give a longer budget{where}."
         )
         return [] if found.sector_is_settled else [sentence]
 
-    def warnings(self, found: ChargedDMRGResult) -> list[str]:
+    def warnings(self, found: DMRGResult) -> list[str]:
         """Return what DMRG had too little time for."""
         sentences, fall = self.sector_warnings(found), found.last_fall
         size = abs(found.energy - self.hamiltonian.operator.trace_mean)
@@ -155,7 +156,7 @@ class Planner:
         return sentences
 
     def choose(
-        self, found: ChargedDMRGResult, like: LargeBondState, may_train: bool
+        self, found: DMRGResult, like: LargeBondState, may_train: bool
     ) -> tuple[symmetry.Projection, Plan]:
         """Time a sample on the device of `like`, and choose what that affords."""
         network = BlockedMPS.from_mps(found.mps, like.dtype)
@@ -210,8 +211,8 @@ class Planner:
         """Add the Hamiltonian's own symmetries that gain, up to a group of `most` elements."""
         if most < 2 * by_hand.n_elements:
             return by_hand
-        constrained = with_check_penalties(self.hamiltonian.operator, self.space)
-        generators = automorphisms(constrained, mps.flip_keeps_charge)
+        constrained = self.space.penalised(self.hamiltonian.operator)
+        generators = automorphisms(constrained, mps.space.flip_keeps_charge)
         soon = deadline - (1 - _OVERLAP_SHARE) * (deadline - time.monotonic())
         overlaps = overlaps_under(images.plain, images.x, generators, _before(soon))
         groups = shortlist(overlaps, by_hand.generators, mps.n_sites, int(most), _before(deadline))
@@ -232,4 +233,4 @@ def _before(deadline: float) -> Callable[[], bool]:
 
 def charge_label(mps: ChargedMPS) -> str:
     labels = {0: f"Sz = {mps.n_sites / 2 - mps.charge:g}", 1: "no charge"}
-    return labels.get(mps.modulus, f"{'odd' if mps.charge else 'even'} parity")
+    return labels.get(mps.conserved.value, f"{'odd' if mps.charge else 'even'} parity")

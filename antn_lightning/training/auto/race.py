@@ -26,7 +26,7 @@ from antn_lightning.files import write_atomically
 from antn_lightning.formats import FORMAT_VERSION
 from antn_lightning.formats.records import read_json
 from antn_lightning.limits import machine_memory
-from antn_lightning.mps.charged.results import ChargedDMRGResult
+from antn_lightning.mps.dmrg import DMRGResult
 from antn_lightning.physics.cache import key_digest
 from antn_lightning.progress import log, progress_bar
 from antn_lightning.training.auto import design as designs
@@ -50,7 +50,7 @@ _LEAST_WEIGHT = 0.3  # of the MPS at a momentum that was asked for
 class Entry(NamedTuple):
     """The network before its trial, and the MPS that it has to beat unless it `is_needed`."""
 
-    probe: ChargedDMRGResult
+    probe: DMRGResult
     settings: dict[str, Any]
     batch_size: int
     sample_seconds: float
@@ -117,7 +117,7 @@ class Race:
         operator = planner.hamiltonian.operator
         return Descent(psi, operator, entry.batch_size, planner.seed, self.runner)
 
-    def trial(self, descent: Descent, probe: ChargedDMRGResult) -> dict[str, Any]:
+    def trial(self, descent: Descent, probe: DMRGResult) -> dict[str, Any]:
         """Train for a moment, on all ranks, and return what result.json keeps of the race."""
         try:
             found = self._trial(descent, probe)
@@ -133,7 +133,7 @@ class Race:
 
         return ranks.on_first_rank(recorded)
 
-    def _trial(self, descent: Descent, probe: ChargedDMRGResult) -> dict[str, Any]:
+    def _trial(self, descent: Descent, probe: DMRGResult) -> dict[str, Any]:
         began, seconds = time.monotonic(), _TRIAL_SHARE * self.planner.budget.seconds
         device, done, is_measuring = self.like.device, 0.0, False
         with progress_bar("trial of a lattice network", 100, "%") as bar:
@@ -183,7 +183,7 @@ class Race:
         memory = machine_memory() / 2 if device.type == "cpu" else work_bytes(device)
         return _BYTES_PER_PAIR * self.like.n_sites**2 < memory
 
-    def _is_decided(self, probe: ChargedDMRGResult) -> bool:
+    def _is_decided(self, probe: DMRGResult) -> bool:
         """Whether DMRG has little left to gain, or an earlier command has chosen it."""
         size = abs(probe.energy - self.planner.hamiltonian.operator.trace_mean)
         is_far_on = probe.seconds > self.planner.budget.dmrg_seconds / 2
@@ -208,7 +208,7 @@ class Race:
 
 
 def forecasts(
-    probe: ChargedDMRGResult, trial: Estimate, site_strength: float, dmrg_seconds: float
+    probe: DMRGResult, trial: Estimate, site_strength: float, dmrg_seconds: float
 ) -> tuple[float, float]:
     """Return the energies that the whole budget is expected to buy: of DMRG, and of the network.
 

@@ -101,15 +101,16 @@ def best_of(
     Each group starts with those, which keep their eigenvalues.
     """
     options, least = [given], given.gain + _LEAST_GAIN * abs(images.energy)
-    for generators in groups:
-        for more in range(1, len(generators) - len(given.generators) + 1):
-            if has_time():
-                wanted = [*given.eigenvalues, *[None] * more]
-                options += [
-                    option
-                    for option in ranked(images, generators[: len(wanted)], wanted)[:1]
-                    if option.gain > least and option.kept > _LEAST_WEIGHT / option.n_elements
-                ]
+    sizes = ((g, k) for g in groups for k in range(len(given.generators) + 1, len(g) + 1))
+    prefixes = [generators[:k] for generators, k in sizes]
+    for k, generators in enumerate(prefixes):
+        if generators not in prefixes[:k] and has_time():
+            wanted = [*given.eigenvalues, *[None] * (len(generators) - len(given.generators))]
+            options += [
+                option
+                for option in ranked(images, generators, wanted)[:1]
+                if option.gain > least and option.kept > _LEAST_WEIGHT / option.n_elements
+            ]
     return max(options, key=lambda option: worth(option.gain, option.n_elements))
 
 

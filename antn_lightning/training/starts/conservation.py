@@ -1,21 +1,12 @@
-"""Which symmetries of an ansatz a Hamiltonian really has, and DMRG that keeps them."""
-
-from collections.abc import Sequence
-from typing import Any
+"""Which symmetries of an ansatz a Hamiltonian really has."""
 
 import numpy as np
-from torch import Tensor
+import torch
 
-from antn_lightning.ansatz.masks import mask_of
-from antn_lightning.ansatz.settings import Ansatz, mps_wavefunction
+from antn_lightning.ansatz.settings import Ansatz
 from antn_lightning.ansatz.symmetry import Symmetry
 from antn_lightning.errors import InputError
-from antn_lightning.estimators.local_values import connections
-from antn_lightning.estimators.sampling import Stream, draw
-from antn_lightning.mps.charged.dmrg import charged_dmrg
-from antn_lightning.mps.charged.mps import ChargedMPS
-from antn_lightning.mps.charged.results import ChargedDMRGResult
-from antn_lightning.mps.dense import product_mps
+from antn_lightning.physics.connections import connections
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
@@ -81,13 +72,11 @@ def require_mask_fits(
     """Refuse a mask that the symmetry or the Hamiltonian leads out of, by trying random samples."""
     if space.fixes_only_sz:
         return
-    mask = mask_of(space)
-    plain = mps_wavefunction(product_mps(space.n_sites), np.array(space.order), mask)
+    x = space.random_configurations(_MASK_SAMPLES)[:, np.argsort(space.order)].to(torch.int8)
 
-    def holds(x: Tensor) -> bool:
-        return bool(plain.network.allows(x[:, space.order]).all())
+    def holds(x: torch.Tensor) -> bool:
+        return bool(space.allows(x[:, space.order]).all())
 
-    x = draw(plain, (Stream.SECTOR,), range(_MASK_SAMPLES))
     images = [x[:, permutation] for permutation in symmetry.permutations(lattice)]
     if not all(map(holds, images + ([1 - x] if symmetry.has_flip else []))):
         raise InputError(
@@ -95,34 +84,8 @@ def require_mask_fits(
             "Drop the symmetry or the mask."
         )
     if operator is not None and not holds(connections(operator, x)[2]):
+        name = "the parity mask" if space.checks else type(space.mask).__name__
         raise InputError(
-            f"the Hamiltonian leads out of the configurations that {type(mask).__name__} allows, "
+            f"the Hamiltonian leads out of the configurations that {name} allows, "
             "so the mask is no symmetry of it. Drop the mask."
         )
-
-
-def with_check_penalties(operator: Operator, space: Space) -> Operator:
-    """Return the Hamiltonian plus a penalty that is zero where the parity checks hold."""
-    terms = [
-        term
-        for sites, parity in space.checks
-        if len(sites) < operator.n_sites  # that of all sites is DMRG's charge
-        for term in ((1, ""), (2 * parity - 1, " ".join(f"Z{site}" for site in sites)))
-    ]
-    return operator + 2 * operator.site_strength * Operator(operator.n_sites, terms)
-
-
-def dmrg_in(
-    space: Space,
-    operator: Operator,
-    order: Sequence[int],
-    seed: int,
-    lower: Sequence[ChargedMPS],
-    **limits: Any,
-) -> ChargedDMRGResult:
-    """Run `charged_dmrg` under the space's total Sz and parity checks."""
-    whole = next((p for sites, p in space.checks if len(sites) == space.n_sites), None)
-    operator = with_check_penalties(operator, space)
-    return charged_dmrg(
-        operator, order, n_down=space.n_down, parity=whole, lower=lower, seed=seed, **limits
-    )

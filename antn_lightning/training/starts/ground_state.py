@@ -3,7 +3,6 @@
 import numpy as np
 import torch
 
-from antn_lightning.ansatz.masks import mask_of
 from antn_lightning.ansatz.settings import Ansatz, mps_wavefunction
 from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.errors import InputError
@@ -19,7 +18,7 @@ from antn_lightning.physics.groups import Group
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.references import MAX_EXACT_STATES, reference_energy
 from antn_lightning.physics.space import Space
-from antn_lightning.physics.units import dimensionless
+from antn_lightning.physics.units import reproducible
 from antn_lightning.progress import log, shown
 from antn_lightning.training.starts.conservation import marshall_character
 from antn_lightning.training.starts.start import Fit, StartFinder, Summary
@@ -55,10 +54,13 @@ class GroundStateFinder(StartFinder):
         }
 
     def run_dmrg(self, bond_dim: int) -> DMRGResult:
-        space, tries = self.space, self.ansatz.dmrg_tries
         if bond_dim not in self._found:
             self._found[bond_dim] = dmrg(
-                self.operator, bond_dim, space.order, space, self.seed, tries
+                self.operator,
+                self.space,
+                bond_dim,
+                seed=self.seed,
+                n_candidates=self.ansatz.dmrg_tries,
             )
         return self._found[bond_dim]
 
@@ -72,11 +74,11 @@ class GroundStateFinder(StartFinder):
             )
             return padded(product_mps(n), bond_dim), {}
         log.info(f"DMRG start at bond {bond_dim}: {with_error(found.energy / n)} per site")
-        return padded(found.mps, bond_dim), {"start_energy": float(found.energy)}
+        return padded(found.mps.to_dense_tensors(), bond_dim), {"start_energy": float(found.energy)}
 
     def fitted(self, mps: MPS, eigenvalues: list[complex]) -> Fit:
         symmetry, bond_dim, order = self.ansatz.symmetry, self.ansatz.bond_dim, self.space.order
-        operator = dimensionless(self.operator)
+        operator = reproducible(self.operator)
         mpo, averages = build_mpo(operator, np.array(order)), symmetry.average_flip
         plain = expectation(mps, [mpo])
         if symmetry.has_flip and not averages:
@@ -137,7 +139,7 @@ class GroundStateFinder(StartFinder):
             return exact
         start = self.run_dmrg(self.ansatz.bond_dim)
         x = from_index(torch.from_numpy(index), self.lattice.n_sites)
-        log_psi = self._probe(start.mps).log_psi(x)
+        log_psi = self._probe(start.mps.to_dense_tensors()).log_psi(x)
         amplitudes = amplitude_ratio(log_psi, torch.zeros_like(log_psi)).numpy()
         is_ground = start.energy - energy < _DEGENERATE * abs(energy - self.operator.trace_mean)
         shared = [
@@ -149,9 +151,9 @@ class GroundStateFinder(StartFinder):
         return shared if any(s.matches(wanted) for s in sectors.occupied(shared)) else exact
 
     def _probe(self, tensors: MPS) -> Wavefunction:
-        return mps_wavefunction(tensors, np.array(self.space.order), mask_of(self.space))
+        return mps_wavefunction(tensors, np.array(self.space.order), self.space)
 
     def _dmrg_sectors(self, group: Group) -> list[sectors.Sector]:
         bond_dim = self.ansatz.bond_dim if self.ansatz.start == "dmrg" else 1
-        tensors = self.run_dmrg(max(bond_dim, _PROBE_BOND_DIM)).mps
-        return sectors.sampled_sectors(self._probe(tensors), group, dimensionless(self.operator))
+        tensors = self.run_dmrg(max(bond_dim, _PROBE_BOND_DIM)).mps.to_dense_tensors()
+        return sectors.sampled_sectors(self._probe(tensors), group, reproducible(self.operator))

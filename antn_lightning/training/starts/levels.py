@@ -23,17 +23,14 @@ from antn_lightning.estimators.observables import fidelity
 from antn_lightning.estimators.sampling import Stream
 from antn_lightning.estimators.statistics import with_error
 from antn_lightning.mps.charged.mps import ChargedMPS
-from antn_lightning.mps.charged.results import ChargedDMRGResult
-from antn_lightning.mps.charged.sectors import conserved_modulus
 from antn_lightning.mps.dense import truncate
-from antn_lightning.mps.dmrg import DMRGResult
+from antn_lightning.mps.dmrg import UNTIMED, DMRGResult, dmrg
 from antn_lightning.mps.mpo import build_mpo, expectation
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.hamiltonian import Hamiltonian
-from antn_lightning.physics.space import Space
+from antn_lightning.physics.space import Conserved, Space
 from antn_lightning.progress import log
 from antn_lightning.state import State
-from antn_lightning.training.starts.conservation import dmrg_in
 from antn_lightning.training.starts.ground_state import GroundStateFinder
 from antn_lightning.training.starts.start import Summary
 
@@ -41,14 +38,13 @@ PROBE_BOND = 32
 _DENSE_SITES, _SAMPLES = 16, 2048
 _SAME_LEVEL, _NEW = 0.1, 0.5  # overlaps with a saved state: more, and less than this
 _EXTRA_LEVELS, _LEVELS_PER_ELEMENT, _MOST_LEVELS = 6, 4, 48
-_UNTIMED = 1e7  # seconds, so that the result does not depend on the machine
 
 
 class Level(NamedTuple):
     """The states to avoid, the level that DMRG found above them, and its sector."""
 
     avoided: list[ChargedMPS]
-    found: ChargedDMRGResult
+    found: DMRGResult
     eigenvalues: list[complex]
 
 
@@ -68,8 +64,8 @@ class LevelSearch:
         others = [psi for psi, parts in zip(self.lower, found, strict=True) if parts is None]
         return [mps for parts in found for mps in parts or ()], others
 
-    def climb(self, dmrg: Callable[[list[ChargedMPS]], ChargedDMRGResult | None]) -> Level | None:
-        """Return the wanted level, unless it lies too high or `dmrg` runs out of time."""
+    def climb(self, above: Callable[[list[ChargedMPS]], DMRGResult | None]) -> Level | None:
+        """Return the wanted level, unless it lies too high or `above` runs out of time."""
         (avoided, others), symmetry = self.known, self.ansatz.symmetry.set_by_hand()
         lattice = self.hamiltonian.lattice
         generators, wanted = symmetry.generators(lattice), symmetry.wanted(lattice)
@@ -77,7 +73,7 @@ class LevelSearch:
         exact = [phi for phi in self.lower if not any(phi is other for other in others)]
         more = min(_EXTRA_LEVELS + _LEVELS_PER_ELEMENT * len(group), _MOST_LEVELS)
         for _ in range(len(others) + more):
-            if (found := dmrg(avoided)) is None:
+            if (found := above(avoided)) is None:
                 break
             plain = projected(found.mps, [], [])
             log.info(f"DMRG level at bond {found.bond}: {with_error(found.energy)}")
@@ -91,7 +87,7 @@ class LevelSearch:
         return None
 
     def _as_mps(self, psi: Wavefunction) -> list[ChargedMPS] | None:
-        network, modulus = psi.network, conserved_modulus(self.hamiltonian.operator)
+        network, conserved = psi.network, Conserved.by(self.hamiltonian.operator)
         if isinstance(network, BlockedMPS) and network.order == list(self.order):
             return [network.to_mps()]
         if psi.n_sites > _DENSE_SITES:
@@ -100,7 +96,7 @@ class LevelSearch:
         vector *= np.exp(-0.5j * np.angle(vector @ vector))
         if self.hamiltonian.operator.is_real and np.linalg.norm(vector.imag) ** 2 < 1e-3:
             vector = vector.real  # the rest is the noise of training
-        return ChargedMPS.parts_of(vector, self.order, modulus, 4 * PROBE_BOND, _SAME_LEVEL)
+        return ChargedMPS.parts_of(vector, self.order, conserved, 4 * PROBE_BOND, _SAME_LEVEL)
 
 
 def projected(mps: ChargedMPS, generators: list[Generator], values: list[complex]) -> Wavefunction:
@@ -149,9 +145,9 @@ class LevelFinder(GroundStateFinder):
     def run_dmrg(self, bond_dim: int) -> DMRGResult:
         if (level := self._level) is None:
             return super().run_dmrg(bond_dim)
-        mps = truncate(level.found.mps.to_dense_tensors(), bond_dim)
-        energy = expectation(mps, [build_mpo(self.operator, np.array(self.space.order))])
-        return DMRGResult(mps, energy, None, np.nan, np.nan, level.found.cached)
+        mps, order = truncate(level.found.mps.to_dense_tensors(), bond_dim), level.found.mps.order
+        energy = expectation(mps, [build_mpo(self.operator, order)])
+        return DMRGResult(ChargedMPS.uncharged(mps, order), energy, cached=level.found.cached)
 
     def mps(self) -> tuple[list[np.ndarray], Summary]:
         tensors, summary = super().mps()
@@ -171,11 +167,10 @@ class LevelFinder(GroundStateFinder):
     def _level(self) -> Level | None:
         space, bond = self.space, max(self.ansatz.bond_dim, PROBE_BOND)
 
-        def dmrg(lower: list[ChargedMPS]) -> ChargedDMRGResult:
-            limits = {"seconds": _UNTIMED, "max_bond": bond}
-            return dmrg_in(space, self.operator, space.order, self.seed, lower, **limits)
+        def above(lower: list[ChargedMPS]) -> DMRGResult:
+            return dmrg(self.operator, space, bond, seed=self.seed, seconds=UNTIMED, lower=lower)
 
-        if space.mask is not None or (level := self._search.climb(dmrg)) is None:
+        if space.mask is not None or (level := self._search.climb(above)) is None:
             log.warning("DMRG cannot reach this level, so the start is the ground state's.")
             return None
         return level

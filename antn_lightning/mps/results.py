@@ -1,5 +1,6 @@
-"""What charged DMRG returns, and the file from which it resumes."""
+"""What DMRG returns, and the file from which a run in charge blocks resumes."""
 
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -29,12 +30,19 @@ _NUMBERS = (
 
 
 @dataclass(frozen=True)
-class ChargedDMRGResult:
+class DMRGResult:
     """The best state found, and the total energy of that very state.
 
-    Args:
-        scaled_energy: The energy without the constant, in units of the couplings of one site. It
-            includes any penalty on overlaps with lower states, and `energy` does not.
+    `cached` says that the state is a saved one, and no sweep was run.
+
+    Dense tensors come with these:
+        variance: <H^2> - <H>^2, or None where that would take long.
+        sz, sz_variance: The mean and the variance of the total Sz.
+        inside: The weight on what a user's mask allows, or 0 if the mask is too intricate to tell.
+
+    Charge blocks come with these:
+        scaled_energy: The energy of the dimensionless operator. It includes any penalty on overlaps
+            with lower states, and `energy` does not.
         seconds: The time spent, with that of the runs which this one continued.
         history: (seconds, bond, energy) after each sweep that lowered the energy.
         converged: More time or memory would not lower the energy; a larger max_bond might.
@@ -42,14 +50,17 @@ class ChargedDMRGResult:
         sector_is_settled: The sector was given, or beat the others by more than they could gain.
         searched_for: The budget under which the sectors were compared, or 0.
         finished_for: The largest budget that a run has used up, or 0.
-        cached: The state is a saved one, and no sweep was run.
     """
 
     mps: ChargedMPS
     energy: float
-    scaled_energy: float
-    seconds: float
-    history: tuple[tuple[float, int, float], ...]
+    variance: float | None = None
+    sz: float = math.nan
+    sz_variance: float = math.nan
+    inside: float = 1.0
+    scaled_energy: float = math.inf
+    seconds: float = 0.0
+    history: tuple[tuple[float, int, float], ...] = ()
     converged: bool = False
     is_exact: bool = False
     sector_is_settled: bool = False
@@ -77,16 +88,6 @@ class ChargedDMRGResult:
         earlier = [(t, energy) for t, bond, energy in self.history if 2 * bond <= self.bond]
         return earlier[-1] if earlier else (self.seconds, self.energy)
 
-    @property
-    def n_down(self) -> int | None:
-        """The number of down spins, if it is conserved."""
-        return self.mps.charge if self.mps.modulus == 0 else None
-
-    @property
-    def parity(self) -> int | None:
-        """The number of down spins modulo 2, if it is conserved."""
-        return None if self.mps.modulus == 1 else self.mps.charge % 2
-
 
 class Store:
     """The saved result of one problem: in the cache, and in a file if a path is given."""
@@ -94,7 +95,7 @@ class Store:
     def __init__(self, key: object, path: Path | None) -> None:
         self.key, self.path, self.digest = key, path, key_digest(key)
 
-    def load(self) -> ChargedDMRGResult | None:
+    def load(self) -> DMRGResult | None:
         """Return the better of the two copies. If that is the cache's, write it to the file."""
         own, shared = self._result(self._read()), self._result(load_cached(_KIND, self.key))
         if shared is None or own and (own.energy, -own.seconds) <= (shared.energy, -shared.seconds):
@@ -102,18 +103,18 @@ class Store:
         self._write(self._arrays(shared))
         return shared
 
-    def save(self, result: ChargedDMRGResult) -> None:
+    def save(self, result: DMRGResult) -> None:
         arrays = self._arrays(result)
         save_cached(_KIND, self.key, arrays)
         self._write(arrays)
 
-    def _arrays(self, result: ChargedDMRGResult) -> dict[str, Any]:
+    def _arrays(self, result: DMRGResult) -> dict[str, Any]:
         numbers = {name: getattr(result, name) for name in _NUMBERS}
         return (
             result.mps.to_arrays() | numbers | {"history": result.history, "problem": self.digest}
         )
 
-    def _result(self, arrays: Mapping[str, np.ndarray] | None) -> ChargedDMRGResult | None:
+    def _result(self, arrays: Mapping[str, np.ndarray] | None) -> DMRGResult | None:
         if arrays is None or str(arrays.get("problem")) != self.digest:
             return None
         try:
@@ -123,7 +124,7 @@ class Store:
         except (KeyError, TypeError, ValueError):
             log.warning("A saved DMRG state is damaged, and is not used.")
             return None
-        return ChargedDMRGResult(mps, history=history, cached=True, **numbers)
+        return DMRGResult(mps, history=history, cached=True, **numbers)
 
     def _read(self) -> Mapping[str, np.ndarray] | None:
         if self.path is None or not os.path.isfile(self.path):

@@ -1,0 +1,153 @@
+"""DMRG on dense tensors at a fixed bond, steered to a space by penalties."""
+
+from collections.abc import Callable
+from itertools import groupby, pairwise
+
+import numpy as np
+
+from antn_lightning.limits import require_count, require_memory
+from antn_lightning.mps.automaton import indicator
+from antn_lightning.mps.charged.mps import ChargedMPS
+from antn_lightning.mps.dense import MPS, bond_dims, to_arrays, truncate
+from antn_lightning.mps.mpo import (
+    MPO,
+    build_mpo,
+    diagonal_mpo,
+    expectation,
+    mpo_sum,
+    sz_mpo,
+    with_sz_penalty,
+)
+from antn_lightning.mps.results import DMRGResult
+from antn_lightning.physics.cache import load_cached, save_cached
+from antn_lightning.physics.exact import ground_state
+from antn_lightning.physics.operator import Operator
+from antn_lightning.physics.space import FLIP_COST, Space, check_terms
+from antn_lightning.physics.units import centred, reproducible
+from antn_lightning.progress import progress_bar
+
+_METHOD = 4  # Part of the cache key: raise it when the same arguments give another state.
+_MOST_SWEEPS = 40  # Each goes right and back. Most runs converge long before.
+# A stage ends when a sweep gains less than this fraction of the energy. Above the search bond
+# a sweep is dear, and the larger figure is still far below the error of the truncation.
+_TOLERANCE, _TOLERANCE_AT_LARGE_BOND = 1e-6, 3e-5
+_MAX_VARIANCE_WORK = 2e10  # operations: a few seconds
+_MIN_SEARCH_BOND = 16  # A smaller bond traps DMRG, so it is reached by truncation.
+_STRAYED = 0.25  # from the wanted Sz: a quarter of the way to the next sector
+
+Stage = tuple[int, int, float]  # the bond, the sites optimised at once, and the penalty on Sz
+
+
+def dense_dmrg(
+    operator: Operator, space: Space, bond_dim: int, seed: int, n_candidates: int
+) -> DMRGResult:
+    """Return the best MPS of n_candidates runs."""
+    require_count("n_candidates", n_candidates, 1, 1000)
+    n, order = operator.n_sites, np.array(space.order)
+    bond_dim = max(bond_dims(n, bond_dim))
+    numbers = [int(x) for x in (_METHOD, bond_dim, seed, n_candidates, _MOST_SWEEPS, *order)]
+    key = operator.fingerprint, space.key, numbers
+    # A mask is code, which no key of the cache could stand for.
+    if space.mask is None and (stored := load_cached("dmrg", key)):
+        state = ChargedMPS.uncharged([stored[f"tensor_{i}"] for i in range(n)], order)
+        values = [None if np.isnan(value) else value for value in stored["numbers"].tolist()]
+        return DMRGResult(state, *values, cached=True)  # type: ignore[arg-type,misc]
+
+    allowed = None if space.mask is None else indicator(space)
+    mpo = build_mpo(centred(operator), order)
+    width = max(map(len, mpo)) + max(map(len, allowed or []), default=1)
+    squares = [dim**2 for dim in bond_dims(n, max(bond_dim, _MIN_SEARCH_BOND))]
+    require_memory(
+        2 * mpo[0].itemsize * (width + 8) * (sum(squares) + 8 * max(squares)),
+        f"DMRG with bond_dim = {bond_dim} on {n} sites",
+        "Use a smaller bond_dim.",
+    )
+    if n == 1:
+        vector = np.eye(2)[:, space.indices()] @ ground_state(operator, space)[1]
+        mps = [vector.reshape(1, 2, 1)]
+    else:
+        with progress_bar(f"DMRG at bond {bond_dim}", None, "step") as bar:
+            search = _Search(operator, space, allowed, bar.update)
+            rngs = (np.random.default_rng([seed, attempt]) for attempt in range(n_candidates))
+            mps = min((search.run(bond_dim, rng) for rng in rngs), key=search.penalised_energy)
+
+    energy, sz = expectation(mps, [mpo]), expectation(mps, [sz_mpo(n)])
+    sz_variance = max(expectation(mps, [sz_mpo(n, sz)] * 2), 0.0)
+    variance, inside = None, 1.0
+    if 8 * n * (bond_dim * width) ** 2 * (bond_dim + 2 * width) <= _MAX_VARIANCE_WORK:
+        variance = max(expectation(mps, [mpo, mpo]) - energy * energy, 0.0)
+    moments = energy + operator.trace_mean, variance, sz, sz_variance
+    if space.mask is None:
+        save_cached("dmrg", key, {**to_arrays(mps), "numbers": np.array(moments, float)})
+    else:
+        inside = expectation(mps, [diagonal_mpo(allowed)]) if allowed else 0.0
+    return DMRGResult(ChargedMPS.uncharged(mps, order), *moments, inside)
+
+
+class _Search:
+    """One problem: its scaled MPO, and attempts at its ground state."""
+
+    def __init__(
+        self, operator: Operator, space: Space, allowed: MPS | None, on_step: Callable[[], object]
+    ) -> None:
+        self.operator, self.space = reproducible(operator), space
+        self.n_sites, self.allowed, self.on_step = space.n_sites, allowed, on_step
+
+    def penalised_energy(self, mps: MPS) -> float:
+        return expectation(mps, [self._penalised(FLIP_COST)])
+
+    def run(self, bond_dim: int, rng: np.random.Generator) -> MPS:
+        """Return one attempt's state."""
+        n, total_sz = self.n_sites, self.space.total_sz
+        mps = [rng.normal(size=(left, 2, right)) for left, right in pairwise(bond_dims(n, 4))]
+        if self.allowed:
+            mps = [tensor * rng.normal(size=(2, 1)) for tensor in self.allowed]
+        stages = _stages(bond_dim, max(bond_dims(n, max(bond_dim, _MIN_SEARCH_BOND))))
+        mps = self._swept(mps, stages)
+        if total_sz is None or abs(expectation(mps, [sz_mpo(n, total_sz)])) < _STRAYED:
+            return mps
+        # The weak penalty has let it settle in another sector, from which no sweep leads back.
+        is_down = np.diff(np.arange(n + 1) * self.space.charge // n)
+        inside = [np.eye(2)[spin].reshape(1, 2, 1) for spin in is_down]
+        again = self._swept(inside, [(bond, sites, FLIP_COST) for bond, sites, _ in stages])
+        return min(mps, again, key=self.penalised_energy)
+
+    def _swept(self, mps: MPS, stages: list[Stage]) -> MPS:
+        from antn_lightning.mps.sweeps import sweep
+
+        for (bond, sites, penalty), repeats in groupby(stages):
+            mps, mpo, last = truncate(mps, bond), self._penalised(penalty), np.inf
+            tolerance = _TOLERANCE if bond <= _MIN_SEARCH_BOND else _TOLERANCE_AT_LARGE_BOND
+            for _ in repeats:
+                mps = sweep(mpo, mps, bond, sites, self.on_step)
+                energy = expectation(mps, [mpo])
+                if last - energy < tolerance * abs(energy):
+                    break
+                last = energy
+        return mps
+
+    def _penalised(self, strength: float) -> MPO:
+        n, order, total_sz = self.n_sites, np.array(self.space.order), self.space.total_sz
+        if self.allowed:  # nothing outside can gain this much
+            cost = FLIP_COST * n
+            mpo = build_mpo(self.operator + Operator(n, [(cost, "")]), order)
+            return mpo_sum(mpo, diagonal_mpo([-cost * self.allowed[0], *self.allowed[1:]]))
+        # Checks hold from the first sweep on: a state that has broken one cannot find back.
+        checks = FLIP_COST * Operator(n, check_terms(self.space.checks))
+        mpo = build_mpo(self.operator + checks, order)
+        return mpo if total_sz is None else with_sz_penalty(mpo, strength, total_sz)
+
+
+def _stages(bond_dim: int, top: int) -> list[Stage]:
+    """Return the settings of each sweep.
+
+    A small bond and a strong penalty both trap DMRG, so the search grows the bond to `top` under a
+    weak penalty and imposes both last. One-site sweeps finish it: they truncate nothing, so each
+    step lowers the energy of the very state that is returned.
+    """
+    large = top > _MIN_SEARCH_BOND
+    bonds = [2**k for k in range(2, top.bit_length()) if 1.2 * 2**k < top]
+    stages = [(bond, 2, FLIP_COST / 200) for bond in bonds[:5] for _ in range(2)]
+    stages += [(top, 2, FLIP_COST / 20)] * (2 if large else 10)
+    stages += [(bond_dim, 2, FLIP_COST)] * (1 if large else 2)
+    return stages + [(bond_dim, 1, FLIP_COST)] * (_MOST_SWEEPS - len(stages))
