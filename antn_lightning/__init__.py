@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     )
     from antn_lightning.physics.lattice import Lattice
     from antn_lightning.physics.space import Mask
+    from antn_lightning.solver import solve
     from antn_lightning.state import State, from_quimb, from_tenpy, load
     from antn_lightning.training.data import SampleDataModule
     from antn_lightning.training.excited import ExcitedVMC
@@ -56,6 +57,7 @@ __all__ = [
     "from_quimb",
     "from_tenpy",
     "load",
+    "solve",
 ]
 
 # Searched in this order on first use, so that `--help` does not wait for PyTorch.
@@ -63,6 +65,7 @@ _MODULES = (
     "errors",
     "physics.hamiltonian",
     "physics.convert",
+    "solver",
     "mps.targets",
     "ansatz.settings",
     "state",

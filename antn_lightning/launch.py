@@ -4,7 +4,11 @@ This is the one source of that. The command line gives the Trainer the matching 
 """
 
 import os
+from contextvars import ContextVar
 from typing import NamedTuple
+
+# Set inside `solve`: this process has a problem of its own, whoever started it, and starts no more.
+works_alone: ContextVar[bool] = ContextVar("works_alone", default=False)
 
 
 class Launch(NamedTuple):
@@ -27,6 +31,8 @@ _VARIABLES = (
 
 def current_launch() -> Launch:
     """Read the environment. PyTorch need not be loaded."""
+    if works_alone.get():
+        return Launch("", True, 1)
     torchrun = [("torchrun", "RANK", "WORLD_SIZE", "LOCAL_WORLD_SIZE")]
     for launcher, rank, size, local_size in (
         torchrun if "TORCHELASTIC_RUN_ID" in os.environ else _VARIABLES

@@ -15,6 +15,7 @@ from antn_lightning.launch import current_launch
 log = logging.getLogger("antn_lightning")
 
 LOG_FILE_SECONDS = 30.0
+_NOTEBOOK_COLUMNS = 100
 
 # time.monotonic() at the start of the command that is running, if one is.
 command_began: ContextVar[float | None] = ContextVar("command_began", default=None)
@@ -51,6 +52,8 @@ class _Bar(tqdm):
         return super().update(n)
 
     def display(self, msg: str | None = None, pos: int | None = None) -> bool:
+        if _in_notebook():  # it cannot move the cursor up, so all bars share one line
+            return super().display(msg, 0)
         if sys.stderr.isatty():
             return super().display(msg, pos)
         if msg is None:
@@ -60,7 +63,16 @@ class _Bar(tqdm):
 
 def say(text: str) -> None:
     """Write a line over any bar, which comes back at its next update."""
-    print(("\r\x1b[K" if sys.stderr.isatty() else "") + text, file=sys.stderr, flush=True)
+    if _in_notebook():
+        text = "\r" + text.ljust(_NOTEBOOK_COLUMNS)
+    elif sys.stderr.isatty():
+        text = "\r\x1b[K" + text
+    print(text, file=sys.stderr, flush=True)
+
+
+def _in_notebook() -> bool:
+    """Jupyter's output is no terminal, but it draws over a line after a carriage return."""
+    return "ipykernel" in sys.modules
 
 
 def progress_bar(description: str, total: int | None, unit: str, delay: float = 2.0) -> tqdm:
@@ -74,9 +86,10 @@ def progress_bar(description: str, total: int | None, unit: str, delay: float = 
         unit=unit,
         delay=delay,
         leave=False,
-        dynamic_ncols=True,
+        ncols=_NOTEBOOK_COLUMNS,
+        dynamic_ncols=not _in_notebook(),
         miniters=0,
-        mininterval=0.2 if sys.stderr.isatty() else LOG_FILE_SECONDS,
+        mininterval=0.2 if _in_notebook() or sys.stderr.isatty() else LOG_FILE_SECONDS,
         maxinterval=60,
         disable=not is_first_rank(),
     )

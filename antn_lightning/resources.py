@@ -41,11 +41,17 @@ def usable_cores() -> int:
     return min(filter(None, limits))
 
 
+def thread_limit() -> int | None:
+    """Return the threads for a job that sees more cores than it may use, unless the user chose."""
+    if "OMP_NUM_THREADS" in os.environ or (cores := usable_cores()) >= visible_cores():
+        return None
+    return min(cores, psutil.cpu_count(logical=False) or cores)
+
+
 def limit_threads() -> None:
-    """Keep the libraries that have yet to load to the usable cores, unless the user has chosen."""
-    if (cores := usable_cores()) < visible_cores():
-        physical = psutil.cpu_count(logical=False) or cores
-        os.environ.setdefault("OMP_NUM_THREADS", str(min(cores, physical)))
+    """Give that limit to the libraries that have yet to load."""
+    if limit := thread_limit():
+        os.environ["OMP_NUM_THREADS"] = str(limit)
 
 
 def _control_groups(controller: str) -> Iterator[Path]:

@@ -6,8 +6,9 @@ not inside an import, which may swallow the exception or crash on it, and not wh
 """
 
 import signal
+import threading
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from types import FrameType
@@ -30,9 +31,10 @@ _request = _Request()
 
 
 @contextmanager
-def listening() -> Iterator[None]:
-    """Handle the stop signals for the length of a command."""
-    numbers = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
+def listening(names: Sequence[str] = _NAMES) -> Iterator[None]:
+    """Handle the stop signals for the length of a command. Only the main thread gets any."""
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = [getattr(signal, name) for name in names if is_main and hasattr(signal, name)]
     earlier = {number: signal.signal(number, _handle) for number in numbers}
     try:
         yield

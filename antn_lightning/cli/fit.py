@@ -1,6 +1,6 @@
-"""The `fit` command."""
+"""The `fit` command, and the run that it shares with `solve`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +10,31 @@ from antn_lightning.errors import InputError, Interrupted
 from antn_lightning.progress import is_first_rank, log
 
 
+class Unfinished(Interrupted):
+    """A signal stopped a run that had begun in this folder, and that can go on there."""
+
+    def __init__(self, number: int, folder: Path) -> None:
+        super().__init__(number)
+        self.folder = folder
+
+
 def run(args: Sequence[str]) -> None:
     request = Request.from_args(args, may_dry_run=True)
     if not request.values and not request.flags:
         raise InputError("fit needs a config. Try --config conf/vmc_4x4.yaml.")
+    try:
+        fit(request, print_result)
+    except Unfinished as stop:
+        log.info(f"to continue, run it again with --trainer.default_root_dir={stop.folder}")
+        raise
+
+
+def fit(request: Request, show: Callable[..., None] = lambda *_: None) -> dict[str, Any]:
+    """Train and measure in the run folder, going on from what it holds, and return the result.
+
+    `show` gets the arguments of `print_result` before W&B ends, which can take minutes. A dry
+    run, and any rank but the first, returns an empty result.
+    """
     # A bad file has been reported by now, before PyTorch loads.
     from antn_lightning.cli.preview import dry_run, introduce
     from antn_lightning.cli.session import Session
@@ -29,9 +50,10 @@ def run(args: Sequence[str]) -> None:
     data.require_room(module)
     if request.is_dry_run:
         dry_run(session, outline(module, data, session.config["trainer.max_steps"]))
-        return
+        return {}
     introduce(module)
     with session.run_folder(request.name or "run") as folder:
+        record = folder.path / "result.json"
         if is_first_rank():
             folder.claim(identity_of(module))
         resume: Path | None = None
@@ -50,13 +72,13 @@ def run(args: Sequence[str]) -> None:
                 and folder.has_checkpoint
                 and folder.has_settings(session.resolved())
             ):
-                result = read_json(folder.path / "result.json")
+                result = read_json(record)
                 is_current = result.get("steps") == checkpoint["antn"]["steps"]
                 wanted = session.config["trainer.max_steps"]
                 if is_current and module.is_trained(checkpoint, wanted) and session.is_alone:
                     log.info("this run is finished. Raise trainer.max_steps to extend it.")
-                    print_result(module.result_lines(result), result, folder.path / "result.json")
-                    return
+                    show(module.result_lines(result), result, record)
+                    return result
             folder.set_aside("result.json")  # first, so that it never stands beside new settings
             folder.write_config(session.config_text())
             if folder.has_checkpoint and resume != folder.path / LAST:
@@ -76,13 +98,13 @@ def run(args: Sequence[str]) -> None:
             if trainer.is_global_zero:
                 module.write_files(folder.path)
                 folder.write_json("result.json", result)
-                print_result(module.result_lines(result), result, folder.path / "result.json")
+                show(module.result_lines(result), result, record)
                 dashboard.summarise(result)
                 dashboard.show_figures(_figures)
             status = 0
-        except Interrupted:
-            log.info(f"to continue, run it again with --trainer.default_root_dir={folder.path}")
-            raise
+            return read_json(record) if trainer.is_global_zero else {}
+        except Interrupted as stop:
+            raise Unfinished(stop.number, folder.path) from None
         finally:
             dashboard.finish(status)
 

@@ -10,7 +10,7 @@ from lightning.pytorch.plugins import environments
 from lightning.pytorch.utilities import rank_zero_only
 
 from antn_lightning.errors import InputError
-from antn_lightning.launch import Launch, current_launch, whole_number
+from antn_lightning.launch import Launch, current_launch, whole_number, works_alone
 from antn_lightning.progress import log
 from antn_lightning.resources import usable_cores
 from antn_lightning.runs.gpus import choose_accelerator
@@ -43,7 +43,9 @@ def trainer_arguments(config: Any) -> dict[str, Any]:
     if config["accelerator"] in ("auto", "cuda", "gpu"):
         arguments["accelerator"] = choose_accelerator(config["accelerator"])
     launch = current_launch()
-    if launch.launcher:
+    if works_alone.get():
+        arguments["devices"] = _one_device(config)
+    elif launch.launcher:
         arguments |= _shape(config, launch, arguments.get("accelerator") == "cuda")
     elif whole_number("SLURM_NNODES") > config["num_nodes"] and launch.n_ranks == 1:
         log.warning(
@@ -71,6 +73,18 @@ def share_cores(trainer: Trainer) -> None:
     if uses_all_cores and trainer.num_devices > 1 and current_launch().n_ranks == 1:
         torch.set_num_threads(max(1, usable_cores() // trainer.num_devices))
         os.environ["OMP_NUM_THREADS"] = str(torch.get_num_threads())
+
+
+def _one_device(config: Any) -> int | list[int]:
+    """More would make Lightning start the user's script again."""
+    devices = 1 if config["devices"] == "auto" else config["devices"]
+    count = len(devices) if isinstance(devices, list) else devices
+    if (count, config["num_nodes"], config["strategy"]) != (1, 1, "auto"):
+        raise InputError(
+            "solve uses one device, such as trainer.devices = [1] for the second GPU, and no "
+            "strategy. For several, use the command fit --config conf/auto.yaml."
+        )
+    return devices
 
 
 def _shape(config: Any, launch: Launch, on_gpus: bool) -> dict[str, Any]:

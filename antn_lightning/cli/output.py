@@ -8,6 +8,7 @@ from typing import Any
 from antn_lightning.progress import is_first_rank, log, say
 from antn_lightning.uncertainty import with_error
 
+LIGHTNING_LOGGERS = ("lightning", "lightning.pytorch", "lightning.fabric")
 # Advice on what the machine has, whose cause is not in a run: srun on a login node, a GPU that
 # was declined or is Apple's, and optimisers that a chain of tensors does not need.
 _NOT_ACTIONABLE = (
@@ -27,18 +28,18 @@ class _AboveTheBar(logging.Handler):
             say(prefix + record.getMessage())
 
 
-def set_up_output() -> None:
+def set_up_output(level: int = logging.INFO) -> None:
     """Show our messages, and hide those that a user can do nothing about."""
     if not log.handlers:
         log.addHandler(_AboveTheBar())
-    log.setLevel(logging.INFO)
+    log.setLevel(level)
     for pattern in _NOT_ACTIONABLE:
         warnings.filterwarnings("ignore", pattern)
 
 
 def quieten_lightning() -> None:
     """Keep Lightning's warnings and drop its tips. It sets its own level when imported."""
-    for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
+    for name in LIGHTNING_LOGGERS:
         logging.getLogger(name).setLevel(logging.WARNING)
 
 

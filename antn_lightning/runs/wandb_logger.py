@@ -2,6 +2,7 @@
 
 import csv
 import os
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -101,6 +102,9 @@ class Dashboard(WandbLogger):
 
     def _connect(self) -> None:
         if not is_first_rank():
+            return
+        if getattr(sys.modules.get("wandb"), "run", None):  # `finish` would end that one too
+            log.info("this program has a W&B run of its own, so no other is started.")
             return
         mode = "offline"
         with self._harmless("it will log offline"):

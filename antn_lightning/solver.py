@@ -1,0 +1,192 @@
+"""A budget from Python: the `fit` command, in a process that belongs to the caller."""
+
+import dataclasses
+import json
+import logging
+import os
+import tempfile
+import threading
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from contextvars import copy_context
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from antn_lightning import signals
+from antn_lightning.cli.fit import Unfinished, fit
+from antn_lightning.cli.output import LIGHTNING_LOGGERS, set_up_output
+from antn_lightning.cli.request import BUNDLED, Request, merge
+from antn_lightning.errors import InputError, Interrupted
+from antn_lightning.launch import works_alone
+from antn_lightning.physics.convert import as_hamiltonian
+from antn_lightning.physics.hamiltonian import Hamiltonian
+from antn_lightning.progress import command_began, log
+from antn_lightning.resources import thread_limit
+from antn_lightning.uncertainty import with_error
+
+if TYPE_CHECKING:
+    from antn_lightning.state import State
+
+# A run sets the seeds and the logging of the whole process, so threads take turns.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+class Result(Mapping[str, Any]):
+    """The content of result.json, read-only, and the `state` that it describes."""
+
+    def __init__(self, values: dict[str, Any], state: "State") -> None:
+        self._values, self._state = values, state
+
+    def __getitem__(self, key: str) -> Any:
+        return self._values[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        energy = with_error(self.energy, self.energy_error or None)
+        warned = f", {len(self.warnings)} warning(s)" * bool(self.warnings)
+        return f"<Result: energy {energy} on {self['n_sites']} sites{warned}>"
+
+    @property
+    def energy(self) -> float:
+        return self["energy"]
+
+    @property
+    def energy_error(self) -> float:
+        return self["energy_error"]
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self["warnings"])
+
+    @property
+    def state(self) -> "State":
+        return self._state
+
+
+def solve(
+    hamiltonian: Any, budget: str = "10m", folder: str | Path | None = None, **settings: Any
+) -> Result:
+    """Find the ground state within a wall time, as `fit --config conf/auto.yaml` does.
+
+    The result has the attributes `energy`, `energy_error`, `warnings` and `state`, and is a
+    read-only mapping of all that result.json holds. Ctrl-C returns the best state so far, with
+    its energy and a warning.
+
+    Args:
+        hamiltonian: The model, or anything that `as_hamiltonian` takes.
+        budget: The time of the whole call, such as "90s", "20m", "2h" or "01:30:00".
+        folder: The run folder, where a later call or the command goes on. Without one, the run
+            uses a temporary folder and no W&B.
+        settings: Sections of the config, such as model={"ansatz": {"total_sz": 1}}.
+    """
+    request = _request(as_hamiltonian(hamiltonian), budget, folder, settings)
+    with _ONE_AT_A_TIME, _kept_environment():
+        return copy_context().run(_solve, request)
+
+
+def _request(
+    hamiltonian: Hamiltonian, budget: str, folder: object, settings: dict[str, Any]
+) -> Request:
+    if folder is not None and not (isinstance(folder, str | os.PathLike) and os.fspath(folder)):
+        raise InputError(f"folder = {folder!r} is not allowed. Use a path, or None.")
+    arguments = {
+        "model.hamiltonian": hamiltonian.inlined(),
+        "model.budget": str(budget),
+        "trainer.default_root_dir": folder,
+    }
+    given = Request()
+    merge(given.values, _as_config(settings))
+    for key in arguments:
+        if not isinstance(given.values.get(section := key.partition(".")[0], {}), dict):
+            raise InputError(f"{section} is a section of the config. Give it as a dict.")
+        if given.get(key) is not None:
+            raise InputError(f"{key} is no setting here. Use solve(hamiltonian, budget, folder).")
+    request = Request(Request.from_args(["--config", str(BUNDLED / "auto.yaml")]).values)
+    for values in ({} if folder else {"wandb.mode": "disabled"}, settings, arguments):
+        merge(request.values, _as_config(values))
+    return request
+
+
+def _as_config(values: dict[str, Any]) -> dict[str, Any]:
+    """Return a copy that holds only what a YAML file can."""
+
+    def plain(item: Any) -> Any:
+        if dataclasses.is_dataclass(item) and not isinstance(item, type):
+            return dataclasses.asdict(item)
+        if isinstance(item, os.PathLike):
+            return os.fspath(item)
+        if hasattr(item, "tolist"):
+            return item.tolist()
+        raise InputError(
+            f"a setting of type {type(item).__name__} is not allowed. Use numbers, text, lists "
+            "and dicts, and name a class by its class_path."
+        )
+
+    return json.loads(json.dumps(values, default=plain))
+
+
+def _solve(request: Request) -> Result:
+    command_began.set(time.monotonic())
+    works_alone.set(True)
+    began = time.time()
+    from antn_lightning.runs.stopped import best_so_far
+    from antn_lightning.state import load
+
+    with _borrowed_process(), ExitStack() as stack:
+        if (folder := request.get("trainer.default_root_dir")) is None:
+            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="antn-"))
+            request.set("trainer.default_root_dir", folder)
+            log.addFilter(without_folder := lambda record: folder not in record.getMessage())
+            stack.callback(log.removeFilter, without_folder)
+        try:
+            with signals.listening(["SIGINT"]):
+                result = Result(fit(request), load(folder))
+        except Interrupted as stop:
+            found = best_so_far(stop.folder, began) if isinstance(stop, Unfinished) else None
+            if found is None:
+                raise KeyboardInterrupt from None
+            result = Result(*found)
+        for sentence in result.warnings:
+            log.warning(sentence)
+    return result
+
+
+@contextmanager
+def _kept_environment() -> Iterator[None]:
+    """Off the main thread only Lightning's variables go back: the caller may have set others."""
+    earlier, is_main = os.environ.copy(), threading.current_thread() is threading.main_thread()
+    try:
+        yield
+    finally:
+        for name in {name for name, _ in earlier.items() ^ os.environ.items()}:
+            if is_main or name.startswith("PL_"):
+                os.environ.pop(name, None)
+                os.environ.update({name: earlier[name]} if name in earlier else {})
+
+
+@contextmanager
+def _borrowed_process() -> Iterator[None]:
+    """Set the process up as the command does, and afterwards put back what a run changes."""
+    import torch
+    from lightning.pytorch.utilities.seed import isolate_rng
+    from threadpoolctl import threadpool_limits
+
+    with isolate_rng(), warnings.catch_warnings(), torch.enable_grad(), ExitStack() as stack:
+        for logger in (log, *map(logging.getLogger, LIGHTNING_LOGGERS)):
+            stack.callback(logger.setLevel, logger.level)
+        stack.callback(setattr, log, "handlers", log.handlers.copy())
+        stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+        stack.callback(setattr, torch.backends.cudnn, "allow_tf32", torch.backends.cudnn.allow_tf32)
+        if (limit := thread_limit()) and limit < torch.get_num_threads():
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            stack.enter_context(threadpool_limits(limit))
+            torch.set_num_threads(limit)
+        set_up_output(log.level or logging.INFO)
+        yield
