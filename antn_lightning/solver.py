@@ -33,11 +33,12 @@ if TYPE_CHECKING:
 _ONE_AT_A_TIME = threading.Lock()
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Result(Mapping[str, Any]):
     """The content of result.json, read-only, and the `state` that it describes."""
 
-    def __init__(self, values: dict[str, Any], state: "State") -> None:
-        self._values, self._state = values, state
+    _values: dict[str, Any]
+    state: "State"
 
     def __getitem__(self, key: str) -> Any:
         return self._values[key]
@@ -64,10 +65,6 @@ class Result(Mapping[str, Any]):
     @property
     def warnings(self) -> list[str]:
         return list(self["warnings"])
-
-    @property
-    def state(self) -> "State":
-        return self._state
 
 
 def solve(

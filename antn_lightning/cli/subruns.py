@@ -10,17 +10,16 @@ import yaml
 from antn_lightning import signals
 from antn_lightning.errors import Interrupted
 from antn_lightning.files import write_atomically
-from antn_lightning.formats.checkpoint import differences
 from antn_lightning.formats.records import read_json
 from antn_lightning.progress import log
+from antn_lightning.runs.folder import RunFolder
 
 
 def saved_result(folder: Path, settings: dict[str, Any]) -> dict[str, Any] | None:
     """Return the folder's result, if it has one from these settings."""
-    if not all((folder / name).exists() for name in ("result.json", "config.yaml")):
-        return None
-    saved = yaml.safe_load((folder / "config.yaml").read_text("utf-8"))
-    return None if differences(saved, settings) else read_json(folder / "result.json")
+    run = RunFolder(folder)
+    is_saved = run.has_result and run.has_settings(settings)
+    return read_json(folder / "result.json") if is_saved else None
 
 
 def fit_apart(folder: Path, config: dict[str, Any], command: str) -> int:

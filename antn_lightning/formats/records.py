@@ -11,7 +11,7 @@ from antn_lightning.formats import require_known_format
 def read_json(path: Path) -> dict[str, Any]:
     """Read run.json or result.json."""
     try:
-        content = json.loads(path.read_text())
+        content = json.loads(path.read_bytes())
         version = int(content["format_version"])
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{path} is damaged, or was not written by antn_lightning.") from None

@@ -87,7 +87,10 @@ def _entries(run: Run) -> dict[str, str]:
     def with_error(key: str) -> str:
         return measured(run.value(key), run.value(f"{key}_error"))
 
-    reference, kind = measured(run.per_site("reference_energy")), run.record.get("reference_kind")
+    def per_site(key: str) -> str:
+        return measured(run.per_site(key), run.per_site(f"{key}_error"))
+
+    reference, kind = per_site("reference_energy"), run.record.get("reference_kind")
     entries = {
         "Energy": with_error("energy"),
         "Energy per site": with_error("energy_per_site"),
@@ -96,13 +99,9 @@ def _entries(run: Run) -> dict[str, str]:
             f"Overlap with saved state {number}": measured(*overlap)
             for number, overlap in enumerate(run.overlaps, 1)
         },
-        "DMRG start per site": measured(run.per_site("start_energy")),
-        "Symmetrised start per site": measured(
-            run.per_site("symmetrised_start_energy"), run.per_site("symmetrised_start_energy_error")
-        ),
-        "Before projection, per site": measured(
-            run.per_site("unprojected_energy"), run.per_site("unprojected_energy_error")
-        ),
+        "DMRG start per site": per_site("start_energy"),
+        "Symmetrised start per site": per_site("symmetrised_start_energy"),
+        "Before projection, per site": per_site("unprojected_energy"),
         "Reference per site": f"{reference} ({kind})" if kind else reference,
         "Source of the reference": str(run.record.get("reference_source") or MISSING),
         "Relative error": formatted(run.relative_error, ".2e"),

@@ -1,7 +1,6 @@
 """Finding run folders and reading them, without PyTorch."""
 
 import csv
-import json
 import math
 import os
 from collections.abc import Iterator, Sequence
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from antn_lightning.errors import InputError
-from antn_lightning.formats import require_known_format
+from antn_lightning.formats.records import read_json
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.uncertainty import relative_error
@@ -135,13 +134,11 @@ def find_runs(paths: Sequence[Path]) -> list[Run]:
 
 def read_run(path: Path, name: str) -> Run:
     """Read a run folder, or one test.N.json of it."""
-    candidates = [path] if path.is_file() else [path / record for record in _RECORDS]
-    source = next((candidate for candidate in candidates if candidate.is_file()), None)
+    source = next(filter(Path.is_file, [path, *(path / record for record in _RECORDS)]), None)
     if source is None:
         raise InputError(f"there is no run in {path}: no result.json or run.json.")
     try:
-        record = json.loads(source.read_bytes())
-        require_known_format(record["format_version"], source)
+        record = read_json(source)
         lattice, model = Lattice(**record["lattice"]), record.get("hamiltonian")
         hamiltonian = Hamiltonian.from_dict(model) if model else None
         if not isinstance(record["ansatz"], dict):

@@ -2,7 +2,6 @@
 
 import copy
 import io
-import json
 import math
 import os
 import sys
@@ -24,6 +23,7 @@ from antn_lightning.cli.request import Request
 from antn_lightning.cli.session import Session
 from antn_lightning.errors import RunError
 from antn_lightning.estimators.sampling import draw
+from antn_lightning.formats.records import read_json
 from antn_lightning.launch import current_launch
 from antn_lightning.progress import is_first_rank
 from antn_lightning.runs.gpus import choose_accelerator, listed_by_the_driver, require_working
@@ -119,7 +119,7 @@ class Machine:
             else:
                 _fit_apart([*args, f"--trainer.devices={n_ranks}"], Path(folder, "log"))
             if is_first_rank():
-                energy = json.loads(Path(folder, "result.json").read_text())["energy"]
+                energy = read_json(Path(folder, "result.json"))["energy"]
                 if not math.isclose(energy, expected, rel_tol=_DOUBLE_TOLERANCE):
                     raise RunError(f"the ranks give {energy}, and one {expected}. {RANKS_REMEDY}")
         return f"{n_ranks} ranks on {'GPUs' if on_gpus else 'the CPU'} sum to the result of one"
