@@ -8,6 +8,7 @@ import sys
 import tempfile
 import types
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -19,6 +20,8 @@ from lightning.pytorch import Callback
 import antn_lightning as antn
 from antn_lightning import progress
 from antn_lightning.cli import main
+from antn_lightning.report.runs import find_runs
+from antn_lightning.report.scans import scan_figures
 
 MODEL = antn.J1J2(antn.Lattice((2, 3)), j2=0.5)
 MATRIX = kron_matrix(6, MODEL.operator.terms)
@@ -159,6 +162,15 @@ def test_a_notebook_gets_bars_that_redraw_one_line(monkeypatch, capsys):
     with progress.progress_bar("outer", 2, "%", 0), progress.progress_bar("inner", 2, "%", 0):
         drawn = capsys.readouterr().err
     assert "\router" in drawn and "\rinner" in drawn and "\n" not in drawn
+
+
+def test_a_scan_is_one_curve_whatever_bond_each_budget_reached(tmp_path):
+    saved = json.loads((Path(__file__).parent / "fixtures/format2/auto/result.json").read_text())
+    for j2, bond in ((0.25, 5), (0.5, 6)):
+        saved["hamiltonian"]["j2"], saved["plan"]["bond_dim"] = j2, bond
+        (tmp_path / f"{bond}.json").write_text(json.dumps(saved))
+    figure = scan_figures(find_runs(sorted(tmp_path.glob("*.json"))))["energy_vs_j2"]
+    assert [list(curve[0].get_xdata()) for curve in figure.axes[0].containers] == [[0.25, 0.5]]
 
 
 def test_a_string_is_an_operator_and_correlations_are_arrays():

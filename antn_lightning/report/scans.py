@@ -39,7 +39,9 @@ def _series(runs: Sequence[Run], coupling: str) -> Series:
     series: Series = {}
     for run in sorted(runs, key=lambda run: run.lattice.n_sites):
         if _kind(run) in kinds:
-            name = f"{problem_label(run, coupling)}; {method_label(run)}"
+            seconds = run.value("budget_seconds")  # what it buys differs between couplings
+            method = method_label(run) if seconds is None else f"A budget of {seconds:,.0f} s"
+            name = f"{problem_label(run, coupling)}; {method}"
             series.setdefault(name, []).append((getattr(run.hamiltonian, coupling), run))
     return {name: sorted(points, key=lambda p: p[0]) for name, points in series.items()}
 
