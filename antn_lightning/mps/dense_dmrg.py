@@ -6,7 +6,6 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from antn_lightning.limits import require_count, require_memory
-from antn_lightning.mps.automaton import indicator
 from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.mps.dense import MPS, bond_dims, to_arrays, truncate
 from antn_lightning.mps.mpo import (
@@ -53,7 +52,11 @@ def dense_dmrg(
         values = [None if np.isnan(value) else value for value in stored["numbers"].tolist()]
         return DMRGResult(state, *values, cached=True)  # type: ignore[arg-type,misc]
 
-    allowed = None if space.mask is None else indicator(space)
+    allowed = None
+    if space.mask is not None:
+        from antn_lightning.mps.automaton import indicator  # it imports torch
+
+        allowed = indicator(space)
     mpo = build_mpo(centred(operator), order)
     width = max(map(len, mpo)) + max(map(len, allowed or []), default=1)
     squares = [dim**2 for dim in bond_dims(n, max(bond_dim, _MIN_SEARCH_BOND))]

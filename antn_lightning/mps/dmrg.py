@@ -1,6 +1,6 @@
 """DMRG: the start of an ANTN or of a budget, and the baseline that they have to beat."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from antn_lightning.errors import InputError
@@ -28,8 +28,6 @@ def dmrg(
     seconds: float | None = None,
     lower: Sequence[ChargedMPS] = (),
     save_to: Path | None = None,
-    max_bytes: float | None = None,
-    on_progress: Callable[[float], None] | None = None,
 ) -> DMRGResult:
     """Return the lowest MPS found in the space and in its order, from the cache if it is there.
 
@@ -38,25 +36,20 @@ def dmrg(
     energy at the small bonds of an ANTN.
 
     With `seconds`, the tensors are blocks of the operator's charge, whose lowest sector in the
-    space is searched for. The bond grows until the state converges or the time is up. The energy
-    includes `Space.penalised`'s penalty. The other arguments belong to this engine:
-
-    Args:
-        lower: States to stay orthogonal to, in the same order and with the same kind of charge.
-        save_to: Each sweep is saved here and to the cache. A later call continues from there, and
-            counts the time already spent in its `seconds`.
-        max_bytes: A bound on the arrays. By default half of the machine's memory.
-        on_progress: Gets the fraction of the time used. If it raises, the state is saved first.
+    space is searched for. The bond grows until the state converges, the time is up or the arrays
+    fill half of the memory. The energy includes the penalty of `Space.penalised`. The state stays
+    orthogonal to those in `lower`, which have the same order and kind of charge. Each sweep is
+    saved to the cache and to save_to. A later call continues from there, and counts the time
+    already spent in its `seconds`.
     """
     require_hermitian(operator)
     space.require_conserved(operator)
     require_count("bond_dim", max_bond, 1, MAX_BOND_DIM)
     require_count("seed", seed, 0)
     if seconds is None:
-        if lower or save_to or max_bytes or on_progress:
-            raise ValueError("dense DMRG takes none of lower, save_to, max_bytes and on_progress.")
+        if lower or save_to:
+            raise ValueError("lower and save_to need seconds, which may be UNTIMED.")
         return dense_dmrg(operator, space, max_bond, seed, n_candidates)
     if space.mask is not None:
         raise InputError("DMRG in charge blocks cannot obey a mask of your own. Leave one out.")
-    run = Run(space.penalised(operator), space, max_bond, seed, seconds, lower, save_to, max_bytes)
-    return run.result(on_progress)
+    return Run(space.penalised(operator), space, max_bond, seed, seconds, lower, save_to).result()

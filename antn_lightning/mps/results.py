@@ -1,7 +1,6 @@
 """What DMRG returns, and the file from which a run in charge blocks resumes."""
 
 import math
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,11 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from antn_lightning.errors import InputError
 from antn_lightning.files import write_atomically
-from antn_lightning.formats.arrays import read_arrays
 from antn_lightning.mps.charged.mps import ChargedMPS
-from antn_lightning.physics.cache import key_digest, load_cached, save_cached
+from antn_lightning.physics.cache import key_digest, load_cached, read_saved, save_cached
 from antn_lightning.progress import log
 
 _KIND = "charged_dmrg"
@@ -97,7 +94,7 @@ class Store:
 
     def load(self) -> DMRGResult | None:
         """Return the better of the two copies. If that is the cache's, write it to the file."""
-        own, shared = self._result(self._read()), self._result(load_cached(_KIND, self.key))
+        own, shared = map(self._result, (read_saved(self.path), load_cached(_KIND, self.key)))
         if shared is None or own and (own.energy, -own.seconds) <= (shared.energy, -shared.seconds):
             return own
         self._write(self._arrays(shared))
@@ -125,16 +122,6 @@ class Store:
             log.warning("A saved DMRG state is damaged, and is not used.")
             return None
         return DMRGResult(mps, history=history, cached=True, **numbers)
-
-    def _read(self) -> Mapping[str, np.ndarray] | None:
-        if self.path is None or not os.path.isfile(self.path):
-            return None
-        try:
-            arrays = read_arrays(self.path)
-        except InputError:
-            log.warning("The DMRG state in %s is damaged, and is not used.", self.path)
-            return None
-        return arrays if isinstance(arrays, dict) else None
 
     def _write(self, arrays: Mapping[str, Any]) -> None:
         if self.path is not None:

@@ -10,6 +10,7 @@ import quimb.tensor as qtn
 from antn_lightning.mps.dense import MPS, from_quimb, right_canonical
 from antn_lightning.mps.mpo import MPO
 
+# Up to _LARGE_VECTOR entries a product costs less than quimb's overhead, so a step takes more.
 _KRYLOV_SIZE, _KRYLOV_SIZE_AT_LARGE_BOND = 8, 5
 _LARGE_VECTOR = 4096
 

@@ -2,5 +2,5 @@
 diagonalisation.
 
 Energies use Pauli matrices. In a configuration 0 is spin up, and in a dense vector site 0 is the
-most significant digit. Only `configurations` imports PyTorch as it loads.
+most significant digit. Only `configurations` and `connections` import PyTorch as they load.
 """

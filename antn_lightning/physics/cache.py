@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -27,15 +28,18 @@ def cache_folder() -> Path | None:
 def load_cached(kind: str, key: object) -> dict[str, np.ndarray] | None:
     """Return the arrays stored under a key of primitives, or None if they are absent or damaged."""
     path = _path(kind, key)
+    arrays = read_saved(path)
+    return arrays if path and arrays and str(arrays.pop("key", "")) == path.stem else None
+
+
+def read_saved(path: Path | None) -> dict[str, np.ndarray] | None:
+    """Return the arrays of a file that can be made again, or None if it is absent or damaged."""
     if path is None or not os.path.isfile(path):
         return None
-    try:
-        arrays = read_arrays(path)
-        if isinstance(arrays, dict) and str(arrays.pop("key", "")) == path.stem:
+    with suppress(InputError):
+        if isinstance(arrays := read_arrays(path), dict):
             return arrays
-    except InputError:
-        pass
-    log.warning("The cache file %s is damaged. Computing its content again.", path)
+    log.warning("The file %s is damaged. Computing its content again.", path)
     return None
 
 

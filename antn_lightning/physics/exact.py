@@ -1,14 +1,11 @@
 """Exact diagonalisation, over the configurations of a `Space`."""
 
 import numpy as np
-import torch
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from antn_lightning.errors import InputError
 from antn_lightning.physics.cache import load_cached, save_cached
-from antn_lightning.physics.configurations import from_index, to_index
-from antn_lightning.physics.connections import elements_of
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Space
 from antn_lightning.physics.units import reproducible, unit_of
@@ -29,6 +26,11 @@ def require_hermitian(operator: Operator) -> None:
 
 def sparse_matrix(operator: Operator, space: Space | None = None) -> sparse.csr_array:
     """Return the matrix over space.indices(). It is real if the operator is."""
+    import torch
+
+    from antn_lightning.physics.configurations import from_index, to_index
+    from antn_lightning.physics.connections import elements_of
+
     space, is_real = space or Space(operator.n_sites), operator.is_real
     space.require_conserved(operator)
     index = space.indices(bytes_each=30 * len(operator.flips) + 400)

@@ -11,6 +11,8 @@ from antn_lightning.errors import InputError
 from antn_lightning.limits import MAX_GROUP_ORDER, MAX_SITES, require_count
 from antn_lightning.physics.lattice import checked_permutation
 
+_TYPED = 1e-3  # how far from a root of unity an eigenvalue may be, so that 0.866 serves
+
 Element = tuple[np.ndarray, bool]
 ElementKey = tuple[bytes, bool]
 
@@ -43,31 +45,33 @@ class Group:
                 f"{len(eigenvalues)} eigenvalues were given for {len(self._orders)} symmetry "
                 "generators. Give one for each."
             )
-        turns = np.zeros(len(self._orders))  # Each eigenvalue is exp(2 pi i turn).
+        fractions = np.zeros(len(self._orders))  # the phase of each eigenvalue, over 2 pi
         for k, (value, order) in enumerate(zip(eigenvalues, self._orders, strict=True)):
             if cmath.isfinite(value):
-                turns[k] = round(cmath.phase(value) / math.tau * order) / order
-            if not abs(value - _phases(turns)[k]) <= 1e-3:
+                fractions[k] = round(cmath.phase(value) / math.tau * order) / order
+            if not abs(value - _phases(fractions)[k]) <= _TYPED:
                 raise InputError(
                     f"the eigenvalue {value} is impossible for symmetry generator {k}, which has "
                     f"order {order}. Use exp(2 pi i m / {order}) with a whole number m."
                 )
-        if not _satisfies(turns, self._relations):
+        if not _satisfies(fractions, self._relations):
             raise InputError(
                 f"the eigenvalues {list(eigenvalues)} are not a one-dimensional character: no "
                 "state has them all at once. Change them, or leave out the generators that do not "
                 "commute with the others."
             )
-        return _phases(self._words @ turns)
+        return _phases(self._words @ fractions)
 
     def characters(self) -> list[list[complex]]:
         """Return the generator eigenvalues of every one-dimensional character, trivial first."""
         found: list[list[float]] = [[]]
         for k, order in enumerate(self._orders):  # Extend the characters of each subgroup in turn.
             relations = _closure(self.n_sites, self._generators[: k + 1])[2]
-            extended = ([*turns, m / order] for turns in found for m in range(order))
-            found = [turns for turns in extended if _satisfies(np.array(turns), relations)]
-        return [_phases(np.array(turns)).tolist() for turns in found]
+            extended = ([*fractions, m / order] for fractions in found for m in range(order))
+            found = [
+                fractions for fractions in extended if _satisfies(np.array(fractions), relations)
+            ]
+        return [_phases(np.array(fractions)).tolist() for fractions in found]
 
 
 def first_elements(
@@ -124,12 +128,12 @@ def _walk(
             yield position, k, index
 
 
-def _satisfies(turns: np.ndarray, relations: np.ndarray) -> bool:
-    total = relations @ turns
+def _satisfies(fractions: np.ndarray, relations: np.ndarray) -> bool:
+    total = relations @ fractions
     return bool(np.abs(total - total.round()).max() < 1e-9)
 
 
-def _phases(turns: np.ndarray) -> np.ndarray:
-    """Return exp(2 pi i turns), exactly so at 1, i, -1 and -i."""
-    phases = np.exp(1j * math.tau * (turns % 1))
+def _phases(fractions: np.ndarray) -> np.ndarray:
+    """Return exp(2 pi i fractions), exactly so at 1, i, -1 and -i."""
+    phases = np.exp(1j * math.tau * (fractions % 1))
     return np.where(np.abs(phases - phases.round()) < 1e-12, phases.round(), phases) + 0j

@@ -33,12 +33,12 @@ def generators(
         return found
 
     in_plane = vectors.shape[1] == 2
-    centred = _turn_and_mirror(matrices, permutations) if in_plane else extended([], False)
+    centred = _rotation_and_mirror(matrices, permutations) if in_plane else extended([], False)
     return centred, extended(centred, True)[len(centred) :] if with_screws else []
 
 
 def _point_matrices(vectors: np.ndarray) -> np.ndarray:
-    """Return the orthogonal maps that keep the vectors' lattice: turns by angle, then the rest."""
+    """Return the orthogonal maps that keep the vectors' lattice, rotations by angle first."""
     axes, size = vectors.shape
     lengths = np.linalg.norm(vectors, axis=1)
     steps = np.array(list(itertools.product(range(-2, 3), repeat=axes))) @ vectors
@@ -52,19 +52,19 @@ def _point_matrices(vectors: np.ndarray) -> np.ndarray:
 
 
 def _angle(matrix: np.ndarray) -> int:
-    """Return the degrees of a turn in the plane. In space, return a number that grows with them."""
+    """Return the degrees of a rotation in the plane, or in space a number that grows with them."""
     if len(matrix) == 3:
         return 3 - round(np.trace(matrix))
     return round(math.degrees(math.atan2(matrix[1, 0], matrix[0, 0]))) % 360
 
 
-def _turn_and_mirror(matrices: np.ndarray, permutations: Permutations) -> list[Isometry]:
-    is_turn = np.linalg.det(matrices) > 0
-    turns = [matrix for matrix in matrices[is_turn] if 0 < _angle(matrix) <= 180]
-    found = list(itertools.islice(((m, p) for m in turns for p in permutations(m)), 1))
-    for matrix in matrices[~is_turn]:
+def _rotation_and_mirror(matrices: np.ndarray, permutations: Permutations) -> list[Isometry]:
+    is_rotation = np.linalg.det(matrices) > 0
+    rotations = [matrix for matrix in matrices[is_rotation] if 0 < _angle(matrix) <= 180]
+    found = list(itertools.islice(((m, p) for m in rotations for p in permutations(m)), 1))
+    for matrix in matrices[~is_rotation]:
         for mirror in permutations(matrix):
-            products = [mirror, *(mirror[turn] for _, turn in found)]
+            products = [mirror, *(mirror[rotation] for _, rotation in found)]
             if all((p[p] == np.arange(len(p))).all() for p in products):
                 return [*found, (matrix, mirror)]
     return found

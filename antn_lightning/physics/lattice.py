@@ -162,7 +162,7 @@ class Lattice:
         """Return site permutations that generate a group which keeps both sets of bonds.
 
         point: a quarter turn and the left-right mirror on a square; the up-down and left-right
-        mirrors on a rectangle or cylinder; elsewhere turns and then a mirror, about one centre.
+        mirrors on a rectangle or cylinder; elsewhere rotations and then a mirror, about one centre.
         rotation: the smallest rotation alone, which on a chain is its reflection.
         translation: by one cell along each axis that is closed.
         space: the point generators, the translations, and on a torus its screws and glides.
@@ -282,9 +282,9 @@ class Lattice:
         """Return those about one centre, and those that a torus's space group needs besides."""
         if self.geometry in ("square", "chain") and self.supercell is None:
             index = np.arange(self.n_sites).reshape(self.grid)
-            turns = self.rows == self.cols and self.closed[0] == self.closed[1]
+            is_square = self.rows == self.cols and self.closed[0] == self.closed[1]
             first = index[::-1, ::-1] if kind == "rotation" else index[::-1]
-            return [np.rot90(index) if turns else first, index[:, ::-1]], []
+            return [np.rot90(index) if is_square else first, index[:, ::-1]], []
         point, screws = self._centred_and_screws()
         if kind == "rotation":
             point = [pair for pair in point if np.linalg.det(pair[0]) > 0]

@@ -10,6 +10,7 @@ from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.space import Space
 from antn_lightning.physics.units import centred, reproducible, unit_of
 
+# A reference is a courtesy, so it may take seconds and about a gigabyte.
 MAX_EXACT_STATES = 200_000
 _MAX_EXACT_ELEMENTS = 10**8
 
@@ -23,9 +24,9 @@ class Reference:
     source: str
 
 
-def tabulated() -> list[tuple[Hamiltonian, float | None, Reference]]:
+def tabulated() -> list[tuple[Hamiltonian, float | None, float]]:
     """Return the Hamiltonian, the total Sz and the energy of each row of the table."""
-    return [(_hamiltonian(row), _sector(row), _reference(row)) for row in _rows()]
+    return [(_hamiltonian(row), _sector(row), float(row["energy"])) for row in _rows()]
 
 
 def reference_energy(hamiltonian: Hamiltonian, space: Space) -> Reference | None:
@@ -65,7 +66,3 @@ def _hamiltonian(row: dict[str, str]) -> Hamiltonian:
 
 def _sector(row: dict[str, str]) -> float | None:
     return float(row["total_sz"]) if row["total_sz"] else None
-
-
-def _reference(row: dict[str, str]) -> Reference:
-    return Reference(float(row["energy"]), row["kind"], row["source"])

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -36,6 +36,9 @@ _KRYLOV, _FINE_KRYLOV, _FINE_GAIN = 3, 8, 1e-5
 _ROUGH = 3e-5  # A state with this much variance for its energy is off by far more than a float32.
 _LOWER_COPIES = 3  # Of a state to avoid: its blocks, TeNPy's arrays of them, and its overlaps.
 _SCAN_SHARE, _RACE_SHARE = 0.5, 0.2  # Of the time, after which these stages of a search stop.
+_LEAST_SWEEP = 0.2  # Of the last sweep's time: with less left, another would only be set up.
+_BOND_SLACK = 1.1  # The bond that fits the memory moves this much with the sparsity of the blocks.
+_IDLE_GAIN = 1e-3  # Of the variance: at the largest bond, far below the error of the truncation.
 _SEARCH_AGAIN = 4  # An undecided search is repeated only with this many times the time that it had.
 
 
@@ -78,12 +81,9 @@ class Run:
         seconds: float,
         lower: Sequence[ChargedMPS],
         save_to: Path | None,
-        max_bytes: float | None,
     ) -> None:
-        began = monotonic()
-        max_bytes = machine_memory() / 2 if max_bytes is None else max_bytes
+        began, max_bytes = monotonic(), machine_memory() / 2
         require_number("seconds", seconds, 0)
-        require_number("max_bytes", max_bytes, 0)
         self.order, self.conserved = np.array(space.order), Conserved.by(operator)
         self.charges = candidate_sectors(operator, space, every=bool(lower))
         self.lower = lower = [mps for mps in lower if mps.charge in self.charges]
@@ -104,7 +104,7 @@ class Run:
         self.durations: list[float] = []
         self.saving_time = 0.0
 
-    def result(self, on_progress: Callable[[float], None] | None) -> DMRGResult:
+    def result(self) -> DMRGResult:
         """Return the saved state if these seconds cannot improve it, and else go on from it."""
         if self.best and (
             self.seconds <= max(self.best.seconds, self.best.finished_for)
@@ -116,19 +116,12 @@ class Run:
         footprint, bond = Footprint(self.mpo, None, self.max_bytes), min(FIRST_BOND, self.max_bond)
         if footprint.largest_bond(bond) < bond:
             raise InputError(
-                f"max_bytes = {self.max_bytes:,.0f} is too little for DMRG on {len(self.order)} "
-                f"sites. Allow at least {footprint.n_bytes(bond, 1):,.0f} bytes."
+                f"DMRG on {len(self.order)} sites needs {footprint.n_bytes(bond, 1):,.0f} bytes, "
+                f"and has {self.max_bytes:,.0f}. Use more memory, or a smaller ansatz.bond_dim."
             )
-        with _lean_tenpy(), one_thread_pool(), progress_bar("DMRG", 100, "%") as bar:
-
-            def report(done: float) -> None:
-                bar.update(int(100 * done) - bar.n)
-                if on_progress is not None:
-                    on_progress(done)
-
-            self.report = report
+        with _lean_tenpy(), one_thread_pool(), progress_bar("DMRG", 100, "%") as self.bar:
             if self._needs_search:
-                self.search(self.charges)
+                self.search()
             return self.ramp()
 
     @property
@@ -147,26 +140,24 @@ class Run:
         """The time for sweeps, after a reserve for saving a state that has grown."""
         return self.seconds - self.spent - 2 * self.saving_time
 
-    def search(self, charges: list[int]) -> None:
+    def search(self) -> None:
         """Sweep at small bonds in the sectors that may be lowest."""
-        n, began, left = len(self.order), self.spent, self.left
-        states: dict[int, ChargedMPS] = {}
-        energies: dict[int, float] = {}
-        penalties: dict[int, float] = {}
+        n, charges, began, left = len(self.order), self.charges, self.spent, self.left
+        found: dict[int, tuple[ChargedMPS, float, float]] = {}  # state, energy and penalty
         spinors = product_state(self.operator, self.rng)
 
         def advance(charge: int, bond: int) -> float:
-            is_new = charge not in states
-            start = states.get(charge) or projected(
-                spinors, self.order, self.conserved, charge, self.rng, is_excited=bool(self.lower)
-            )
+            if is_new := charge not in found:
+                is_excited = bool(self.lower)
+                start = projected(spinors, self.order, self.conserved, charge, self.rng, is_excited)
+            else:
+                start = found[charge][0]
             sweeper = self._sweeper(start, bond)
             is_polarised = self.conserved is Conserved.U1 and charge in (0, n)
             for _ in range(1 if is_polarised else 3 if is_new else 2):
                 if not self._sweep(sweeper, bond, _KRYLOV + 1):
                     break
-            states[charge], energies[charge] = sweeper.state(), sweeper.energy
-            penalties[charge] = sweeper.penalty
+            found[charge] = sweeper.state(), sweeper.energy, sweeper.penalty
             return sweeper.energy
 
         def may_go_on(scanning: bool) -> bool:
@@ -179,10 +170,10 @@ class Run:
         guess = float(np.linalg.norm(spinors[:, 1]) ** 2)
         is_settled = race(charges, guess, n, limit, advance, may_go_on)
         assert self.best is not None
-        winner = min(energies, key=energies.__getitem__, default=self.best.mps.charge)
-        if winner != self.best.mps.charge and energies[winner] < math.inf:
+        winner = min(found, key=lambda charge: found[charge][1], default=self.best.mps.charge)
+        if winner != self.best.mps.charge and found[winner][1] < math.inf:
             # An earlier, shorter search chose another sector, and led only by its larger bond.
-            self._adopt(states[winner], energies[winner], penalties[winner])
+            self._adopt(*found[winner])
         self._update(sector_is_settled=is_settled, searched_for=self.seconds)
 
     def ramp(self) -> DMRGResult:
@@ -191,14 +182,14 @@ class Run:
         if self.best.converged:
             return self.best
         sweeper = self._sweeper(self.best.mps, self.best.bond)
-        idle, krylov, explore, was_full = 0, _KRYLOV, True, False
+        idle, krylov, explore, limit = 0, _KRYLOV, True, self.max_bond
         sweeper.variance = self.best.last_fall / (self.unit or 1)  # a guess, until it has swept
-        while self.left > 0.2 * (self.durations[-1] if self.durations else 0):
+        while self.left > _LEAST_SWEEP * (self.durations[-1] if self.durations else 0):
             sweeper.is_single = sweeper.variance > _ROUGH * abs(self.lowest)
             footprint = Footprint(self.mpo, self.best.mps, self.max_bytes, sweeper.is_single)
             limit, before = footprint.largest_bond(self.max_bond), self.lowest
-            if sweeper.bond_dim > 1.1 * limit:  # It was saved by a run that had more memory.
-                break
+            if sweeper.bond_dim > _BOND_SLACK * limit:
+                break  # It was saved by a run that had more memory.
             limit = max(limit, sweeper.bond_dim)
             bond = next_bond(sweeper.bond_dim, limit, self.durations, self.left)
             sweeper.stride = footprint.stride(bond)
@@ -207,20 +198,18 @@ class Run:
                 break
             gain, scale = before - self.lowest, abs(self.lowest)
             krylov = _KRYLOV if gain > _FINE_GAIN * scale else _FINE_KRYLOV
-            # At the limit, a gain far below the error of the truncation is not worth a sweep.
             is_full = sweeper.bond_dim >= limit
-            if is_full and limit < self.max_bond and not was_full:
-                log.info(f"DMRG's memory ends at bond {limit:,}. More would lower the energy.")
-            was_full |= is_full
-            is_idle = gain <= max(_TOLERANCE * scale, 1e-3 * sweeper.variance * is_full)
+            is_idle = gain <= max(_TOLERANCE * scale, _IDLE_GAIN * sweeper.variance * is_full)
             if is_idle and not explore:
                 is_exact = sweeper.variance <= _TOLERANCE * scale
-                converged = is_exact or limit == self.max_bond
-                return self._update(
-                    converged=converged, is_exact=is_exact, finished_for=self.seconds
+                self.best = replace(
+                    self.best, converged=is_exact or limit == self.max_bond, is_exact=is_exact
                 )
+                break
             idle = idle + 1 if is_idle and (has_room or is_full) else 0
             explore = explore and idle < 2
+        if limit < min(self.max_bond, _BOND_SLACK * sweeper.bond_dim) and not self.best.converged:
+            log.info(f"DMRG's memory ends at bond {limit:,}. More would lower the energy.")
         return self._update(finished_for=self.seconds)
 
     def _sweeper(self, mps: ChargedMPS, bond: int) -> "Sweeper":
@@ -238,7 +227,8 @@ class Run:
         for _ in sweeper.sweep(bond, krylov, explore):
             now = self.spent
             try:
-                self.report(min(now / self.seconds, 1.0) if self.seconds else 1.0)
+                done = min(now / self.seconds, 1.0) if self.seconds else 1.0
+                self.bar.update(int(100 * done) - self.bar.n)  # where a signal stops the run
             except BaseException:
                 self._keep(sweeper)
                 raise

@@ -14,23 +14,25 @@ from antn_lightning.mps.dense import bond_dims
 # what its bond could hold; slower, and the time goes to small bonds.
 _GROWTH, _INCREMENT = 1.5, 8
 _POWER = 2.5  # Of the bond, in the time of a sweep: larger blocks run closer to the peak rate.
+_OVERHEAD = 0.8  # Of the shortest sweep: the time that does not grow with the bond.
 _STEP_ENVIRONMENTS = 10  # The temporary arrays of one step, in units of an environment.
 LEAST_SINGLE_BOND = 256  # Below it the blocks are too small to gain from single precision.
 
 
-def next_bond(bond: int, limit: int, durations: Sequence[float], seconds: float) -> int:
+def next_bond(
+    bond: int, limit: int, durations: Sequence[float], seconds: float, growth: float = _GROWTH
+) -> int:
     """Return the next bond of a ramp whose last sweep ends as `seconds` run out.
 
-    `durations` are those of the sweeps so far, the last of them at `bond`. The shortest is taken
-    to be nearly all overhead, which does not grow with the bond.
+    `durations` are those of the sweeps so far, the last of them at `bond`.
     """
 
     def grown(size: float, pace: float) -> float:
-        return min(size + pace * ((_GROWTH - 1) * size + _INCREMENT), limit)
+        return min(size + pace * ((growth - 1) * size + _INCREMENT), limit)
 
     if not durations:
         return round(grown(bond, 1))
-    overhead = 0.8 * min(durations) if len(durations) > 2 else 0.0
+    overhead = _OVERHEAD * min(durations) if len(durations) > 2 else 0.0
 
     def ends(pace: float) -> np.ndarray:
         sizes = [float(bond)]

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Conserved, Space
 
-FIRST_BOND = 12
+FIRST_BOND = 12  # Of the scan. A sweep at such a bond is nearly all overhead.
 _GRID_WORK = 256  # Sectors in the first grid times sites: small systems try every sector.
 _FIRST_GAIN = 0.05  # The fraction of its energy that a sector is taken to have gained at first.
-_TIE = 1e-9
+_TIE = 1e-9  # Sectors this close, as a fraction of the energy, are degenerate.
 
 
 def candidate_sectors(operator: Operator, space: Space, every: bool) -> list[int]:
@@ -32,10 +32,10 @@ def candidate_sectors(operator: Operator, space: Space, every: bool) -> list[int
 
 
 @dataclass
-class _Entrant:
+class _Candidate:
     bond: int = 0
     energy: float = math.inf
-    hope: float = -math.inf  # The energy that it might yet reach.
+    floor: float = -math.inf  # The energy that it might yet reach.
 
 
 def race(
@@ -53,7 +53,7 @@ def race(
     sector that would lead if it gained twice as much as it last did. may_go_on(scanning) tells
     whether there is time.
     """
-    entrants: dict[int, _Entrant] = {}
+    candidates: dict[int, _Candidate] = {}
     stride = math.ceil((len(charges) - 1) / max(4, _GRID_WORK // n_sites)) or 1
     by_promise = sorted(range(len(charges)), key=lambda i: abs(charges[i] - guess))
     grid = {*range(0, len(charges), stride), len(charges) - 1, by_promise[0]}
@@ -61,23 +61,23 @@ def race(
     bond = first = min(FIRST_BOND, max_bond)
     while True:
         for i in waiting:
-            entrant = entrants.setdefault(i, _Entrant())
-            while entrant.bond < bond:
+            candidate = candidates.setdefault(i, _Candidate())
+            while candidate.bond < bond:
                 if not may_go_on(bond == first):
                     return len(charges) == 1
-                entrant.bond = min(max(2 * entrant.bond, first), bond)
-                energy = advance(charges[i], entrant.bond)
-                gain = min(abs(entrant.energy - energy), _FIRST_GAIN * abs(energy))
-                entrant.energy, entrant.hope = energy, energy - 2 * gain
-        best = min(entrants, key=lambda i: entrants[i].energy)
+                candidate.bond = min(max(2 * candidate.bond, first), bond)
+                energy = advance(charges[i], candidate.bond)
+                gain = min(abs(candidate.energy - energy), _FIRST_GAIN * abs(energy))
+                candidate.energy, candidate.floor = energy, energy - 2 * gain
+        best = min(candidates, key=lambda i: candidates[i].energy)
         stride = (stride + 1) // 2
         # Sectors of one parity may all lie low, so the second neighbours count as well.
         near = {best + step * stride for step in ((-1, 1) if stride > 1 else (-2, -1, 1, 2))}
-        waiting = sorted(i for i in near - entrants.keys() if 0 <= i < len(charges))
+        waiting = sorted(i for i in near - candidates.keys() if 0 <= i < len(charges))
         if waiting or stride > 1:
             continue
-        lead = entrants[best].energy - _TIE * abs(entrants[best].energy)
-        rivals = [i for i, entrant in entrants.items() if i != best and entrant.hope < lead]
+        lead = candidates[best].energy - _TIE * abs(candidates[best].energy)
+        rivals = [i for i, candidate in candidates.items() if i != best and candidate.floor < lead]
         if not rivals or bond == max_bond:
             return not rivals
         waiting, bond = [best, *rivals], min(2 * bond, max_bond)

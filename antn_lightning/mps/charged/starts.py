@@ -10,7 +10,7 @@ from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Conserved
 
-_REPLICAS, _STAGES = 32, 60
+_REPLICAS, _STAGES = 32, 60  # Anneals at once, each with its own noise, and their temperatures.
 _BLUR = 0.03  # Added to each amplitude, so that the projection on any sector is not zero.
 _EXCITED_BLUR = 0.2  # An excited level may have any symmetry, so the start must have none.
 _WINDOW = 3  # Charges kept on each side of a bond's mean.

@@ -26,6 +26,7 @@ from antn_lightning.mps.charged.mpo import MPOBlocks
 from antn_lightning.mps.charged.mps import Blocks, ChargedMPS
 from antn_lightning.mps.charged.plan import LEAST_SINGLE_BOND
 from antn_lightning.mps.charged.single import in_double, in_single, single_product
+from antn_lightning.physics.space import FLIP_COST
 
 Product = Callable[[npc.Array, npc.Array, int], npc.Array]
 
@@ -33,7 +34,7 @@ Product = Callable[[npc.Array, npc.Array, int], npc.Array]
 _STEP = 0.7  # How far along the gradient the basis looks.
 _NOISE = 50.0  # The weight of random states, over the squared norm of the gradient.
 _MIN_NOISE = 1e-10  # An excited eigenstate has no gradient, and must be left all the same.
-_PENALTY = 4.0  # On an overlap with a lower state: twice what one spin flip can cost.
+_PENALTY = 2 * FLIP_COST  # On an overlap with a lower state: twice what one spin flip can cost.
 _MIN_WEIGHT = 1e-15  # A density matrix's eigenvalues below this are rounding errors.
 
 

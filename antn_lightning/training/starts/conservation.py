@@ -13,7 +13,7 @@ from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Space
 
-_MASK_SAMPLES = 128
+_MASK_SAMPLES = 128  # few, since every configuration connected to each is tested too
 
 
 def ground_state_sz(hamiltonian: Hamiltonian) -> float | None:

@@ -26,7 +26,7 @@ from antn_lightning.training.starts.symmetrised import needs_projection, under_f
 
 # The smallest bond dimension of the DMRG state that tells the symmetry sector.
 _PROBE_BOND_DIM = 16
-_LEAST_INSIDE = 0.999
+_LEAST_INSIDE = 0.999  # With less weight inside a mask, DMRG's energy is not the masked state's.
 # A start this close to the exact energy, as a share of it, is as good as a ground state.
 _DEGENERATE = 1e-5
 

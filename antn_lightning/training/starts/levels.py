@@ -34,10 +34,15 @@ from antn_lightning.state import State
 from antn_lightning.training.starts.ground_state import GroundStateFinder
 from antn_lightning.training.starts.start import Summary
 
-PROBE_BOND = 32
-_DENSE_SITES, _SAMPLES = 16, 2048
+PROBE_BOND = 32  # enough to tell levels apart, and cheap enough to climb dozens
+_DENSE_SITES = 16  # Up to here a saved state of any kind becomes an MPS through its vector.
+_SAMPLES = 2048  # for an overlap to about 0.02, well inside the next two bounds
 _SAME_LEVEL, _NEW = 0.1, 0.5  # overlaps with a saved state: more, and less than this
+# The levels to climb before giving up. A larger group has more sectors that lie in the way.
 _EXTRA_LEVELS, _LEVELS_PER_ELEMENT, _MOST_LEVELS = 6, 4, 48
+_NOISE = 1e-3  # An imaginary part of less weight, under a real Hamiltonian, is left from training.
+# A sector holds a real share of a state with this much of the heaviest's weight and of an even one.
+_OF_HEAVIEST, _OF_EVEN = 0.25, 0.4
 
 
 class Level(NamedTuple):
@@ -94,8 +99,8 @@ class LevelSearch:
             return None
         vector = State(psi, self.hamiltonian.lattice, None).to_numpy()
         vector *= np.exp(-0.5j * np.angle(vector @ vector))
-        if self.hamiltonian.operator.is_real and np.linalg.norm(vector.imag) ** 2 < 1e-3:
-            vector = vector.real  # the rest is the noise of training
+        if self.hamiltonian.operator.is_real and np.linalg.norm(vector.imag) ** 2 < _NOISE:
+            vector = vector.real
         return ChargedMPS.parts_of(vector, self.order, conserved, 4 * PROBE_BOND, _SAME_LEVEL)
 
 
@@ -120,7 +125,7 @@ def no_level() -> InputError:
 def _held(psi: Wavefunction, group: Group, wanted: list[complex | None]) -> list[sectors.Sector]:
     """Return the wanted sectors that hold a real share of the state, the heaviest first."""
     found = sorted(sectors.sampled_sectors(psi, group), key=lambda sector: -sector.weight)
-    least = max(found[0].weight / 4, 0.4 / len(group))
+    least = max(_OF_HEAVIEST * found[0].weight, _OF_EVEN / len(group))
     return [sector for sector in found if sector.weight > least and sector.matches(wanted)]
 
 
