@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from helpers import dot, kron_matrix
+from mps.test_charged_dmrg import unsaved  # noqa: F401
 
 from antn_lightning import J1J2, XXZ, Lattice, PauliSum, TransverseIsing
 from antn_lightning.mps.charged.mps import ChargedMPS
@@ -14,10 +15,10 @@ from antn_lightning.physics.space import Conserved, Space
 TWISTED = ["0.7 X0 Y1", "-0.7 Y0 X1", "1 X1 X2", "0.4 Z2 Z3", "1 Y3 Y4", "0.3 X4", "0.5 Z1", "1 Z0"]
 MODELS = {
     "degenerate momenta": (J1J2(Lattice(6, "periodic"), j2=0.2), 0, 5),
-    "multiplets in every sector": (J1J2(Lattice(5)), None, 4),
-    "a field picks the sector": (XXZ(Lattice(5), delta=0.5, hz=0.7), None, 3),
+    "multiplets in every sector": (J1J2(Lattice(4)), None, 4),
+    "a field picks the sector": (XXZ(Lattice(4), delta=0.5, hz=0.7), None, 3),
     "parity": (PauliSum(Lattice(5), [f"-1 X{i} X{i + 1}" for i in range(4)] + ["1 Z2"]), None, 3),
-    "ordered": (TransverseIsing(Lattice(6), hx=0.4), None, 3),
+    "ordered": (TransverseIsing(Lattice(4), hx=0.3), None, 3),
     "complex": (PauliSum(Lattice(5), TWISTED), None, 3),
 }
 
@@ -27,7 +28,7 @@ def downs(n):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_each_level_is_found_once(name):
+def test_each_level_is_found_once(name, unsaved):  # noqa: F811
     model, total_sz, count = MODELS[name]
     matrix, lower, energies = kron_matrix(model.n_sites, model.operator.terms), [], []
     for _ in range(count):

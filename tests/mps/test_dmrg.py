@@ -1,9 +1,12 @@
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 from physics.oracles import is_right_canonical, kron_matrix, sz_matrix, vector_of
 
 from antn_lightning.errors import InputError
-from antn_lightning.mps.dmrg import dmrg
+from antn_lightning.mps.dmrg import UNTIMED, dmrg
 from antn_lightning.physics.hamiltonian import J1J2, XXZ, Hamiltonian
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.operator import Operator
@@ -68,6 +71,18 @@ def test_a_seed_fixes_the_state_and_a_damaged_cache_is_rebuilt(tmp_path, monkeyp
     assert all(np.array_equal(vectors[0], vector) for vector in vectors)
     assert not dmrg(TWISTED, Space(5), 2, n_candidates=2, seed=1).cached
     assert (np.random.get_state()[1] == before[0]).all() and np.random.get_state()[2] == before[1]
+
+
+@pytest.mark.parametrize("seconds", [None, UNTIMED])
+@pytest.mark.parametrize("space", [Space(4, 0), Space(4, checks=[(range(4), 0)])])
+def test_the_cache_of_version_0_1_still_opens(seconds, space, tmp_path, monkeypatch):
+    folder = shutil.copytree(Path(__file__).parents[1] / "fixtures" / "cache", tmp_path / "cache")
+    monkeypatch.setenv("ANTN_CACHE_DIR", str(folder))
+    operator = J1J2(Lattice(4, "periodic")).operator
+    result = dmrg(operator, space, 4, seconds=seconds)
+    vector = vector_of(result.mps.to_dense_tensors())
+    assert result.cached and result.energy == pytest.approx(-8)
+    assert np.allclose(kron_matrix(4, operator.terms) @ vector, -8 * vector, atol=1e-4)
 
 
 def test_an_unwritable_cache_is_not_fatal(tmp_path, monkeypatch):

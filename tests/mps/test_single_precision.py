@@ -5,7 +5,16 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from mps.test_charged_dmrg import AMPLE, LARGE, MODELS, SMALL, charged_dmrg, clock, energy_of  # noqa: F401
+from mps.test_charged_dmrg import (  # noqa: F401
+    AMPLE,
+    LARGE,
+    MODELS,
+    SMALL,
+    charged_dmrg,
+    clock,
+    energy_of,
+    unsaved,
+)
 from physics.oracles import kron_matrix
 from tenpy.linalg import np_conserved as npc
 
@@ -52,11 +61,14 @@ def test_a_product_is_tenpys(axes, factors, modulus):
     assert npc.norm(expected) > 1 and npc.norm(found - expected) < 1e-6 * npc.norm(expected)
 
 
-@pytest.mark.parametrize("name", ["stripes, odd", "complex", "parity", "random strings"])
-def test_a_state_that_nears_the_exact_one_ends_in_double(products, name):
+@pytest.mark.parametrize("name", ["odd chain", "complex", "parity", "random strings"])
+@pytest.mark.usefixtures("unsaved")
+def test_a_state_that_nears_the_exact_one_ends_in_double(products, monkeypatch, name):
     operator = MODELS[name][0]
-    rough = charged_dmrg(operator, seconds=AMPLE, max_bond=2)  # far from exact, so in single
     result = charged_dmrg(operator, seconds=AMPLE)
+    # A separate run, which stays so far from exact that its last sweep is in single precision.
+    monkeypatch.setattr("antn_lightning.mps.charged.dmrg._TOLERANCE", 1e-2)
+    rough = charged_dmrg(operator, seconds=AMPLE, max_bond=2)
     exact = np.linalg.eigvalsh(kron_matrix(operator.n_sites, operator.terms))[0]
     assert set(products) == {np.dtype(np.float32 if operator.is_real else np.complex64)}
     assert result.is_exact and result.energy == pytest.approx(exact, rel=1e-8)
@@ -73,15 +85,25 @@ def test_a_sweep_that_is_cut_short_reports_its_energy_to_a_float32(products, mon
         assert products and result.energy == pytest.approx(energy_of(LARGE, result), rel=3e-7)
 
 
-def test_it_fits_a_larger_bond_into_the_same_memory(products, monkeypatch, tmp_path, caplog):
-    charged_dmrg(SMALL, seconds=0)  # Imports are not part of the bound.
+def test_memory_bounds_the_bond_and_single_precision_fits_a_larger_one(
+    products, monkeypatch, tmp_path, caplog
+):
+    def traced(name):
+        """Tracing is slow, so it covers only a last sweep, which is at the largest bond."""
+        monkeypatch.setenv("ANTN_CACHE_DIR", str(tmp_path / name))
+        charged_dmrg(LARGE, SCATTERED, seconds=400, total_sz=0)
+        caplog.clear()
+        tracemalloc.start()
+        result = charged_dmrg(LARGE, SCATTERED, seconds=470, total_sz=0)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert peak < 3e6 and result.history[-1][0] > 450 and not result.converged
+        assert caplog.text.count("DMRG's memory ends at bond") == 1
+        return result
+
     caplog.set_level(logging.INFO, "antn_lightning")
-    tracemalloc.start()
-    single = charged_dmrg(LARGE, SCATTERED, seconds=500, total_sz=0, max_bytes=3e6)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 3e6 and caplog.text.count("DMRG's memory ends at bond") == 1
+    monkeypatch.setattr("antn_lightning.mps.charged.dmrg.machine_memory", lambda: 2 * 3e6)
+    single = traced("single")
     monkeypatch.setattr("antn_lightning.mps.charged.dmrg._ROUGH", np.inf)
-    monkeypatch.setenv("ANTN_CACHE_DIR", str(tmp_path / "other"))
-    double = charged_dmrg(LARGE, SCATTERED, seconds=500, total_sz=0, max_bytes=3e6)
-    assert double.bond < single.bond and single.energy < double.energy
+    double = traced("double")
+    assert 32 < double.bond < single.bond < 200 and single.energy < double.energy

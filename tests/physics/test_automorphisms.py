@@ -8,7 +8,7 @@ import pytest
 from helpers import kron_matrix
 
 import antn_lightning as antn
-from antn_lightning.physics.automorphisms import automorphisms
+from antn_lightning.physics.automorphisms import automorphisms, symmetries_of
 from antn_lightning.physics.groups import Group, first_elements
 from antn_lightning.physics.operator import Operator
 
@@ -39,8 +39,18 @@ def test_the_group_is_all_that_commutes_with_the_matrix(name, may_flip):
         index = np.arange(16).reshape((2,) * 4).transpose(permutation).ravel() ^ 15 * flip
         if abs(matrix[index][:, index] - matrix).max() < 1e-13 * abs(matrix).max():
             expected.add((permutation, flip))
-    group = Group(4, automorphisms(Operator(4, MODELS[name]), may_flip))
-    assert set(zip(map(tuple, group.permutations), group.flips, strict=True)) == expected
+    operator, ring = Operator(4, MODELS[name]), antn.Lattice(4, "periodic")
+    for generators in automorphisms(operator, may_flip), symmetries_of(operator, ring, may_flip):
+        group = Group(4, generators)
+        assert set(zip(map(tuple, group.permutations), group.flips, strict=True)) == expected
+
+
+def test_the_point_generators_that_commute_come_first():
+    plaquette = antn.Lattice((2, 2))
+    rotation, mirror, flip = ([1, 3, 0, 2], False), ([1, 0, 3, 2], False), ([0, 1, 2, 3], True)
+    assert symmetries_of(antn.J1J2(plaquette).operator, plaquette)[:3] == [rotation, mirror, flip]
+    found = symmetries_of(Operator(4, [(1, "Z0 Z1"), (1, "Z2 Z3")]), plaquette)
+    assert found[:2] == [mirror, flip] and len(Group(4, found)) == 16
 
 
 @pytest.mark.parametrize(

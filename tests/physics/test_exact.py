@@ -15,7 +15,7 @@ from antn_lightning.physics.space import Space, n_down
 def test_diagonalisation_reproduces_the_published_energy(row):
     hamiltonian, total_sz, reference = row
     energy, _ = ground_state(hamiltonian.operator, Space(hamiltonian.n_sites, total_sz))
-    assert energy == pytest.approx(reference.energy, abs=1e-8)
+    assert energy == pytest.approx(reference, abs=1e-8)
 
 
 def test_a_sector_matrix_is_a_block_of_the_full_one():

@@ -9,6 +9,7 @@ from physics.oracles import MATRICES, heisenberg_bond, kron_matrix, sz_matrix
 from antn_lightning.errors import InputError
 from antn_lightning.physics.exact import sparse_matrix
 from antn_lightning.physics.operator import Operator
+from antn_lightning.physics.units import dimensionless, reproducible, unit_of
 
 N = 3
 factors = st.builds("{}{}".format, st.sampled_from(list(MATRICES)), st.integers(0, N - 1))
@@ -51,6 +52,8 @@ def test_detected_properties_are_those_of_the_matrix(terms, permutation, flip):
     assert operator.is_hermitian == np.allclose(matrix, matrix.conj().T)
     assert operator.is_real == np.allclose(matrix.imag, 0)
     assert operator.conserves_sz == commutes(sz_matrix(N))
+    sx = kron_matrix(N, [(1, f"X{i}") for i in range(N)])
+    assert operator.conserves_total_spin == (commutes(sz_matrix(N)) and commutes(sx))
     assert operator.conserves_parity([0, 2]) == commutes(kron_matrix(N, [(1, "Z0 Z2")]))
     assert operator.commutes_with(permutation, flip) == commutes(move)
     assert operator.trace_mean == pytest.approx(matrix.trace().real / 2**N)
@@ -59,6 +62,24 @@ def test_detected_properties_are_those_of_the_matrix(terms, permutation, flip):
 def test_a_twisted_exchange_conserves_sz_and_an_anisotropic_one_does_not():
     assert Operator(2, [*heisenberg_bond(0, 1), (1, "X0 Y1"), (-1, "Y0 X1")]).conserves_sz
     assert not Operator(2, [(1, "X0 X1"), (0.999999, "Y0 Y1")]).conserves_sz
+
+
+def test_only_an_isotropic_exchange_conserves_the_total_spin():
+    assert Operator(2, heisenberg_bond(0, 1)).conserves_total_spin
+    assert not Operator(2, [(1, "X0 X1"), (1, "Y0 Y1")]).conserves_total_spin
+    assert not Operator(2, [(1, "Y0 Y1"), (1, "Z0 Z1")]).conserves_total_spin
+
+
+@pytest.mark.parametrize("unit", [1, 0.713, 1.38e-23])
+def test_the_unit_is_the_couplings_of_the_busiest_site(unit):
+    def chain(unit):
+        return Operator(3, [(unit, "Z0 Z1"), (-0.3 * unit, "X1 X2"), (7 * unit, "")])
+
+    assert unit_of(chain(unit)) == pytest.approx(1.3 * unit, rel=1e-12, abs=0)
+    expected = kron_matrix(3, [(1 / 1.3, "Z0 Z1"), (-0.3 / 1.3, "X1 X2")])
+    for scaled in (dimensionless, reproducible):
+        assert np.allclose(kron_matrix(3, scaled(chain(unit)).terms), expected)
+    assert reproducible(chain(unit)).terms == reproducible(chain(1)).terms
 
 
 def test_the_fingerprint_ignores_how_a_sum_was_written():
