@@ -32,7 +32,7 @@ def dmrg(
     """Return the lowest MPS found in the space and in its order, from the cache if it is there.
 
     Without `seconds`, the tensors are dense, and the best of n_candidates runs is kept. A penalty,
-    which the energy leaves out, steers them to the space. They may mix charges, which gives a lower
+    which the energy leaves out, steers them to the space. They may mix charges, which can lower the
     energy at the small bonds of an ANTN.
 
     With `seconds`, the tensors are blocks of the operator's charge, whose lowest sector in the

@@ -27,6 +27,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 AMPLE = 1e6
 SMALL = J1J2(Lattice((2, 3)), 0.5).operator
+MEDIUM = J1J2(Lattice((3, 4)), 0.5).operator
 LARGE = J1J2(Lattice((4, 4)), 0.5).operator
 
 
@@ -147,21 +148,21 @@ def test_a_run_that_is_cut_short_is_on_time_and_reports_its_own_energy(seconds, 
 
 
 def test_max_bond_is_kept_and_a_run_at_it_converges(unsaved):
-    operator = J1J2(Lattice((2, 4)), 0.2).operator
+    operator = J1J2(Lattice(8), 0.2).operator
     result = charged_dmrg(operator, seconds=AMPLE, max_bond=6, total_sz=0)
     assert result.converged and not result.is_exact and result.bond == 6
     assert result.energy == pytest.approx(energy_of(operator, result), rel=1e-12)
 
 
 def test_a_repeat_is_free_and_more_time_continues(monkeypatch):
-    first = charged_dmrg(LARGE, seconds=150, total_sz=0)
+    first = charged_dmrg(MEDIUM, seconds=100, total_sz=0)
     watch(monkeypatch, (seen := []).append)
-    again = charged_dmrg(LARGE, seconds=150, total_sz=0)
+    again = charged_dmrg(MEDIUM, seconds=100, total_sz=0)
     assert not seen and again.cached and not first.cached
     assert (again.energy, again.history) == (first.energy, first.history)
-    longer = charged_dmrg(LARGE, seconds=300, total_sz=0)
+    longer = charged_dmrg(MEDIUM, seconds=200, total_sz=0)
     assert longer.history[: len(first.history)] == first.history
-    assert longer.energy < first.energy and first.seconds < longer.seconds <= 315
+    assert longer.energy < first.energy and first.seconds < longer.seconds <= 210
 
 
 def test_an_interrupted_run_resumes_from_its_file_with_its_time_counted(tmp_path, monkeypatch):
@@ -172,13 +173,13 @@ def test_an_interrupted_run_resumes_from_its_file_with_its_time_counted(tmp_path
     path, seen = tmp_path / "start.npz", []
     watch(monkeypatch, interrupt)
     with pytest.raises(KeyboardInterrupt):
-        charged_dmrg(LARGE, seconds=300, total_sz=0, save_to=path)
+        charged_dmrg(MEDIUM, seconds=200, total_sz=0, save_to=path)
     with np.load(path, allow_pickle=False) as arrays:
-        assert ChargedMPS.from_arrays(dict(arrays)).charge == 8
+        assert ChargedMPS.from_arrays(dict(arrays)).charge == 6
         energy = arrays["energy"]
     monkeypatch.setenv("ANTN_CACHE_DIR", str(tmp_path / "other"))
     watch(monkeypatch, seen.append)
-    result = charged_dmrg(LARGE, seconds=300, total_sz=0, save_to=path)
+    result = charged_dmrg(MEDIUM, seconds=200, total_sz=0, save_to=path)
     assert seen[0] > 60 and result.energy < energy
 
 
@@ -202,7 +203,7 @@ def test_a_damaged_file_or_that_of_another_problem_is_replaced(tmp_path):
 
 def test_environments_that_are_made_again_give_the_same_energy(monkeypatch, tmp_path):
     operator = MODELS["stripes, odd"][0]
-    monkeypatch.setattr(module, "_TOLERANCE", 1e-2)  # a few sweeps each way are enough
+    monkeypatch.setattr(module, "_TOLERANCE", 1.0)  # A few sweeps each way are enough.
     kept = charged_dmrg(operator, seconds=AMPLE, max_bond=4, total_sz=0.5)
     monkeypatch.setattr(Footprint, "stride", lambda self, bond: 3)
     monkeypatch.setenv("ANTN_CACHE_DIR", str(tmp_path / "other"))

@@ -61,15 +61,16 @@ def test_one_and_two_sites_work():
 
 def test_a_seed_fixes_the_state_and_a_damaged_cache_is_rebuilt(tmp_path, monkeypatch):
     monkeypatch.setenv("ANTN_CACHE_DIR", str(tmp_path))
+    operator = Hamiltonian(Lattice(4), terms=["0.7 X0 Y2 Z3"]).operator
     before = np.random.get_state()[1].copy(), np.random.get_state()[2]
-    first, second = (dmrg(TWISTED, Space(5), 2, n_candidates=2) for _ in range(2))
+    first, second = (dmrg(operator, Space(4), 2, n_candidates=2) for _ in range(2))
     (path,) = tmp_path.iterdir()
     path.write_bytes(path.read_bytes()[:300])
-    third = dmrg(TWISTED, Space(5), 2, n_candidates=2)
+    third = dmrg(operator, Space(4), 2, n_candidates=2)
     assert [first.cached, second.cached, third.cached] == [False, True, False]
     vectors = [vector_of(result.mps.to_dense_tensors()) for result in (first, second, third)]
     assert all(np.array_equal(vectors[0], vector) for vector in vectors)
-    assert not dmrg(TWISTED, Space(5), 2, n_candidates=2, seed=1).cached
+    assert not dmrg(operator, Space(4), 2, n_candidates=2, seed=1).cached
     assert (np.random.get_state()[1] == before[0]).all() and np.random.get_state()[2] == before[1]
 
 

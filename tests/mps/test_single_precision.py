@@ -61,14 +61,17 @@ def test_a_product_is_tenpys(axes, factors, modulus):
     assert npc.norm(expected) > 1 and npc.norm(found - expected) < 1e-6 * npc.norm(expected)
 
 
-@pytest.mark.parametrize("name", ["odd chain", "complex", "parity", "random strings"])
+@pytest.mark.parametrize(
+    ("name", "total_sz"),
+    [("odd chain", 0.5), ("complex", 0), ("parity", None), ("random strings", None)],
+)
 @pytest.mark.usefixtures("unsaved")
-def test_a_state_that_nears_the_exact_one_ends_in_double(products, monkeypatch, name):
+def test_a_state_that_nears_the_exact_one_ends_in_double(products, monkeypatch, name, total_sz):
     operator = MODELS[name][0]
-    result = charged_dmrg(operator, seconds=AMPLE)
+    result = charged_dmrg(operator, total_sz=total_sz, seconds=AMPLE)
     # A separate run, which stays so far from exact that its last sweep is in single precision.
     monkeypatch.setattr("antn_lightning.mps.charged.dmrg._TOLERANCE", 1e-2)
-    rough = charged_dmrg(operator, seconds=AMPLE, max_bond=2)
+    rough = charged_dmrg(operator, total_sz=total_sz, seconds=AMPLE, max_bond=2)
     exact = np.linalg.eigvalsh(kron_matrix(operator.n_sites, operator.terms))[0]
     assert set(products) == {np.dtype(np.float32 if operator.is_real else np.complex64)}
     assert result.is_exact and result.energy == pytest.approx(exact, rel=1e-8)
@@ -79,7 +82,10 @@ def test_a_state_that_nears_the_exact_one_ends_in_double(products, monkeypatch, 
 @pytest.mark.parametrize("stride", [1, 3])
 def test_a_sweep_that_is_cut_short_reports_its_energy_to_a_float32(products, monkeypatch, stride):
     monkeypatch.setattr(plan.Footprint, "stride", lambda self, bond: stride)
-    for seconds in (330, 400, 470):  # Each goes on from the one before.
+    monkeypatch.setattr("antn_lightning.mps.charged.dmrg._ROUGH", -np.inf)  # from the first sweep
+    for seconds in np.array([190, 250, 310]) + 30 * (
+        stride - 1
+    ):  # Each goes on from the one before.
         products.clear()
         result = charged_dmrg(LARGE, SCATTERED, seconds=seconds, total_sz=0)
         assert products and result.energy == pytest.approx(energy_of(LARGE, result), rel=3e-7)
@@ -91,18 +97,19 @@ def test_memory_bounds_the_bond_and_single_precision_fits_a_larger_one(
     def traced(name):
         """Tracing is slow, so it covers only a last sweep, which is at the largest bond."""
         monkeypatch.setenv("ANTN_CACHE_DIR", str(tmp_path / name))
-        charged_dmrg(LARGE, SCATTERED, seconds=400, total_sz=0)
+        charged_dmrg(LARGE, SCATTERED, seconds=290, total_sz=0)
         caplog.clear()
         tracemalloc.start()
-        result = charged_dmrg(LARGE, SCATTERED, seconds=470, total_sz=0)
+        result = charged_dmrg(LARGE, SCATTERED, seconds=360, total_sz=0)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        assert peak < 3e6 and result.history[-1][0] > 450 and not result.converged
+        assert peak < 3e6 and result.history[-1][0] > 340 and not result.converged
         assert caplog.text.count("DMRG's memory ends at bond") == 1
         return result
 
     caplog.set_level(logging.INFO, "antn_lightning")
     monkeypatch.setattr("antn_lightning.mps.charged.dmrg.machine_memory", lambda: 2 * 3e6)
+    monkeypatch.setattr("antn_lightning.mps.charged.dmrg.next_bond", lambda _, limit, *rest: limit)
     single = traced("single")
     monkeypatch.setattr("antn_lightning.mps.charged.dmrg._ROUGH", np.inf)
     double = traced("double")
