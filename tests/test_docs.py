@@ -8,7 +8,9 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from cli.test_excited import exact_levels, fit_here
+from cli.commands import printed_config
+from cli.test_auto import few_samples
+from cli.test_excited import exact_levels
 
 import antn_lightning as antn
 import antn_lightning.ansatz.settings
@@ -16,14 +18,14 @@ from antn_lightning.cli import main
 from antn_lightning.cli.ladder import Ladder
 from antn_lightning.cli.request import Request
 from antn_lightning.cli.session import Session
-from antn_lightning.cli.spectrum import Spectrum
 from antn_lightning.formats.shots import read_shots
 from antn_lightning.training import registry
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SECTIONS = {"ladder": Ladder, "spectrum": Spectrum}
 BRIEF = ["--trainer.max_steps=1", "--data.batch_size=16", "--data.test_size=64"]
+
+pytestmark = pytest.mark.usefixtures("small_pools")
 
 
 def blocks(page, language):
@@ -34,6 +36,7 @@ def commands(page):
     """Return the arguments of each command on a page, as the shell expands them."""
     script = 'python() { printf "%s\\t" "${@:3}"; echo; }\n' + "\n".join(blocks(page, "sh"))
     output = subprocess.run(["bash", "-ec", script], capture_output=True, text=True, check=True)
+    assert output.stdout, f"{page.name} has no commands"
     return [line.split("\t")[:-1] for line in output.stdout.splitlines()]
 
 
@@ -43,9 +46,11 @@ def tutorial(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tutorial")
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
+        few_samples(patch)
         for command in commands(ROOT / "docs/tutorial.md"):
             if not re.search(r"j2=0\.[1-7]", " ".join(command)):
-                assert main(command + (BRIEF if command[0] != "report" else [])) == 0
+                small = ["--model.ansatz.bond_dim=2"] * (command[0] == "fit")
+                assert main(command + small + BRIEF * (command[0] != "report")) == 0
     return folder
 
 
@@ -57,6 +62,7 @@ def test_the_tutorial_and_every_python_example_run(tutorial, monkeypatch):
         "antn_lightning.ansatz.settings.BACKBONES", dict(antn_lightning.ansatz.settings.BACKBONES)
     )
     monkeypatch.setattr(registry, "OBJECTIVES", list(registry.OBJECTIVES))
+    assert blocks(ROOT / "docs/python.md", "python")
     for page in PAGES:
         names = {}
         for number, code in enumerate(blocks(page, "python")):
@@ -91,13 +97,12 @@ def test_the_command_of_the_budgets_page_runs_on_a_small_lattice(tmp_path, monke
     assert main([*command, "--model.hamiltonian.lattice.shape=[2,3]", *BRIEF]) == 0
 
 
-def test_the_excited_states_page_runs_on_small_lattices(tmp_path, monkeypatch):
+def test_the_excited_states_page_runs_on_small_lattices(tmp_path, monkeypatch, subruns):
     monkeypatch.chdir(tmp_path)
     for command in commands(ROOT / "docs/excited.md"):
         small = [f"--model.hamiltonian.lattice.shape={6 if 'sectors' in command[-1] else [2, 3]}"]
         brief = [*small, *BRIEF, *["--spectrum.levels=1"] * (command[0] == "spectrum")]
         assert main(command + brief * (command[0] != "report")) == 0
-        monkeypatch.setattr("antn_lightning.cli.spectrum.fit_apart", fit_here)  # to save time
     gap = json.loads(Path("runs/first/result.json").read_text())["gap"]
     exact = exact_levels(antn.J1J2(antn.Lattice((2, 3)), j2=0.5))
     assert gap == pytest.approx(exact[1] - exact[0], abs=1e-4)
@@ -140,12 +145,34 @@ def test_every_bundled_config_is_valid_and_documented(path, tmp_path, monkeypatc
         Session(Request.from_args(["--config", str(path)]), {"ladder": Ladder})
 
 
-@pytest.mark.parametrize("config", ["vmc_4x4", "state_bell"])
-def test_the_reference_names_every_setting(config):
-    text = (ROOT / "docs/configuration.md").read_text()
-    session = Session(Request.from_args([f"--config=conf/{config}.yaml"]), SECTIONS)
-    keys = [key for key in session.types if not re.match(r"trainer\.|.*\.help$", key)]
-    assert [key for key in keys if not re.search(rf"[`.]{key.split('.')[-1]}`", text)] == []
+def tabled_settings(text):
+    """Yield the whole key of each name in a first column.
+
+    A name that ends in a dot is the prefix of the rest of its cell, or in a heading, of its table.
+    """
+    for table in re.findall(r"(?:^\|.*\n)+", text, re.M):
+        heading, _, *cells = (row.split("|")[1] for row in table.splitlines())
+        if "conf/" not in heading:
+            for cell in cells:
+                names = re.findall(r"`(.+?)`", heading + cell)
+                prefix = "".join(name for name in names if name.endswith("."))
+                yield from (prefix + name for name in names if not name.endswith("."))
+
+
+def keys_of(config, parent=""):
+    for name, value in config.items():
+        is_section = isinstance(value, dict) and value
+        yield from keys_of(value, f"{parent}{name}.") if is_section else [parent + name]
+
+
+def test_the_reference_names_every_setting_by_its_whole_key_and_no_other():
+    text = (ROOT / "docs/configuration.md").read_text("utf-8")
+    kinds = "--budget=1h", "--model.orthogonal_to=run", "--model.target.kind=bell"
+    commands = [["ladder"], ["spectrum"], *(["fit", kind] for kind in kinds)]
+    keys = {key for command in commands for key in keys_of(printed_config(*command))}
+    tabled, in_prose = set(tabled_settings(text)), set(re.findall(r"`(\w+\.[\w.]+)`", text))
+    assert {key for key in keys - tabled - in_prose if not key.startswith("trainer.")} == set()
+    assert tabled - keys == {"budget"}  # which is short for model.budget
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,6 +1,8 @@
 """Tiny runs of the command line, in this process or in real ones."""
 
+import contextlib
 import csv
+import io
 import json
 import multiprocessing
 import os
@@ -12,6 +14,7 @@ from pathlib import Path
 import torch
 import yaml
 from lightning.pytorch import Callback
+from lightning.pytorch.cli import LightningCLI
 
 from antn_lightning.cli import main
 
@@ -19,6 +22,23 @@ ROOT = Path(__file__).parents[2]
 FIXTURES = ROOT / "tests/fixtures"
 VMC, STATE = FIXTURES / "tiny_vmc.yaml", FIXTURES / "tiny_state.yaml"
 PATIENCE = 120
+_PARSERS = {}
+
+
+def _setup_parser_once(self, *args, real=LightningCLI.setup_parser):
+    """Share a parser among the commands of one kind. Building it is a fifth of a tiny run."""
+    if not hasattr(self, "sections"):
+        return real(self, *args)
+    key = self.model_class, self.datamodule_class, *self.sections.items()
+    key += (repr((self.trainer_defaults, self.seed_everything_default, args)),)
+    if key not in _PARSERS:
+        real(self, *args)
+        _PARSERS[key] = self.parser
+    self.parser = _PARSERS[key]
+    return None
+
+
+LightningCLI.setup_parser = _setup_parser_once
 
 
 def arguments(folder, *overrides, config=VMC, command="fit"):
@@ -27,6 +47,12 @@ def arguments(folder, *overrides, config=VMC, command="fit"):
 
 def fit(folder, *overrides, config=VMC):
     return main(arguments(folder, *overrides, config=config))
+
+
+def printed_config(*args):
+    with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
+        main([*args, "--print_config"])
+    return yaml.safe_load(text.getvalue())
 
 
 def checkpoint(folder):
@@ -68,8 +94,8 @@ def assert_has_released_outputs(folder, kind):
 def assert_same_run(folder, unbroken):
     assert torch.equal(weights(folder), weights(unbroken))
     assert metrics(folder) == metrics(unbroken)
-    for key in ("steps", "energy", "fidelity"):
-        assert result(folder).get(key) == result(unbroken).get(key)
+    for key in ("steps", result(unbroken)["metric"]):
+        assert result(folder)[key] == result(unbroken)[key]
 
 
 class Signal(Callback):
@@ -98,7 +124,7 @@ class Process:
 
     def __init__(self, output, function, *args, **variables):
         context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload(["antn_lightning.cli.session", "torch._dynamo", __name__])
+        context.set_forkserver_preload(["cli.warm"])
         self.path = output
         environment = os.environ | {name: str(value) for name, value in variables.items()}
         self.process = context.Process(target=_run, args=(output, environment, function, args))

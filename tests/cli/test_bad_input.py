@@ -140,7 +140,7 @@ CLASS = {"class_path": "marker.Marker"}
         (lambda c: c["antn"].update(format_version=99), "Upgrade antn_lightning"),
         (lambda c: c.pop("antn"), "not written by antn_lightning"),
         (lambda c: c.pop("state_dict"), "a part is missing"),
-        (lambda c: c["state_dict"]["psi.network.sites.0.mps.weight"].fill_(math.nan), "not finite"),
+        (lambda c: max(c["state_dict"].values(), key=torch.numel).fill_(math.nan), "not finite"),
     ],
 )
 def test_a_foreign_checkpoint_is_refused_and_runs_no_code(

@@ -1,15 +1,17 @@
 import atexit
 import os
+import runpy
 import signal
-import subprocess
 import sys
 import time
+from contextlib import suppress
 
 import psutil
 import pytest
 import torch
 from cli.commands import (
     PATIENCE,
+    ROOT,
     STATE,
     VMC,
     Process,
@@ -67,6 +69,7 @@ def assert_equal_to_rounding(two, one):
     assert (weights(two) - weights(one)).abs().max() < 1e-8
     for row, expected in zip(metrics(two), metrics(one), strict=True):
         assert row == pytest.approx(expected, rel=1e-7, abs=1e-9)
+    assert result(two).keys() == result(one).keys()
     for key in ("energy", "energy_error", "lanczos_energy", "n_samples", "fidelity"):
         assert result(two).get(key, 0) == pytest.approx(result(one).get(key, 0), rel=1e-7)
 
@@ -77,12 +80,16 @@ def fit_all(root):
 
 def test_two_ranks_take_the_steps_of_one(tmp_path):
     processes = two_ranks(tmp_path, fit_all, tmp_path / "two")
-    assert_statuses(processes, [0, 0])
     assert not fit_all(tmp_path / "one")
+    assert_statuses(processes, [0, 0])
     for name in CASES:
         assert_equal_to_rounding(tmp_path / "two" / name, tmp_path / "one" / name)
     assert {row["n_samples"] for row in metrics(tmp_path / "two/vmc-sr")} == {101}
     assert processes[1].output == "" and "arning" not in processes[0].output
+
+
+def main_each(*commands):
+    return any(map(main, commands))
 
 
 def test_a_requeued_slurm_job_finds_its_folder_and_is_bit_identical(tmp_path):
@@ -95,9 +102,8 @@ def test_a_requeued_slurm_job_finds_its_folder_and_is_bit_identical(tmp_path):
     os.kill(processes[1].pid, signal.SIGUSR1)
     assert_statuses(processes, [128 + signal.SIGUSR1] * 2)
     assert 1 <= checkpoint(folders[0])["global_step"] < 20
-    assert_statuses(two_ranks(tmp_path, main, args), [0, 0])
     unbroken = arguments(tmp_path / "unbroken", "--trainer.max_steps=20")
-    assert_statuses(two_ranks(tmp_path, main, unbroken), [0, 0])
+    assert_statuses(two_ranks(tmp_path, main_each, args, unbroken), [0, 0])
     assert_same_run(folders[0], tmp_path / "unbroken")
     assert list(tmp_path.glob("runs/*")) == folders and not list(tmp_path.rglob("hpc_*"))
 
@@ -105,14 +111,14 @@ def test_a_requeued_slurm_job_finds_its_folder_and_is_bit_identical(tmp_path):
 def fit_after_slow_dmrg(folder):
     real = ground_state.dmrg
 
-    def slow(*args):
+    def slow(*args, **options):
         print("running DMRG", flush=True)
-        time.sleep(6)
-        return real(*args)
+        time.sleep(3)
+        return real(*args, **options)
 
-    ground_state.dmrg = slow
+    ground_state.dmrg, ranks._HEARTBEAT_SECONDS = slow, 0.1
     return fit(
-        folder, "--trainer.strategy={class_path: DDPStrategy, init_args: {timeout: '0:00:04'}}"
+        folder, "--trainer.strategy={class_path: DDPStrategy, init_args: {timeout: '0:00:02'}}"
     )
 
 
@@ -169,7 +175,7 @@ def test_no_rank_waits_for_a_dead_one_though_no_collective_tells_it(tmp_path, ra
 
 
 def fit_with_a_signal_during_dmrg(folder):
-    def endless(*args):
+    def endless(*args, **options):
         os.kill(int((folder / "other").read_text()), signal.SIGTERM)
         with progress_bar("DMRG", None, "step") as bar:
             try:
@@ -199,7 +205,8 @@ def torchrun(args):
 
 def test_two_torchrun_nodes_take_the_steps_of_one_process(tmp_path):
     shared = ["--nnodes=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
-    command = ["-m", "antn_lightning", *arguments(tmp_path / "two", *SHORT)]
+    script = "--start-method=fork", "--run-path", str(ROOT / "antn_lightning/__main__.py")
+    command = [*script, *arguments(tmp_path / "two", *SHORT)]
     nodes = [
         Process(tmp_path / f"log{k}", torchrun, [*shared, f"--node-rank={k}", *command], **LOOPBACK)
         for k in range(2)
@@ -210,19 +217,29 @@ def test_two_torchrun_nodes_take_the_steps_of_one_process(tmp_path):
     assert "result.json" not in nodes[1].output
 
 
+def python_m(args):
+    """Be `python -m antn_lightning`, which Lightning starts afresh for each further device."""
+    sys.argv[1:] = args
+    runpy.run_module("antn_lightning", run_name="__main__", alter_sys=True)
+
+
 def test_sigterm_to_the_first_of_two_devices_saves_and_ends_both(tmp_path):
-    args = arguments(tmp_path, "--trainer.devices=2", "--trainer.max_steps=1e6")
-    command = [sys.executable, "-m", "antn_lightning", *args]
-    with subprocess.Popen(command, env=os.environ | LOOPBACK, stderr=-1, text=True) as first:
-        try:
-            wait_for_steps(tmp_path, 2)
-            children = psutil.Process(first.pid).children()
-        finally:
-            first.terminate()
-        errors = first.communicate(timeout=PATIENCE)[1]  # it ends when both have closed the pipe
-    assert first.returncode == 143 and len(children) == 1
-    assert checkpoint(tmp_path)["global_step"] == len(metrics(tmp_path))
-    assert "Warning" not in errors and "Traceback" not in errors, errors
+    run = tmp_path / "run"
+    args = arguments(run, "--trainer.devices=2", "--trainer.max_steps=1e6")
+    first = Process(tmp_path / "log", python_m, args, **LOOPBACK)
+    try:
+        wait_for_steps(run, 2)
+        (second,) = psutil.Process(first.pid).children()
+    finally:
+        first.process.terminate()
+    assert first.status() == 143
+    deadline = time.monotonic() + PATIENCE
+    with suppress(psutil.NoSuchProcess):
+        while second.status() != psutil.STATUS_ZOMBIE:
+            assert time.monotonic() < deadline, "the second device never ended"
+            time.sleep(0.01)
+    assert checkpoint(run)["global_step"] == len(metrics(run))
+    assert "Warning" not in first.output and "Traceback" not in first.output, first.output
 
 
 def test_devices_that_contradict_the_launcher_are_refused(tmp_path, capsys):

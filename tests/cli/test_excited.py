@@ -3,20 +3,17 @@
 import csv
 import shutil
 import signal
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-import yaml
 from cli.commands import VMC, arguments, assert_same_run, fit, result, signal_at
-from cli.test_auto import few_samples
 from cli.test_ddp import assert_equal_to_rounding, assert_statuses, two_ranks
 from helpers import TINY, all_configurations, amplitudes, dot, kron_matrix, scramble
 from training.test_gradients import flat, gradient, residuals_of
 
 import antn_lightning as antn
-from antn_lightning.cli import main, spectrum
+from antn_lightning.cli import main
 from antn_lightning.training.starts import levels
 
 H, A = "--model.hamiltonian", "--model.ansatz"
@@ -25,21 +22,7 @@ AUTO = ["--budget=9h", "--trainer.max_steps=20", "--data.test_size=2000"]
 MODEL = antn.J1J2(antn.Lattice((2, 3)), j2=0.5)
 DOWNS = np.bitwise_count(np.arange(64))
 
-
-def fit_here(folder, config, command):
-    Path("level.yaml").write_text(yaml.safe_dump(config))
-    return fit(folder, config="level.yaml")
-
-
-@pytest.fixture(autouse=True)
-def quick(monkeypatch):
-    """Fit each level of a spectrum in this process, and list their folders."""
-    fitted = []
-    few_samples(monkeypatch)
-    monkeypatch.setattr(
-        spectrum, "fit_apart", lambda *args: fitted.append(args[0].name) or fit_here(*args)
-    )
-    return fitted
+pytestmark = pytest.mark.usefixtures("small_pools", "subruns")
 
 
 def exact_levels(model, projector=None):
@@ -92,8 +75,8 @@ def test_training_alone_finds_the_next_level_even_in_joules(tmp_path):
     unit = 1e-23
     scaled = [f"{H}.j1={unit}", f"{H}.j2={unit / 2}", f"{A}.bond_dim=8"]
     assert main(arguments(tmp_path / "ground", *scaled, command="dmrg")) == 0
-    training = ["--trainer.max_steps=120", "--lr_halving.steps=[70,90,105]", f"{A}.start=random"]
-    fast = ["--model.optimizer.lr=0.03", "--data.batch_size=2000", "--data.test_size=20000"]
+    training = ["--trainer.max_steps=70", "--lr_halving.steps=[35,50,60]", f"{A}.start=random"]
+    fast = ["--model.optimizer.lr=0.05", "--data.batch_size=8000", "--data.test_size=20000"]
     assert fit(tmp_path / "run", *scaled, *training, *fast, above(tmp_path / "ground")) == 0
     found, exact = result(tmp_path / "run"), exact_levels(MODEL)
     assert found["gap"] / unit == pytest.approx(exact[1] - exact[0], rel=0.01)
@@ -147,13 +130,13 @@ def test_it_resumes_after_the_saved_state_has_moved_and_two_ranks_equal_one(tmp_
     assert_equal_to_rounding(tmp_path / "two", tmp_path / "whole")
 
 
-def test_a_spectrum_lists_degenerate_levels_once_each_resumes_and_is_drawn(tmp_path, quick):
+def test_a_spectrum_lists_degenerate_levels_once_each_resumes_and_is_drawn(tmp_path, subruns):
     model = antn.J1J2(antn.Lattice(6, "periodic"), j2=0.2)
     for count in (2, 5):
         budget = f"--budget={count}h"
         assert run_spectrum(tmp_path, *RING, *AUTO, budget, f"--spectrum.levels={count}") == 0
     rows, exact = table(tmp_path), exact_levels(model)
-    assert exact[3] == pytest.approx(exact[4]) and len(quick) == 5
+    assert exact[3] == pytest.approx(exact[4]) and len(subruns) == 5
     assert [float(row["energy"]) for row in rows] == pytest.approx(exact[:5], abs=1e-4)
     assert [(row["sector"], row["level"]) for row in rows] == [("Sz=0", str(k)) for k in range(5)]
     total = kron_matrix(6, [term for i in range(6) for j in range(6) for term in dot(i, j, 0.25)])
@@ -186,10 +169,10 @@ def test_each_named_sector_gets_its_own_lowest_level(tmp_path, config):
     np.testing.assert_allclose(with_momentum(1) @ vector, vector, atol=1e-4)
 
 
-def test_a_level_is_found_again_when_the_one_below_it_has_changed(tmp_path, quick):
+def test_a_level_is_found_again_when_the_one_below_it_has_changed(tmp_path, subruns):
     for steps in (1, 1, 2):
         assert run_spectrum(tmp_path, f"--trainer.max_steps={steps}", config=VMC) == 0
-    assert quick == ["Sz_0_level0", "Sz_0_level1"] * 2 and (tmp_path / "spectrum.1.csv").exists()
+    assert subruns == ["Sz_0_level0", "Sz_0_level1"] * 2 and (tmp_path / "spectrum.1.csv").exists()
     assert len(list(tmp_path.glob(".earlier/*/run/result.json"))) == 1
     assert run_spectrum(tmp_path, f"{H}.j2=0.1", config=VMC) == 2
 

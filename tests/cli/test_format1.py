@@ -44,14 +44,14 @@ def test_a_saved_state_learning_checkpoint_resumes(tmp_path):
     assert first["fidelity"] == pytest.approx(abs(np.vdot(target.amplitudes, saved)) ** 2, abs=1e-5)
 
 
-def test_a_run_from_before_projection_counts_as_unprojected(tmp_path):
+def test_a_run_from_before_projection_counts_as_unprojected(tmp_path, capsys):
     status = fit(
         tmp_path,
         f"--ckpt_path={FORMAT1 / 'vmc'}",
         "--model.ansatz.symmetry.project=true",
         config=FORMAT1 / "vmc/config.yaml",
     )
-    assert status == 2
+    assert status == 2 and "project is False there" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("name", ["projected", "state"])

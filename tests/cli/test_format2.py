@@ -11,7 +11,8 @@ tomography_stopped   another, stopped two steps after its best weights
 spectrum             two finished levels, and a third stopped after two steps of sr
 
 The paths in them were made relative to format2/. These tests use only the public API, the command
-line and the files of a run folder, so that they outlive any change to the package's insides.
+line and the files of a run folder, so that they outlive any change to the package's insides. The
+fixtures `small_pools` and `subruns` only save time.
 """
 
 import csv
@@ -145,7 +146,7 @@ def test_an_excited_run_knows_the_state_below_it_by_its_weights_and_not_its_path
     assert result(Path("excited"))["orthogonal_to"] == result(FORMAT2 / "excited")["orthogonal_to"]
 
 
-def test_a_budget_stopped_after_dmrg_neither_races_nor_sweeps_again():
+def test_a_budget_stopped_after_dmrg_neither_races_nor_sweeps_again(small_pools):
     assert resume("raced") == 0
     assert_keeps_its_dmrg_state("raced", released := result(FORMAT2 / "stepped"))
     assert_has_released_outputs(Path("raced"), "stepped")
@@ -166,7 +167,7 @@ def test_a_budget_stopped_while_training_its_step_goes_on_from_there():
 
 
 @pytest.mark.parametrize("name", ["auto", "level"])
-def test_a_finished_budget_takes_another_step(name):
+def test_a_finished_budget_takes_another_step(name, small_pools):
     released = result(FORMAT2 / name)
     assert resume(name, f"--trainer.max_steps={released['steps'] + 1}") == 0
     found, rows = result(Path(name)), metrics(Path(name))
@@ -186,8 +187,8 @@ def test_a_trained_lattice_network_is_only_measured_under_new_settings():
     assert_agrees_with("lattice_network", result(FORMAT2 / "lattice_network"))
 
 
-def test_a_spectrum_keeps_its_finished_levels_and_resumes_the_broken_one():
-    assert resume("spectrum", command="spectrum") == 0
+def test_a_spectrum_keeps_its_finished_levels_and_resumes_the_broken_one(subruns):
+    assert resume("spectrum", command="spectrum") == 0 and subruns == ["Sz_0_level2"]
     for level in ("spectrum/Sz_0_level0", "spectrum/Sz_0_level1"):
         assert result(Path(level)) == result(FORMAT2 / level)
     assert_goes_on_as_in_the_release("spectrum/Sz_0_level2")

@@ -11,13 +11,13 @@ import shutil
 from pathlib import Path
 
 import pytest
-import yaml
 from cli.commands import (
     FIXTURES,
     STATE,
     VMC,
     arguments,
     assert_has_released_outputs,
+    printed_config,
     result,
 )
 
@@ -102,8 +102,8 @@ def setting(config, key):
 
 
 @pytest.mark.parametrize("command", SECOND["settings"])
-def test_every_config_key_keeps_its_default(capsys, command):
-    config = yaml.safe_load(printed(capsys, *command.split(), "--print_config"))
+def test_every_config_key_keeps_its_default(command):
+    config = printed_config(*command.split())
     first = {"ladder": FIRST["hamiltonian"], "fit --model.target.kind=bell": FIRST["target"]}
     for released in (
         first.get(command, {}),
@@ -132,7 +132,7 @@ def test_every_flag_is_still_taken(capsys):
     assert header == ["basis", "outcome", "count"] and sum(int(row[2]) for row in rows) == 7
 
 
-def test_every_file_key_and_column_is_still_written(tmp_path):
+def test_every_file_key_and_column_is_still_written(tmp_path, small_pools):
     shutil.copy(FIXTURES / "format2/shots.csv", tmp_path)
     for name, command in RUNS.items():
         assert main([*command, *BRIEF]) == 0

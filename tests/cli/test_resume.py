@@ -117,15 +117,15 @@ def test_a_budget_resumes_from_a_signal_while_it_draws_its_pool(run, monkeypatch
 
 
 def test_a_signal_after_the_last_sample_leaves_the_result(run, unbroken, monkeypatch):
-    real = session.Session.measure
+    real, signalled = session.Session.measure, []
 
     def late(*args):
         found = real(*args)
-        signal.raise_signal(signal.SIGTERM)
+        signalled.append(signal.raise_signal(signal.SIGTERM))
         return found
 
     monkeypatch.setattr(session.Session, "measure", late)
-    assert fit(run) == 0
+    assert fit(run) == 0 and signalled
     assert_same_run(run, unbroken)
 
 
@@ -144,6 +144,7 @@ def test_lightning_never_handles_a_signal(run, monkeypatch):
 def test_ctrl_c_saves_with_the_signals_of_windows(run, monkeypatch):
     monkeypatch.delattr(signal, "SIGUSR1")
     monkeypatch.delattr(signal, "SIGKILL")
+    os.environ.pop("FOR_DISABLE_CONSOLE_CTRL_HANDLER", None)
     assert fit(run, signal_at(signal.SIGINT, 2, "sampling")) == 130
     assert checkpoint(run)["global_step"] == 2
     assert os.environ["FOR_DISABLE_CONSOLE_CTRL_HANDLER"] == "1"

@@ -62,7 +62,8 @@ def test_the_state_comes_back_and_is_an_ordinary_saved_state():
 
 def test_the_network_learns_what_the_bond_cannot_hold_and_stops_on_the_held_out_shots():
     simulate()
-    small = "--model.ansatz.bond_dim=1", "--model.optimizer.lr=0.02"
+    small = "--model.ansatz.bond_dim=1", "--model.ansatz.n_layers=1", "--data.batch_size=4000"
+    small += "--model.optimizer.lr=0.03", "--lr_halving.steps=[50,75]"
     assert learn("mps", small[0], ALONE) == 0 and learn("run", *small) == 0
     found = result(Path("run"))
     assert fidelity("mps") < 0.8 and fidelity("run") > 0.99

@@ -5,13 +5,31 @@ import signal
 import warnings
 
 import pytest
-from cli.commands import STATE, VMC, arguments, assert_same_run, fit, metrics, signal_at
+import yaml
+from cli.commands import (
+    STATE,
+    VMC,
+    arguments,
+    assert_same_run,
+    fit,
+    metrics,
+    printed_config,
+    signal_at,
+)
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from antn_lightning.cli import main
 
 BOTH = pytest.mark.parametrize("config, metric", [(VMC, "energy"), (STATE, "fidelity")])
 DECAY = ["--model.lr_scheduler=ExponentialLR", "--model.lr_scheduler.gamma=0.9"]
+OTHER_SPELLINGS = [
+    ["--model.lr_scheduler=ExponentialLR", "--model.lr_scheduler.init_args.gamma=0.9"],
+    ["--model.lr_scheduler={class_path: ExponentialLR, init_args: {gamma: 0.9}}"],
+    [
+        "--model.lr_scheduler={class_path: StepLR, step_size: 1}",
+        "--model.lr_scheduler={class_path: ExponentialLR, gamma: 0.9}",
+    ],
+]
 
 
 def logged(folder, name):
@@ -22,24 +40,15 @@ def logged(folder, name):
 
 
 @pytest.mark.parametrize("config", [VMC, STATE])
-@pytest.mark.parametrize(
-    "scheduler",
-    [
-        DECAY,
-        ["--model.lr_scheduler=ExponentialLR", "--model.lr_scheduler.init_args.gamma=0.9"],
-        ["--model.lr_scheduler={class_path: ExponentialLR, init_args: {gamma: 0.9}}"],
-        [
-            "--model.lr_scheduler={class_path: StepLR, step_size: 1}",
-            "--model.lr_scheduler={class_path: ExponentialLR, gamma: 0.9}",
-        ],
-    ],
-)
-def test_a_scheduler_composes_with_halving_and_is_saved_in_the_config(tmp_path, config, scheduler):
-    assert fit(tmp_path / "a", *scheduler, config=config) == 0
+def test_a_scheduler_composes_with_halving_and_is_saved_in_the_config(tmp_path, config):
+    assert fit(tmp_path / "a", *DECAY, config=config) == 0
     rates = [row["learning_rate"] for row in metrics(tmp_path / "a")]
     assert rates == pytest.approx([0.01 * 0.9**k * 0.5 ** (k // 2) for k in range(6)], rel=1e-12)
     assert fit(tmp_path / "b", config=tmp_path / "a/config.yaml") == 0
     assert_same_run(tmp_path / "b", tmp_path / "a")
+    saved = yaml.safe_load((tmp_path / "a/config.yaml").read_text())
+    for spelling in OTHER_SPELLINGS:
+        assert printed_config("fit", "--config", str(config), *spelling) == saved
 
 
 @BOTH

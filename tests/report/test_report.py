@@ -60,7 +60,7 @@ def table(*paths):
     return list(csv.DictReader(results_csv(find_runs(paths)).splitlines()))
 
 
-def test_one_run_gets_a_self_contained_page_with_every_figure(tmp_path):
+def test_one_run_gets_a_self_contained_page_with_every_figure(tmp_path, print_quality):
     run = write_run(tmp_path / "run", steps=20, observables=spatial(SQUARE))
     assert report(run) == 0
     page = (run / "report/report.html").read_text("utf-8")
@@ -69,6 +69,7 @@ def test_one_run_gets_a_self_contained_page_with_every_figure(tmp_path):
     for name in ("convergence", "energy_variance", "bond_energies", "structure_factor"):
         assert (run / f"report/{name}.png").read_bytes().startswith(b"\x89PNG")
         assert (run / f"report/{name}.pdf").read_bytes().startswith(b"%PDF")
+        assert b"/FontFile2" in (run / f"report/{name}.pdf").read_bytes()  # TrueType, for journals
 
 
 def test_report_needs_neither_torch_nor_pyplot():
@@ -107,6 +108,7 @@ def test_a_wrapped_bond_is_two_stubs_and_no_line_crosses_the_lattice(geometry):
     lattice = Lattice((3, 3), "periodic", geometry)
     bonds, direct = lattice.bonds(), Lattice((3, 3), "open", geometry).bonds()
     paths, owner = bond_paths(lattice, bonds, lattice.positions)
+    assert set(owner) == set(range(len(bonds)))
     for path, k in zip(paths, owner, strict=True):
         assert owner.count(k) == (1 if bonds[k] in direct else 2)
         assert np.linalg.norm(path[-1] - path[0]) == pytest.approx(1 / owner.count(k))
