@@ -169,12 +169,14 @@ def test_each_named_sector_gets_its_own_lowest_level(tmp_path, config):
     np.testing.assert_allclose(with_momentum(1) @ vector, vector, atol=1e-4)
 
 
-def test_a_level_is_found_again_when_the_one_below_it_has_changed(tmp_path, subruns):
+def test_a_level_is_found_again_when_the_one_below_it_has_changed(tmp_path, subruns, capsys):
     for steps in (1, 1, 2):
-        assert run_spectrum(tmp_path, f"--trainer.max_steps={steps}", config=VMC) == 0
+        settings = f"--trainer.max_steps={steps}", f"{A}.start=random"
+        assert run_spectrum(tmp_path, *settings, config=VMC) == 0
     assert subruns == ["Sz_0_level0", "Sz_0_level1"] * 2 and (tmp_path / "spectrum.1.csv").exists()
     assert len(list(tmp_path.glob(".earlier/*/run/result.json"))) == 1
     assert run_spectrum(tmp_path, f"{H}.j2=0.1", config=VMC) == 2
+    assert "holds other runs" in capsys.readouterr().err
 
 
 def test_a_sector_with_too_few_levels_repeats_none(tmp_path):
