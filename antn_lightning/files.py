@@ -1,9 +1,12 @@
 """Writing files so that a crash leaves the old content or the new, never a part."""
 
+import csv
+import io
 import os
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
@@ -21,7 +24,7 @@ def write_atomically(
     A function is given the open file to write to, which spares large content a copy in memory.
     """
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
+    with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             with partial.open("wb") as file:
@@ -36,8 +39,6 @@ def write_atomically(
             _replace(partial, path)
         finally:
             partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise cannot_write(path, error) from error
 
 
 def _replace(source: Path, target: Path) -> None:
@@ -50,10 +51,21 @@ def _replace(source: Path, target: Path) -> None:
     os.replace(source, target)
 
 
-def cannot_write(path: Path, error: OSError) -> RunError:
-    """Return the error for a full disk or a read-only folder."""
-    return RunError(
-        f"cannot write {path}: {error.strerror}. What was saved before is intact. "
-        "Free some space, make the folder writable or close the program that holds the file, "
-        "then run the same command again."
-    )
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Explain the error of a full disk or a read-only folder."""
+    try:
+        yield
+    except OSError as error:
+        raise RunError(
+            f"cannot write {path}: {error.strerror}. What was saved before is intact. "
+            "Free some space, make the folder writable or close the program that holds the file, "
+            "then run the same command again."
+        ) from error
+
+
+def csv_text(rows: Iterable[Iterable[object]]) -> str:
+    """Return the rows as a table, in which None is an empty cell."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()

@@ -113,6 +113,16 @@ def shown(description: str) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def portion(start: float, stop: float) -> Iterator[None]:
+    """Count the work inside as this part of the present piece of work."""
+    share = (_watch.get() or (None, [0.0, 1.0]))[1]
+    first, length = share
+    share[:] = first + length * start, length * (stop - start)
+    yield
+    share[:] = first, length
+
+
 def tracked(items: Sequence[T]) -> Iterator[T]:
     """Iterate over equal pieces of work. Loops may nest."""
     watch = _watch.get()

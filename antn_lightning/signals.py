@@ -71,9 +71,9 @@ def postponed() -> Iterator[None]:
     safe_point()
 
 
-def left_to_the_ranks() -> None:
+def left_to_the_ranks(is_left: bool = True) -> None:
     """From now on only remember a signal. The ranks ask for it, and stop at one step together."""
-    _request.is_left_to_the_ranks = True
+    _request.is_left_to_the_ranks = is_left
 
 
 def _handle(number: int, frame: FrameType | None) -> None:

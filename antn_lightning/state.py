@@ -9,32 +9,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from antn_lightning.ansatz.blocked import BlockedMPS
-from antn_lightning.ansatz.guided import GuidedState
-from antn_lightning.ansatz.lanczos_step import LanczosStep
-from antn_lightning.ansatz.settings import Ansatz, build_wavefunction, mps_wavefunction
-from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.amplitudes.blocked import BlockedMPS
+from antn_lightning.amplitudes.parts import Context, build, seeded
+from antn_lightning.ansatz.settings import Ansatz, build_antn, mps_wavefunction
+from antn_lightning.checkpoint import Checkpoint, find_checkpoint, precision_of, weights_of
 from antn_lightning.errors import InputError
 from antn_lightning.estimators import observables as measurements
 from antn_lightning.estimators.lanczos import lanczos_energy
-from antn_lightning.estimators.large_bond import LargeBondState
 from antn_lightning.estimators.local_values import amplitude_ratio, local_values
 from antn_lightning.estimators.monte_carlo import SAMPLES_AT_ONCE, MonteCarlo
 from antn_lightning.estimators.observables import Observables
-from antn_lightning.estimators.sampling import Stream, draw, pieces
 from antn_lightning.estimators.statistics import Estimate
-from antn_lightning.formats.checkpoint import Checkpoint, find_checkpoint, precision_of, weights_of
 from antn_lightning.formats.terms import read_terms
 from antn_lightning.limits import MAX_DENSE_SITES, MAX_SAMPLES, require_count, require_memory
 from antn_lightning.mps import dense as mps_tools
 from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.physics.configurations import from_index
-from antn_lightning.physics.convert import as_hamiltonian
+from antn_lightning.physics.convert import as_hamiltonian, saved_hamiltonian
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Mask
 from antn_lightning.progress import shown, tracked
+from antn_lightning.samplers.streams import Stream, draw, pieces
+from antn_lightning.wavefunction import Wavefunction
 
 
 class State:
@@ -94,7 +92,7 @@ class State:
         """
         strings = self._operator(operator)
         with shown("measuring"):
-            return measurements.expect(self._psi, strings, _monte_carlo(seed), n_samples)
+            return _monte_carlo(seed).expect(self._psi, strings, n_samples)
 
     def measure(
         self,
@@ -118,7 +116,7 @@ class State:
             )
             if observables.lanczos_samples and self.hamiltonian is not None:
                 operator, count = self.hamiltonian.operator, observables.lanczos_samples
-                energy = measurements.expect(self._psi, operator, monte_carlo, count).mean
+                energy = monte_carlo.expect(self._psi, operator, count).mean
                 other = MonteCarlo((*monte_carlo.key, Stream.LANCZOS))
                 step = lanczos_energy(self._psi, operator, energy, other, count)
                 found["lanczos_energy"] = {"mean": step.mean, "error": step.error}
@@ -237,7 +235,7 @@ def from_tenpy(
     charged = ChargedMPS.from_tenpy(mps, sites)
     if save_to is not None:
         mps_tools.save_mps(Path(save_to), charged.to_dense_tensors(), charged.order)
-    psi = LargeBondState(BlockedMPS.from_mps(charged, torch.float64))
+    psi = Wavefunction(BlockedMPS.from_mps(charged, torch.float64))
     return State(psi, Lattice(charged.n_sites), None)
 
 
@@ -247,18 +245,16 @@ def rebuild(checkpoint: Checkpoint, mask: Mask | None = None) -> Wavefunction:
     require_same_kind_of_mask(header, mask)
     try:
         signs, hamiltonian = header["sublattice"], saved_hamiltonian(header)
-        if "large_bond" in header and hamiltonian is not None:
-            step = LanczosStep(header["ansatz"]["width"] or LanczosStep.WIDTH)
-            psi: Wavefunction = LargeBondState.from_settings(
-                header["large_bond"], hamiltonian.operator, step
-            )
-        elif "guided" in header:
-            psi = GuidedState.from_settings(header["guided"], Lattice(**header["lattice"]))
-        else:
-            ansatz, lattice = Ansatz.from_dict(header["ansatz"]), Lattice(**header["lattice"])
-            psi = build_wavefunction(ansatz, lattice, signs and np.array(signs), mask)
+        lattice = Lattice(**header["lattice"])
+
+        def antn() -> Any:
+            ansatz = Ansatz.from_dict(header["ansatz"])
+            return build_antn(ansatz, lattice, signs and np.array(signs), mask)
+
+        with seeded(0):
+            psi = build(header["state"], Context(lattice, hamiltonian, antn))
         psi.to(precision_of(checkpoint)).load_state_dict(weights_of(checkpoint))
-    except (KeyError, TypeError, AttributeError, RuntimeError) as error:
+    except (KeyError, TypeError, AttributeError, RuntimeError, AssertionError) as error:
         reason = " ".join(str(error).split())[:200]
         raise InputError(f"the checkpoint's weights do not fit its description: {reason}") from None
     return psi
@@ -273,19 +269,6 @@ def require_same_kind_of_mask(header: dict[str, Any], mask: Mask | None) -> None
             if mask is None
             else "this state was trained without a mask of your own. Leave mask= out."
         )
-
-
-def saved_hamiltonian(header: dict[str, Any]) -> Hamiltonian | None:
-    """Return the model that the state was trained on. It may name no file."""
-    values = header.get("hamiltonian")
-    if values is None:
-        return None
-    try:
-        if not any(isinstance(values[key], str) for key in ("edges", "terms")):
-            return Hamiltonian.from_dict(values)
-    except (KeyError, TypeError):
-        pass
-    raise InputError("the checkpoint's Hamiltonian is not in the form that antn_lightning writes.")
 
 
 def _require_type(name: str, value: object, wanted: type, way_out: str) -> None:

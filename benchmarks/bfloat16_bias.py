@@ -2,12 +2,12 @@
 
 import argparse
 
+from antn_lightning.amplitudes.base import SMALL_SITES
 from antn_lightning.ansatz.pixelcnn import PixelCNN
-from antn_lightning.ansatz.wavefunction import TREE_SITES
+from antn_lightning.checkpoint import find_checkpoint
 from antn_lightning.estimators.local_values import local_values
-from antn_lightning.estimators.sampling import Stream, draw
-from antn_lightning.formats.checkpoint import find_checkpoint
 from antn_lightning.progress import shown
+from antn_lightning.samplers.streams import Stream, draw
 from antn_lightning.state import rebuild, saved_hamiltonian
 
 
@@ -19,9 +19,9 @@ def main() -> None:
 
     _, checkpoint = find_checkpoint(args.run)
     psi, hamiltonian = rebuild(checkpoint), saved_hamiltonian(checkpoint["antn"])
-    is_pixelcnn = isinstance(psi.network.backbone, PixelCNN)
-    if hamiltonian is None or not is_pixelcnn or psi.n_sites <= TREE_SITES:
-        raise SystemExit(f"give a ground-state run of a PixelCNN on over {TREE_SITES} sites.")
+    is_pixelcnn = any(isinstance(module, PixelCNN) for module in psi.modules())
+    if hamiltonian is None or not is_pixelcnn or psi.n_sites <= SMALL_SITES:
+        raise SystemExit(f"give a ground-state run of a PixelCNN on over {SMALL_SITES} sites.")
     with shown("local energies"):
         x = draw(psi, (Stream.USER,), range(args.samples))
         fine = local_values(psi, hamiltonian.operator, x) / psi.n_sites

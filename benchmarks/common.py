@@ -11,7 +11,7 @@ from lightning.pytorch import Callback, Trainer
 from torch.utils.flop_counter import FlopCounterMode
 
 from antn_lightning import SampleDataModule
-from antn_lightning.ansatz.products import convolution
+from antn_lightning.amplitudes.matmul import convolution
 from antn_lightning.training.objective import Objective
 from antn_lightning.training.trainer.machine import prepare_process
 

@@ -14,72 +14,62 @@ import torch
 from torch import Tensor
 
 import antn_lightning as antn
-from antn_lightning.ansatz.wavefunction import Logs, Wavefunction
+from antn_lightning.amplitudes.base import Amplitude, Logs
+from antn_lightning.amplitudes.stepped import Stepped
+from antn_lightning.checkpoint import find_checkpoint
 from antn_lightning.estimators import observables
 from antn_lightning.estimators.correlations import correlations
-from antn_lightning.estimators.large_bond import LargeBondState
 from antn_lightning.estimators.monte_carlo import MonteCarlo
 from antn_lightning.estimators.statistics import Estimate
-from antn_lightning.formats.checkpoint import find_checkpoint
 from antn_lightning.physics.configurations import from_index, to_index
 from antn_lightning.physics.exact import ground_state, sparse_matrix
 from antn_lightning.physics.operator import Operator
 from antn_lightning.state import rebuild
+from antn_lightning.wavefunction import Wavefunction
 
 Measure = Callable[[MonteCarlo, int], Estimate]
 
 
-class Table:
-    """Stands in for a wavefunction. Samples follow `density`, and carry weights if that differs."""
+class Table(Amplitude):
+    """A vector, whose samples follow `envelope` if that is given, and then carry weights."""
 
-    device, dtype, n_images, micro_batch, n_uniforms = (
-        torch.device("cpu"),
-        torch.float64,
-        1,
-        2**16,
-        1,
-    )
-
-    def __init__(self, vector: np.ndarray, density: np.ndarray | None = None) -> None:
+    def __init__(self, vector: np.ndarray, envelope: np.ndarray | None = None) -> None:
+        super().__init__()
         self.vector, self.n_sites = vector, len(vector).bit_length() - 1
-        self.is_normalised, self.order = density is None, torch.arange(self.n_sites)
+        self.is_normalised, self.bound = envelope is None, None if envelope is None else 1.0
         self._log_psi = torch.from_numpy(vector.astype(complex)).log()
-        self._density = torch.from_numpy(abs(vector) ** 2 if density is None else density)
-        if density is not None:
-            self.proposal = Table(np.sqrt(density))
+        density = abs(vector) ** 2 if envelope is None else envelope
+        self.register_buffer("density", torch.from_numpy(density))
 
-    def sample(self, uniform: Tensor) -> Tensor:
-        running = self._density.cumsum(0)
-        return from_index(torch.searchsorted(running, uniform[:, 0] * running[-1]), self.n_sites)
-
-    def importance(self, x: Tensor) -> Tensor:
-        return (2 * self.log_psi(x).real).exp() / self._density[to_index(x)]
-
-    def log_psi(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor) -> Tensor:
         return self._log_psi[to_index(x)]
 
-    def log_psi_near(self, x: Tensor, parent: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        return self.log_psi(x), self.log_psi(y)
+    def logs(self, x: Tensor) -> Logs:
+        return Logs.of(self(x))._replace(envelope=self.density[to_index(x)].log())
 
-    def logs_near(self, x: Tensor, parent: Tensor, y: Tensor) -> tuple[Logs, Logs]:
-        of_x, of_y = ((self.log_psi(z), self._density[to_index(z)].log()) for z in (x, y))
-        return of_x, of_y
+    def sample(self, uniform: Tensor) -> Tensor:
+        running = self.density.cumsum(0)
+        return from_index(torch.searchsorted(running, uniform[:, 0] * running[-1]), self.n_sites)
 
 
-def tabulated(psi: Wavefunction) -> Table:
-    x = from_index(torch.arange(2**psi.n_sites), psi.n_sites)
-    vector, density = psi.log_psi(x).exp().numpy().astype(complex), None
-    if isinstance(psi, LargeBondState):
-        density = (2 * psi.proposal.log_psi(x).real).exp().double().numpy()
-    return Table(vector / np.linalg.norm(vector), density)
+def tabulated(psi: Wavefunction) -> Wavefunction:
+    logs = psi.logs(from_index(torch.arange(2**psi.n_sites), psi.n_sites))
+    vector = logs.psi.exp().numpy().astype(complex)
+    is_weighted = psi.bound is not None and psi.sampler.follows_envelope
+    envelope = logs.envelope.double().exp().numpy() if is_weighted else None
+    return Wavefunction(Table(vector / np.linalg.norm(vector), envelope))
+
+
+def expect(psi: Wavefunction, operator: Operator, monte_carlo: MonteCarlo, count: int) -> Estimate:
+    return monte_carlo.expect(psi, operator, count)
 
 
 def quantities(run: str) -> dict[str, tuple[Measure, float]]:
     """Return each measurement, with its value from dense algebra."""
     state, psi = antn.load(run), rebuild(find_checkpoint(run)[1])
     table, n = tabulated(psi), state.n_sites
-    energy, vector = state.hamiltonian.operator, table.vector
-    exact = Table(ground_state(energy)[1])
+    energy, vector = state.hamiltonian.operator, table.base.vector
+    exact = Wavefunction(Table(ground_state(energy)[1]))
 
     def mean(operator: Operator) -> float:
         return np.vdot(vector, sparse_matrix(operator) @ vector).real
@@ -95,10 +85,10 @@ def quantities(run: str) -> dict[str, tuple[Measure, float]]:
 
     hop = Operator(n, [(1, "X0 X1"), (1, "Y0 Y1")])
     purity = (np.linalg.svd(vector.reshape(2 ** (n // 2), -1), compute_uv=False) ** 4).sum()
-    is_stepped = getattr(psi, "is_stepped", False)  # its energy has an estimator of its own
+    is_stepped = isinstance(psi.base, Stepped)  # its energy has an estimator of its own
     return {
-        "energy": (partial(observables.expect, psi if is_stepped else table, energy), mean(energy)),
-        "operator": (partial(observables.expect, table, hop), mean(hop)),
+        "energy": (partial(expect, psi if is_stepped else table, energy), mean(energy)),
+        "operator": (partial(expect, table, hop), mean(hop)),
         "correlation": (partial(correlation, name="spin_correlations"), dots([(0, n - 1)])),
         "spin": (
             partial(correlation, name="total_spin_squared"),
@@ -107,7 +97,7 @@ def quantities(run: str) -> dict[str, tuple[Measure, float]]:
         "renyi": (partial(observables.renyi2, table, range(n // 2)), -np.log(purity)),
         "fidelity": (
             partial(observables.fidelity, table, exact),
-            abs(np.vdot(vector, exact.vector)) ** 2,
+            abs(np.vdot(vector, exact.base.vector)) ** 2,
         ),
     }
 

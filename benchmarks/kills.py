@@ -17,8 +17,8 @@ from pathlib import Path
 
 import torch
 
+from antn_lightning.checkpoint import find_checkpoint
 from antn_lightning.cli import main
-from antn_lightning.formats.checkpoint import find_checkpoint
 
 CONFIG = Path(__file__).parents[1] / "tests/fixtures/tiny_vmc.yaml"
 AIMS = ("checkpoint", "training", "start-up", "checkpoint", "training")

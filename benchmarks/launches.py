@@ -15,14 +15,16 @@ from lightning.pytorch.loggers import CSVLogger
 from simulated_device import DEVICE, simulation, strategy
 
 from antn_lightning import SampleDataModule
-from antn_lightning.ansatz.blocked import BlockedMPS
+from antn_lightning.amplitudes.blocked import BlockedMPS
+from antn_lightning.amplitudes.projected import Projected
+from antn_lightning.amplitudes.stepped import Stepped
 from antn_lightning.cli.request import Request
 from antn_lightning.cli.session import Session
-from antn_lightning.estimators.large_bond import LargeBondState
 from antn_lightning.mps.dmrg import dmrg
 from antn_lightning.physics.hamiltonian import J1J2
 from antn_lightning.physics.lattice import Lattice, site_order
 from antn_lightning.physics.space import Space
+from antn_lightning.wavefunction import Wavefunction
 
 
 class Count(Callback):
@@ -79,9 +81,10 @@ def count_auto(shrink: int, bond: int, samples: int = 4096) -> None:
     mps = dmrg(model.operator, Space(100, 0, order=order), bond, seconds=10).mps
     turn = [10 * (site % 10) + 9 - site // 10 for site in range(100)]
     with simulation:
-        psi = LargeBondState(BlockedMPS.from_mps(mps), [(turn, False)], model.operator).to(DEVICE)
+        projected = Projected(BlockedMPS.from_mps(mps), [(turn, False)], [1])
+        psi = Wavefunction(Stepped(projected, model.operator)).to(DEVICE)
         count = Count(f"auto, {samples:,} samples at bond {mps.bond_dim}, 4 rotations", shrink)
-        count.of(lambda: psi.draw_edges((0,), range(samples // shrink)))
+        count.of(lambda: psi.along(model.operator).pairs((0,), range(samples // shrink)))
 
 
 def main() -> None:

@@ -10,22 +10,23 @@ from unittest import mock
 
 from common import seconds, stepper
 
-from antn_lightning import J1J2, VMC, Ansatz, Lattice
-from antn_lightning.ansatz.guided import GuidedState
-from antn_lightning.ansatz.lattice_network import Design
-from antn_lightning.training.auto import descent
+from antn_lightning import J1J2, VMC, Ansatz, Lattice, Optimizer
+from antn_lightning.amplitudes.lattice_network import Design
+from antn_lightning.training import guide_fit
+from antn_lightning.training.budget.design import network_state
 from antn_lightning.training.trainer.machine import prepare_process
-from antn_lightning.training.trainer.runner import SafeRunner
 
 
 def lattice_step(side: int, batch: int) -> float:
     """Return the seconds of a step on the torus: one draw, the guide's fit and SPRING."""
     lattice = Lattice((side, side), "periodic")
     design = Design(16, 3, side**2 // 2, 0, (lattice.sublattice() / 2).tolist(), True, False)
-    psi = GuidedState(lattice, design, lattice.symmetries("point"))
-    training = descent.Descent(psi, J1J2(lattice, j2=0.5).operator, batch, 0, SafeRunner())
-    with mock.patch.object(descent, "_MOST_REDRAWS", 1):  # as once the guide has caught up
-        return min(seconds(training.step) for _ in range(2))
+    model, ansatz = J1J2(lattice, j2=0.5), Ansatz("none", bond_dim=1)
+    module = VMC(model, ansatz, Optimizer("sr"))
+    module.use(network_state(model, design, 0, module.psi))
+    step = stepper(module, batch)
+    with mock.patch.object(guide_fit, "_MOST_DRAWS", 1):  # as once the guide has caught up
+        return min(seconds(step) for _ in range(2))
 
 
 def measure(side: int, batch: int, is_lattice_network: bool) -> None:

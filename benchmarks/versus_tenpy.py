@@ -17,13 +17,10 @@ from pathlib import Path
 import numpy as np
 from common import print_product_rate, seconds
 
-from antn_lightning.estimators.monte_carlo import MonteCarlo
-from antn_lightning.estimators.observables import expect
 from antn_lightning.estimators.statistics import with_error
-from antn_lightning.formats.checkpoint import find_checkpoint
 from antn_lightning.report.style import COLOURS, legend_below, new_axes, new_figure, rendered
-from antn_lightning.state import rebuild
-from antn_lightning.training.auto.budget import parse_seconds
+from antn_lightning.state import load
+from antn_lightning.training.budget.clock import parse_seconds
 from antn_lightning.training.trainer.machine import prepare_process
 
 _PEER_LINE = re.compile(r"^(\d+) s, bond \d+: (\S+) per site", re.MULTILINE)
@@ -91,8 +88,8 @@ def main() -> None:
     legend_below(figure, entries)
     (args.folder / "energy_time.png").write_bytes(rendered(figure)["png"])
 
-    psi = rebuild(find_checkpoint(args.folder / "auto")[1])
-    measure = partial(expect, psi, psi.hamiltonian, MonteCarlo((0,)), 200)
+    state = load(args.folder / "auto")
+    measure = partial(state.expect, state.hamiltonian, 200, seed=0)
     prepare_process()
     print_product_rate(measure, seconds(measure))
 

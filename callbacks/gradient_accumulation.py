@@ -2,8 +2,8 @@
 
 from lightning.pytorch import Callback
 
-from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.limits import require_count, require_number
+from antn_lightning.wavefunction import Wavefunction
 
 
 class GradientAccumulation(Callback):
@@ -28,4 +28,4 @@ class GradientAccumulation(Callback):
     def micro_batch_for(self, psi: Wavefunction) -> int:
         """Return the first micro-batch."""
         n_bytes = self.memory_gb and self.memory_gb * 2**30
-        return self.micro_batch_size or psi.network.rows_in(n_bytes)
+        return self.micro_batch_size or psi.rows_in(n_bytes)

@@ -1,11 +1,12 @@
 """Starting from the network of another run."""
 
+import re
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
+from antn_lightning.checkpoint import differences, find_checkpoint, weights_of
 from antn_lightning.errors import InputError
-from antn_lightning.formats.checkpoint import differences, find_checkpoint, weights_of
 from antn_lightning.progress import log
 from antn_lightning.training.identity import identity_of
 
@@ -28,6 +29,10 @@ class TransferLearning(Callback):
     def __init__(self, source: str | None = None, last_layer: bool = False) -> None:
         self.source, self.last_layer = source, last_layer
 
+    def before_stages(self, trainer: Trainer, pl_module: Any) -> None:
+        if self.source is not None:
+            raise InputError("a budget makes its own start. Leave transfer.source out.")
+
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         if self.source is None or pl_module.start.has_mps:
             return
@@ -42,7 +47,8 @@ class TransferLearning(Callback):
                 f"transfer.source = {self.source} does not fit: {'; '.join(changed)}. "
                 "Use the source's settings."
             )
-        saved, own = weights_of(checkpoint), pl_module.psi.state_dict()
+        saved = {re.sub(r"^(base\.)+", "", name): w for name, w in weights_of(checkpoint).items()}
+        own = pl_module.antn.state_dict()
         prefixes: tuple[str, ...] = ("network." if self.last_layer else "network.backbone.",)
         kind = {name: identity["ansatz"][name] for name in _WHOLE}
         if not differences(checkpoint["antn"]["ansatz"], kind):

@@ -4,7 +4,7 @@ model:
   hamiltonian:
     lattice: {shape: [4, 4]}
 # The Lanczos step has a few hundred weights, and trains in seconds on one pool of samples.
-# A lattice network sets its own rate, and divides its time into up to max_steps rounds.
+# A lattice network takes neither these halvings nor max_steps: its rate follows the time.
 lr_halving:
   steps: [180, 230, 260, 285]
 trainer:

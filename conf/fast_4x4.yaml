@@ -4,7 +4,7 @@ model:
     lattice: {shape: [4, 4]}
     j2: 0.5
   ansatz:
-    construction: scaled
+    construction: scaled  # where samples are cheap, it halves elementwise's error in equal time
     bond_dim: 32
     n_layers: 3
     width: 16

@@ -9,6 +9,7 @@ model:
     n_layers: 3
     width: 16
     order: snake
+  # Blurred samples reach amplitudes that are far too small, which plain ones never correct.
   optimizer: {lr: 0.01, head_lr_scale: 0.15, mps_lr_scale: 0.4, warmup_steps: 10, blur: true}
 lr_halving:
   steps: [150, 210, 255]

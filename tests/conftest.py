@@ -54,7 +54,7 @@ def print_quality(monkeypatch):
 @pytest.fixture
 def small_pools(monkeypatch):
     """A budget draws thousands of samples where its time would allow tens of thousands."""
-    from cli.test_auto import few_samples
+    from cli.test_budget import few_samples
 
     few_samples(monkeypatch)
 

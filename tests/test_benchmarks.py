@@ -7,7 +7,7 @@ from helpers import amplitudes, random_state
 
 from antn_lightning import J1J2, Lattice
 from antn_lightning.estimators.local_values import local_values
-from antn_lightning.estimators.sampling import draw
+from antn_lightning.samplers.streams import draw
 
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 from textbook import TextbookANTN  # noqa: E402
@@ -16,7 +16,7 @@ from textbook import TextbookANTN  # noqa: E402
 @torch.no_grad()
 def textbook_copy(psi, side):
     """Give the textbook's masked convolutions the weights of our cropped kernels."""
-    sites, width = psi.network.sites, psi.network.backbone.width
+    sites, width = psi.core.network.sites, psi.core.network.backbone.width
     parts = [site.mps.weight.T.reshape(site.left, 2, 2, site.right) for site in sites]
     textbook = TextbookANTN(side, [torch.complex(*part.unbind(1)) for part in parts], width)
     for site, head in zip(sites, textbook.heads, strict=True):
@@ -24,7 +24,7 @@ def textbook_copy(psi, side):
             theirs.copy_(
                 ours.view(site.left, 2, 2 * site.right, -1).transpose(1, 2).reshape_as(theirs)
             )
-    for ours, theirs in zip(psi.network.backbone.layers, textbook.layers, strict=True):
+    for ours, theirs in zip(psi.core.network.backbone.layers, textbook.layers, strict=True):
         for name, (rows, cols) in {
             "vertical": (2, 3),
             "horizontal": (1, 2),

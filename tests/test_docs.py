@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 from cli.commands import printed_config
-from cli.test_auto import few_samples
+from cli.test_budget import few_samples
 from cli.test_excited import exact_levels
 
 import antn_lightning as antn

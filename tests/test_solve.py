@@ -134,7 +134,7 @@ def test_ctrl_c_in_the_measurement_gives_the_state_of_the_sector_and_fresh_sampl
 def test_ctrl_c_before_any_state_propagates():
     before = process()
     with pytest.raises(KeyboardInterrupt):
-        antn.solve(MODEL, "1m", trainer=ctrl_c("setup"))
+        antn.solve(MODEL, "1m", trainer=ctrl_c("before_stages"))
     assert process() == before
 
 

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import threshold
 
+from antn_lightning.amplitudes.matmul import BATCH_MULTIPLE
+from antn_lightning.amplitudes.memory import work_bytes
 from antn_lightning.ansatz.backbone import Backbone
 from antn_lightning.ansatz.cache import Cache
 from antn_lightning.ansatz.chain import FLOOR, pick, sweep, sweep_to_end, unit
 from antn_lightning.ansatz.heads import SharedHead, Site
-from antn_lightning.ansatz.memory import work_bytes
-from antn_lightning.ansatz.products import BATCH_MULTIPLE
 from antn_lightning.errors import InputError
 from antn_lightning.physics.configurations import to_index
 from antn_lightning.physics.space import Space
@@ -35,7 +35,7 @@ class Network(nn.Module):
     """A backbone, one `Site` for each spin, a mask, and perhaps a head that the sites share.
 
     `micro_batch` is how many configurations a backward pass may hold at once. The other passes
-    size their pieces by it, and None fits it to the device.
+    size their pieces by it.
 
     Attributes:
         order: The physical site of each step.
@@ -96,7 +96,7 @@ class Network(nn.Module):
         terms, lefts = self._contract(x, 0, self._first_left(len(x)), features)
         return _log_psi(terms.sum(0), lefts[-1])
 
-    def sample(self, uniform: Tensor, micro_batch: int | None = None) -> Tensor:
+    def sample(self, uniform: Tensor, micro_batch: int) -> Tensor:
         """Turn (batch, sites) uniform numbers into exact samples."""
 
         def draw(part: Tensor) -> Tensor:
@@ -104,21 +104,20 @@ class Network(nn.Module):
                 x, log_psi = self._walk(len(part), lambda k, p_up, node: part[:, k] >= p_up[node])
                 is_stuck = log_psi.real.isneginf()
             else:
-                is_stuck = ~self.allows(x := self._draw_apart(part))
+                is_stuck = ~self.space.allows(x := self._draw_apart(part))
             if self.mask is not None and is_stuck.any():
                 raise self.space.dead_end()
             return x
 
-        parts = uniform.split(4 * (micro_batch or self.rows_in()))
+        parts = uniform.split(4 * micro_batch)
         return torch.cat([draw(part) for part in tracked(parts)])
 
-    def log_psi_tree(self, x: Tensor, micro_batch: int | None = None) -> Tensor:
+    def log_psi_tree(self, x: Tensor, micro_batch: int) -> Tensor:
         """Return log psi, evaluating each distinct prefix once. Sorted rows share the most."""
 
         def follow(part: Tensor) -> Tensor:
             return self._walk(len(part), lambda step, p_up, node: part[:, step])[1]
 
-        micro_batch = micro_batch or self.rows_in()
         is_dense = 2**self.n_sites <= min(_DENSE * len(x), micro_batch * self.n_sites)
         may_list = is_dense and self.backbone and self.mask is None
         if may_list and (features := self.backbone.of_all_prefixes()) is not None:  # type: ignore[union-attr]
@@ -128,18 +127,12 @@ class Network(nn.Module):
 
     @torch.no_grad()
     def log_psi_near(
-        self,
-        x: Tensor,
-        parent: Tensor,
-        y: Tensor,
-        micro_batch: int | None = None,
-        bfloat16: bool = False,
+        self, x: Tensor, parent: Tensor, y: Tensor, micro_batch: int, bfloat16: bool = False
     ) -> tuple[Tensor, Tensor]:
         """Return log psi of x and of y, reusing for y[k] the prefix shared with x[parent[k]].
 
         `bfloat16` is the precision of the backbone, which must then be a PixelCNN.
         """
-        micro_batch = micro_batch or self.rows_in()
         of_x = x.new_empty(len(x), dtype=self.dtype.to_complex())
         of_y = of_x.new_empty(len(y))
         if x.is_cpu:
@@ -189,8 +182,7 @@ class Network(nn.Module):
         weights, lefts = through(self._site_list[start:], left, down, features)
         weights, phases = self._share(weights, features)
         allowed = self.mask.allowed_along(x, start) if self.mask else None
-        p_up, p_down = self._conditionals(weights, allowed, start).unbind(1)
-        log_p = _log(p_up * (1 - down) + p_down * down)
+        log_p = _log(pick(self._conditionals(weights, allowed, start), 1, down))
         if phases is None:
             return log_p[:, None], lefts
         return torch.stack([log_p, pick(phases, 1, down)], 1), lefts
@@ -241,10 +233,8 @@ class Network(nn.Module):
             both, phases = self._share(weights[None], own[None])
             terms = _log(self._conditionals(both, None, step))
             total = total[:, None] + (terms if phases is None else torch.cat([terms, phases]))
-            total, left = (
-                total.flatten(1),
-                unit(options.transpose(1, 2).flatten(2), weights.ravel()),
-            )
+            total = total.flatten(1)
+            left = unit(options.transpose(1, 2).flatten(2), weights.ravel())
         return _log_psi(total, left)
 
     @torch.no_grad()
@@ -290,10 +280,6 @@ class Network(nn.Module):
 
     def _spins(self, x: Tensor) -> Tensor:
         return (1 - 2 * x).T.contiguous().to(self.dtype)
-
-    def allows(self, x: Tensor) -> Tensor:
-        """Return whether the mask allows each configuration."""
-        return self.space.allows(x)
 
 
 def _grow(node: Tensor, spin: Tensor, n_nodes: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import embedding, embedding_bag, pad
 
+from antn_lightning.amplitudes.matmul import add_product, affine, convolution, suits_convolution
 from antn_lightning.ansatz.backbone import Backbone
 from antn_lightning.ansatz.cache import Cache
-from antn_lightning.ansatz.products import add_product, affine, convolution, suits_convolution
 
 _N_PATCHES = 3**6  # six spins, each up, down or off the lattice
 

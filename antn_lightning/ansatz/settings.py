@@ -1,22 +1,23 @@
 """The settings of the wavefunction, and the module that they describe."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, Literal, get_args
 
 import numpy as np
-import torch
 from torch import nn
 
+from antn_lightning.amplitudes import stepped
+from antn_lightning.amplitudes.parts import seeded
+from antn_lightning.amplitudes.projected import Projected, Symmetrised
+from antn_lightning.ansatz.antn import ANTN
 from antn_lightning.ansatz.backbone import Backbone
 from antn_lightning.ansatz.heads import CONSTRUCTIONS, SharedHead, Site
-from antn_lightning.ansatz.lanczos_step import LanczosStep
 from antn_lightning.ansatz.network import Network
 from antn_lightning.ansatz.pixelcnn import PixelCNN
 from antn_lightning.ansatz.symmetry import Symmetry
 from antn_lightning.ansatz.transformer import Transformer
-from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.ansatz.window import Window
 from antn_lightning.errors import InputError
 from antn_lightning.limits import (
@@ -27,10 +28,14 @@ from antn_lightning.limits import (
     require_number,
 )
 from antn_lightning.mps.dense import bond_dims, padded, right_canonical
+from antn_lightning.physics.groups import Generator
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice, checked_permutation, site_order
 from antn_lightning.physics.orders import best_order
 from antn_lightning.physics.space import Mask, Space
+from antn_lightning.samplers.base import Direct
+from antn_lightning.samplers.rejection import Rejection
+from antn_lightning.wavefunction import Wavefunction
 
 _PAPER_DILATIONS = (1, 2, 1, 4, 1, 2, 1)
 _SMALL = ("transformer", "window", "lanczos")  # by default 2 layers of 32 channels
@@ -157,7 +162,7 @@ class Ansatz:
         if self.backbone == "none":
             return 0
         if self.backbone == "lanczos":
-            return self.width or LanczosStep.WIDTH
+            return self.width or stepped.WIDTH
         return self.width or (32 if self.backbone in _SMALL else 48)
 
 
@@ -214,22 +219,20 @@ def build_space(ansatz: Ansatz, lattice: Lattice, mask: Mask | None = None) -> S
     return space
 
 
-def build_wavefunction(
+def build_antn(
     ansatz: Ansatz,
     lattice: Lattice,
     sublattice: np.ndarray | None = None,
     mask: Mask | None = None,
     seed: int = 0,
-) -> Wavefunction:
-    """Return the wavefunction with fresh weights and a zero MPS."""
+) -> ANTN:
+    """Return the ANTN with fresh weights and a zero MPS."""
     space = build_space(ansatz, lattice, mask)
     symmetry = ansatz.symmetry
-    group = symmetry.build_group(lattice, with_flip=symmetry.average_flip)
     bonds = bond_dims(lattice.n_sites, ansatz.bond_dim)
     _require_room(ansatz, bonds)
     kind = Site if ansatz.backbone == "none" else CONSTRUCTIONS[ansatz.construction]
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
+    with seeded(seed):
         backbone = shared = None
         if ansatz.backbone != "none":
             backbone = BACKBONES[ansatz.backbone](ansatz, lattice.grid)
@@ -240,7 +243,29 @@ def build_wavefunction(
                 shared = SharedHead(ansatz.channels, ansatz.real, gated=ansatz.bond_dim > 1)
     first_up = symmetry.has_flip and not symmetry.average_flip
     network = Network(backbone, sites, lattice.grid, space, first_up, shared)
-    return Wavefunction(network, group, sublattice, symmetry.project)
+    return ANTN(network, sublattice)
+
+
+def build_wavefunction(ansatz: Ansatz, lattice: Lattice, *more: Any) -> Wavefunction:
+    """Return the state of `build_antn`, in the trivial sector until its start has set another."""
+    symmetry = ansatz.symmetry
+    generators = symmetry.generators(lattice, with_flip=symmetry.average_flip)
+    antn = build_antn(ansatz, lattice, *more)
+    return symmetric(antn, generators, [1] * len(generators), symmetry.project)
+
+
+def symmetric(
+    antn: ANTN,
+    generators: list[Generator],
+    eigenvalues: Sequence[complex],
+    project: bool,
+    flip_sign: int = 0,
+) -> Wavefunction:
+    """Return an ANTN under a group. Its samples are exact, if need be by rejection."""
+    psi = (Projected if project else Symmetrised)(antn, generators, eigenvalues, flip_sign)
+    if psi.n_images == 1:
+        return Wavefunction(antn)
+    return Wavefunction(psi, Rejection(Direct()) if project else Direct())
 
 
 def mps_wavefunction(
@@ -252,9 +277,9 @@ def mps_wavefunction(
     sites = [Site(tensor.shape[0], tensor.shape[2]) for tensor in tensors]
     chain = Lattice(len(tensors))
     network = Network(None, sites, chain.grid, space or Space(len(tensors), order=order))
-    psi = Wavefunction(network, Symmetry().build_group(chain, with_flip=False), None).double()
-    psi.set_mps(tensors)
-    return psi.requires_grad_(False)
+    antn = ANTN(network).double()
+    antn.set_mps(tensors)
+    return Wavefunction(antn).requires_grad_(False)
 
 
 def _initialise(ansatz: Ansatz, backbone: Backbone, sites: list[Site]) -> None:

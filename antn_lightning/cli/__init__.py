@@ -1,11 +1,14 @@
 """The command line: configuration in, clear errors out. PyTorch loads only when a command runs."""
 
+import argparse
 import difflib
 import importlib
 import os
 import sys
 import time
 from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
 
 from antn_lightning import __version__, signals
 from antn_lightning.cli.manual import COMMANDS, OVERVIEW
@@ -46,6 +49,22 @@ def exit_status(error: BaseException) -> int:
     if isinstance(error, Interrupted):
         return 128 + error.number
     return 2 if isinstance(error, InputError) else 1
+
+
+class Parser(argparse.ArgumentParser):
+    """Plain options, for the commands that take no config."""
+
+    def __init__(self, usage: str) -> None:
+        super().__init__(usage=usage, add_help=False, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. Use {self.usage}.")
+
+
+def path_of(text: str) -> Path:
+    if not text:
+        raise argparse.ArgumentTypeError("the path is empty")
+    return Path(os.path.expanduser(text))
 
 
 def _run(command: str, args: Sequence[str]) -> None:

@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 
+from antn_lightning.checkpoint import LAST, write_checkpoint
 from antn_lightning.cli.output import print_result
-from antn_lightning.cli.preview import dry_run, introduce
 from antn_lightning.cli.request import Request
 from antn_lightning.cli.session import Session
 from antn_lightning.errors import InputError
-from antn_lightning.formats.checkpoint import LAST, write_checkpoint
 from antn_lightning.mps.dense import save_mps
 from antn_lightning.progress import is_first_rank
 from antn_lightning.training.dmrg_baseline import PLAIN_MPS, dmrg_baseline
@@ -33,9 +32,9 @@ def run(args: Sequence[str]) -> None:
         return
     module = session.model
     if request.is_dry_run:
-        dry_run(session, [f"DMRG at bond {module.ansatz.bond_dim}", *sites_and_sector(module)])
+        session.dry_run([f"DMRG at bond {module.ansatz.bond_dim}", *sites_and_sector(module)])
         return
-    introduce(module)
+    session.introduce()
     with session.run_folder(f"dmrg-{request.name or 'run'}") as folder:
         folder.claim(identity_of(module) | {"objective": "dmrg"})
         folder.write_config(session.config_text())

@@ -7,6 +7,7 @@ from typing import Any
 from antn_lightning.cli.output import print_result
 from antn_lightning.cli.request import Request
 from antn_lightning.errors import InputError, Interrupted
+from antn_lightning.launch import current_launch
 from antn_lightning.progress import is_first_rank, log
 
 
@@ -36,22 +37,20 @@ def fit(request: Request, show: Callable[..., None] = lambda *_: None) -> dict[s
     run, and any rank but the first, returns an empty result.
     """
     # A bad file has been reported by now, before PyTorch loads.
-    from antn_lightning.cli.preview import dry_run, introduce
+    from antn_lightning.checkpoint import LAST, PREVIOUS, find_checkpoint
     from antn_lightning.cli.session import Session
-    from antn_lightning.formats.checkpoint import LAST, PREVIOUS, find_checkpoint
     from antn_lightning.formats.records import read_json
     from antn_lightning.runs.recorder import Recorder
     from antn_lightning.runs.wandb_logger import Dashboard
     from antn_lightning.training.identity import identity_of, require_same_run
-    from antn_lightning.training.outline import outline
 
     session = Session(request)
-    module, data = session.model, session.datamodule
+    module, data, max_steps = session.model, session.datamodule, session.config["trainer.max_steps"]
     data.require_room(module)
     if request.is_dry_run:
-        dry_run(session, outline(module, data, session.config["trainer.max_steps"]))
+        session.dry_run(module.outline(data, max_steps))
         return {}
-    introduce(module)
+    session.introduce()
     with session.run_folder(request.name or "run") as folder:
         record = folder.path / "result.json"
         if is_first_rank():
@@ -63,19 +62,14 @@ def fit(request: Request, show: Callable[..., None] = lambda *_: None) -> dict[s
             if "loops" not in checkpoint:
                 raise InputError(f"{resume} holds no training to continue. Use transfer.source.")
             if module.can_continue(checkpoint):
-                log.info(f"continuing from step {checkpoint['global_step']} of {resume}")
+                log.info(f"continuing from step {checkpoint['antn']['steps']} of {resume}")
             else:
                 resume = None
         if is_first_rank():
-            if (
-                folder.has_result
-                and folder.has_checkpoint
-                and folder.has_settings(session.resolved())
-            ):
-                result = read_json(record)
+            if folder.has_checkpoint and (result := folder.saved_result(session.resolved())):
                 is_current = result.get("steps") == checkpoint["antn"]["steps"]
-                wanted = session.config["trainer.max_steps"]
-                if is_current and module.is_trained(checkpoint, wanted) and session.is_alone:
+                is_alone = current_launch().n_ranks == 1  # or other ranks would wait for this one
+                if is_current and module.is_trained(checkpoint, max_steps) and is_alone:
                     log.info("this run is finished. Raise trainer.max_steps to extend it.")
                     show(module.result_lines(result), result, record)
                     return result
@@ -93,7 +87,7 @@ def fit(request: Request, show: Callable[..., None] = lambda *_: None) -> dict[s
         status = 1
         try:
             with session.running(folder, recorder, dashboard=dashboard) as trainer:
-                trainer.fit(module, datamodule=data, ckpt_path=resume)
+                module.run(trainer, data, resume)
                 result = session.measure(trainer)
             if trainer.is_global_zero:
                 module.write_files(folder.path)

@@ -8,6 +8,7 @@ from typing import Any, Literal, get_args, get_origin
 from antn_lightning.cli.request import Request, leaves
 from antn_lightning.errors import InputError
 
+_HAS_COMMA = re.compile(r"[-+]?\d+,[\d,e-]+")
 _NAMES = {
     int: "a whole number",
     float: "a number",
@@ -24,11 +25,7 @@ def check_keys(request: Request, types: Mapping[str, Any]) -> None:
         below = [known for known in types if known.startswith(f"{key}.")]
         if key in types:
             takes_number = {int, float} & set(get_args(types[key]) or [types[key]])
-            if (
-                takes_number
-                and isinstance(value, str)
-                and re.fullmatch(r"[-+]?\d+,[\d,e-]+", value)
-            ):
+            if takes_number and isinstance(value, str) and _HAS_COMMA.fullmatch(value):
                 raise InputError(
                     f"{place}{key} = {value} has a comma. Write {_without_comma(key, value)}."
                 )
@@ -41,7 +38,7 @@ def check_keys(request: Request, types: Mapping[str, Any]) -> None:
         elif name.isdigit():
             raise InputError(f"{place}{section} has a stray {name}. Write decimals with a point.")
         else:
-            raise InputError(f"{_first_unknown(request, key, types)}")
+            raise InputError(_first_unknown(request, key, types))
 
 
 def explain(error: Exception, request: Request, types: Mapping[str, Any]) -> InputError:
@@ -71,12 +68,10 @@ def _first_unknown(request: Request, key: str, types: Mapping[str, Any]) -> str:
     same_name = [known for known in types if known.rpartition(".")[2] == parts[-1]]
     section = key.rpartition(".")[0]
     siblings = {k.rpartition(".")[2]: k for k in types if k.rpartition(".")[0] == section}
+    alike = difflib.get_close_matches(parts[-1].lower(), siblings, 1, 0.5)
     close = (
         difflib.get_close_matches(key, same_name, 1, 0)
-        or [
-            siblings[name]
-            for name in difflib.get_close_matches(parts[-1].lower(), siblings, 1, 0.5)
-        ]
+        or [siblings[name] for name in alike]
         or difflib.get_close_matches(key, types, 1, 0.75)
     )
     hint = f"Did you mean {close[0]}?" if close else "--print_config lists the keys."

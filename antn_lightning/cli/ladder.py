@@ -1,24 +1,24 @@
 """The `ladder` command: each rung is a `fit` in a process and a folder of its own."""
 
 import copy
-import csv
-import io
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from antn_lightning.cli.preview import dry_run
 from antn_lightning.cli.request import Request, merge
 from antn_lightning.cli.session import Session
-from antn_lightning.cli.subruns import fit_apart, saved_result
+from antn_lightning.cli.subruns import fit_apart
 from antn_lightning.errors import InputError, RunError
-from antn_lightning.files import write_atomically
+from antn_lightning.files import csv_text, write_atomically
 from antn_lightning.formats.records import read_json
 from antn_lightning.limits import require_count, require_number
 from antn_lightning.physics.paper import paper_energy
 from antn_lightning.progress import is_first_rank, log
+from antn_lightning.runs.folder import RunFolder
 from antn_lightning.uncertainty import with_error
+
+_COLUMNS = ("size", "j2", "energy_per_site", "error", "paper", "paper_error", "reference")
 
 
 class Rung(NamedTuple):
@@ -84,7 +84,7 @@ def run(args: Sequence[str]) -> None:
     if request.is_dry_run:
         first = Session(Request(_config(base, rungs[0], Path()), name=request.name))
         first.config["trainer.default_root_dir"] = session.config["trainer.default_root_dir"]
-        dry_run(first, [r.name + (f", from {r.source.name}" if r.source else "") for r in rungs])
+        first.dry_run([r.name + (f", from {r.source.name}" if r.source else "") for r in rungs])
         return
     if not is_first_rank():
         raise InputError("start ladder as one task. With trainer.devices it uses a node's GPUs.")
@@ -97,7 +97,7 @@ def run(args: Sequence[str]) -> None:
             Session(Request(copy.deepcopy(config)))
         folder.write_config(session.config_text())
         for number, (rung, config) in enumerate(zip(rungs, configs, strict=True), 1):
-            result = saved_result(root / rung.name, {"model": config["model"]})
+            result = RunFolder(root / rung.name).saved_result({"model": config["model"]})
             finished = result is not None and result["steps"] >= config["trainer"]["max_steps"]
             log.info(
                 f"rung {number} of {len(rungs)}: {rung.name}{', finished' if finished else ''}"
@@ -120,9 +120,7 @@ def _config(base: dict[str, Any], rung: Rung, root: Path) -> dict[str, Any]:
 
 
 def _write_table(root: Path, rungs: list[Rung]) -> None:
-    table = io.StringIO()
-    writer = csv.writer(table, lineterminator="\n")
-    writer.writerow(["size", "j2", "energy_per_site", "error", "paper", "paper_error", "reference"])
+    rows: list[Any] = [_COLUMNS]
     print(f"{'size':<8}{'J2':<7}{'energy per site':<26}{'paper':<26}reference")
     for rung in sorted(rungs, key=lambda rung: rung[:2]):
         result = read_json(root / rung.name / "result.json")
@@ -130,9 +128,9 @@ def _write_table(root: Path, rungs: list[Rung]) -> None:
         paper = paper_energy(result["hamiltonian"], result["ansatz"])
         reference = result.get("reference_energy")
         reference = reference and reference / result["n_sites"]
-        writer.writerow([rung.size, rung.j2, *ours, *(paper or ("", "")), reference])
+        rows.append([rung.size, rung.j2, *ours, *(paper or ("", "")), reference])
         print(
             f"{f'{rung.size}x{rung.size}':<8}{rung.j2:<7g}{with_error(*ours):<26}"
             f"{with_error(*paper) if paper else '-':<26}{f'{reference:#.7g}' if reference else '-'}"
         )
-    write_atomically(root / "ladder.csv", table.getvalue())
+    write_atomically(root / "ladder.csv", csv_text(rows))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from antn_lightning.cli.arguments import Parser, path_of
+from antn_lightning.cli import Parser, path_of
 from antn_lightning.progress import log
 from antn_lightning.report.folder import write_files
 from antn_lightning.report.labels import notice

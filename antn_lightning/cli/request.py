@@ -146,11 +146,8 @@ def merge(target: dict[str, Any], update: dict[str, Any]) -> None:
 
 def _class_settings(target: dict[str, Any], key: str, update: dict[str, Any]) -> dict[str, Any]:
     """Return the update with its arguments under init_args, and keep a class that was named."""
-    earlier = target.get(key)
-    if isinstance(earlier, dict) and update.get("class_path") not in (
-        None,
-        earlier.get("class_path"),
-    ):
+    earlier, named = target.get(key), update.get("class_path")
+    if isinstance(earlier, dict) and named not in (None, earlier.get("class_path")):
         earlier.clear()  # its arguments were another class's
     settings = {"class_path": earlier} if isinstance(earlier, str) else {}
     for name, value in update.items():

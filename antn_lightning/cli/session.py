@@ -1,14 +1,16 @@
 """One command's parsed settings, module, run folder and Trainer, built by LightningCLI."""
 
+import copy
 import hashlib
 import math
 import os
 import signal
 import time
 from argparse import ArgumentError
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -28,8 +30,9 @@ from antn_lightning.cli.launcher import agree_on_the_first_rank, share_cores, tr
 from antn_lightning.cli.output import quieten_lightning
 from antn_lightning.cli.request import Request
 from antn_lightning.errors import InputError, RunError
-from antn_lightning.launch import current_launch
+from antn_lightning.files import write_atomically
 from antn_lightning.limits import require_count, require_number
+from antn_lightning.physics.description import describe, uncoupled_sites
 from antn_lightning.progress import is_first_rank, log
 from antn_lightning.runs.folder import RunFolder
 from antn_lightning.runs.gpus import require_working
@@ -201,23 +204,49 @@ class Session(LightningCLI):
             )
         return self.model.result
 
-    @property
-    def is_alone(self) -> bool:
-        """Whether no other rank has been started that would wait for this one."""
-        return current_launch().n_ranks == 1
+    def introduce(self, say: Callable[[str], None] = log.info) -> None:
+        """Say one line on the problem, and warn of sites that it leaves out."""
+        if (hamiltonian := self.model.hamiltonian) is None:
+            say(f"model: {self.model.lattice.n_sites:,} sites, objective {self.model.name}")
+            return
+        say(f"model: {describe(hamiltonian)}")
+        if free := uncoupled_sites(hamiltonian):
+            log.warning(
+                f"{len(free)} of the sites are coupled to no other: {str(free[:8])[1:-1]}. If that "
+                "is not meant, check lattice.shape and first_site."
+            )
+
+    def dry_run(self, plan: list[str]) -> None:
+        """Print the problem and the plan, and draw the lattice."""
+        from antn_lightning.report.maps import numbered_lattice
+        from antn_lightning.report.style import rendered
+
+        if not is_first_rank():
+            return
+        lines = [f"plan: {line}" for line in plan]
+        self.introduce(lambda problem: print(problem, *lines, sep="\n", flush=True))
+        with self.run_folder(f"dry-{self.request.name or 'run'}") as folder:
+            picture = rendered(numbered_lattice(self.model.lattice, self.model.hamiltonian))["png"]
+            folder.set_aside("lattice.png")
+            write_atomically(folder.path / "lattice.png", picture)
+        print(f"drawn in {folder.path / 'lattice.png'}")
 
     def resolved(self) -> dict[str, Any]:
         """Return every setting, in a form that repeats the run in a new folder from anywhere."""
+        return copy.deepcopy(self._resolved)
+
+    @cached_property
+    def _resolved(self) -> dict[str, Any]:
         config = self.config.clone()
         config["trainer.default_root_dir"] = None
         for setting in (*_PATH_KEYS, *(f"model.{name}" for name in self.model.file_settings)):
             value = config.get(key := setting.removesuffix("[]"))
-            if key != setting:
-                paths = [value] if isinstance(value, str) else value or []
+            if key != setting and value is not None:
+                paths = [value] if isinstance(value, str) else value
                 config[key] = [os.path.abspath(os.path.expanduser(path)) for path in paths]
             elif isinstance(value, str):
                 config[key] = os.path.abspath(os.path.expanduser(value))
-        return yaml.safe_load(self.parser.dump(config, skip_unset=False))
+        return yaml.safe_load(self.parser.dump(config, skip_unset=False, skip_validation=True))
 
     def config_text(self) -> str:
         return yaml.safe_dump(self.resolved(), sort_keys=False, allow_unicode=True)

@@ -8,19 +8,19 @@ import numpy as np
 import torch
 
 from antn_lightning.ansatz.settings import mps_wavefunction
-from antn_lightning.ansatz.wavefunction import Wavefunction
-from antn_lightning.cli.arguments import Parser, path_of
+from antn_lightning.checkpoint import find_checkpoint
+from antn_lightning.cli import Parser, path_of
 from antn_lightning.errors import InputError
-from antn_lightning.estimators.sampling import Stream, generator
 from antn_lightning.estimators.shots import draw_outcomes
 from antn_lightning.files import write_atomically
-from antn_lightning.formats.checkpoint import find_checkpoint
 from antn_lightning.formats.shots import AXES, shots_table
 from antn_lightning.formats.text import MAX_MODEL_BYTES
 from antn_lightning.limits import MAX_BOND_DIM, require_count
 from antn_lightning.mps.targets import MPSState, Target
 from antn_lightning.progress import shown
+from antn_lightning.samplers.streams import Stream, generator
 from antn_lightning.state import rebuild
+from antn_lightning.wavefunction import Wavefunction
 
 
 def run(args: Sequence[str]) -> None:

@@ -2,8 +2,6 @@
 
 import cmath
 import copy
-import csv
-import io
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
@@ -11,21 +9,20 @@ from pathlib import Path
 from typing import Any
 
 from antn_lightning.ansatz.symmetry import SQUARE_CHARACTERS
-from antn_lightning.cli.preview import dry_run
 from antn_lightning.cli.request import Request, merge
 from antn_lightning.cli.session import Session
-from antn_lightning.cli.subruns import fit_apart, saved_result
+from antn_lightning.cli.subruns import fit_apart
 from antn_lightning.errors import InputError, RunError
-from antn_lightning.estimators.statistics import with_error
-from antn_lightning.files import write_atomically
+from antn_lightning.files import csv_text, write_atomically
 from antn_lightning.formats.records import read_json
 from antn_lightning.limits import require_choice, require_count, require_number
+from antn_lightning.physics.convert import saved_hamiltonian
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.progress import is_first_rank, log
 from antn_lightning.report.labels import slug
 from antn_lightning.runs.folder import RunFolder
-from antn_lightning.state import saved_hamiltonian
+from antn_lightning.uncertainty import with_error
 
 _COLUMNS = "sector level energy energy_error gap gap_error total_spin_squared run warnings"
 _REPEATED = 0.5  # the overlap from which a state is no new level
@@ -66,14 +63,8 @@ class Sector:
                 return "(" + " ".join(map(text, value)) + ")"
             return f"{value:g}" if isinstance(value, int | float) else str(value)
 
-        names = (
-            "Sz=",
-            "flip=",
-            "k=",
-            "group=",
-            "" if self.character in [*SQUARE_CHARACTERS] else "χ=",
-        )
-        pairs = zip(names, vars(self).values(), strict=True)
+        chi = "" if self.character in [*SQUARE_CHARACTERS] else "χ="
+        pairs = zip(("Sz=", "flip=", "k=", "group=", chi), vars(self).values(), strict=True)
         return " ".join(name + text(value) for name, value in pairs if value is not None)
 
     def settings(self, lattice: Lattice) -> dict[str, Any]:
@@ -130,7 +121,7 @@ def run(args: Sequence[str]) -> None:
     session = Session(request, {"spectrum": Spectrum})
     n_levels, configs = session.config_init["spectrum"].levels, _configs(session)
     if request.is_dry_run:
-        dry_run(session, [f"{n_levels} levels of the sector {label}" for label in configs])
+        session.dry_run([f"{n_levels} levels of the sector {label}" for label in configs])
         return
     if not is_first_rank():
         raise InputError("start spectrum as one task. With trainer.devices it uses a node's GPUs.")
@@ -207,7 +198,8 @@ def _level(place: Path, base: dict[str, Any], lower: list[str]) -> dict[str, Any
             place.rename(aside)
     same = {"model": base["model"].copy(), "data": base["data"]}
     del same["model"]["orthogonal_to"]
-    result = saved_result(place, same | {"trainer": {"max_steps": base["trainer"]["max_steps"]}})
+    same["trainer"] = {"max_steps": base["trainer"]["max_steps"]}
+    result = RunFolder(place).saved_result(same)
     if result is None and fit_apart(place, config, "spectrum") == 0:
         return read_json(place / "result.json")
     return result
@@ -236,13 +228,11 @@ def _ranked(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
 
 
 def _write_table(folder: RunFolder, rows: list[dict[str, Any]]) -> None:
-    table, path = io.StringIO(), folder.path / "spectrum.csv"
-    writer = csv.DictWriter(table, _COLUMNS.split(), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
-    if path.exists() and path.read_bytes() != table.getvalue().encode():
+    path, columns = folder.path / "spectrum.csv", _COLUMNS.split()
+    table = csv_text([columns, *([row[key] for key in columns] for row in rows)])
+    if path.exists() and path.read_bytes() != table.encode():
         folder.set_aside(path.name)
-    write_atomically(path, table.getvalue())
+    write_atomically(path, table)
     width = max(len(row["sector"]) for row in [*rows, {"sector": "sector"}]) + 2
     print(f"{'sector':<{width}}{'level':<7}{'energy':<32}{'gap':<30}S(S+1)")
     for row in rows:

@@ -10,16 +10,7 @@ import yaml
 from antn_lightning import signals
 from antn_lightning.errors import Interrupted
 from antn_lightning.files import write_atomically
-from antn_lightning.formats.records import read_json
 from antn_lightning.progress import log
-from antn_lightning.runs.folder import RunFolder
-
-
-def saved_result(folder: Path, settings: dict[str, Any]) -> dict[str, Any] | None:
-    """Return the folder's result, if it has one from these settings."""
-    run = RunFolder(folder)
-    is_saved = run.has_result and run.has_settings(settings)
-    return read_json(folder / "result.json") if is_saved else None
 
 
 def fit_apart(folder: Path, config: dict[str, Any], command: str) -> int:

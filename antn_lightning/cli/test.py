@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
+from antn_lightning.checkpoint import Checkpoint, find_checkpoint, precision_of
 from antn_lightning.cli.output import print_result
-from antn_lightning.cli.preview import introduce
 from antn_lightning.cli.request import Request, merge
 from antn_lightning.cli.session import Session
 from antn_lightning.errors import InputError
-from antn_lightning.formats.checkpoint import Checkpoint, find_checkpoint, precision_of
 from antn_lightning.training.identity import identity_of, primitives, saved_arguments
 from antn_lightning.training.registry import objective_named
 
@@ -26,7 +25,7 @@ def run(args: Sequence[str]) -> None:
     request.values = values
     session = Session(request)
     session.model.adopt(checkpoint)
-    introduce(session.model)
+    session.introduce()
     with session.run_folder("test") as folder:
         with session.running(folder) as trainer:
             result = session.measure(trainer)

@@ -12,12 +12,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.estimators.local_values import local_values, permuted_ratios
 from antn_lightning.estimators.monte_carlo import MonteCarlo
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice, two_colouring
 from antn_lightning.physics.operator import Operator
+from antn_lightning.wavefunction import Wavefunction
 
 
 def swaps(n_sites: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -1,20 +1,57 @@
-"""The derivatives of log psi for each sample, one linear layer at a time.
+"""The derivatives of log psi for each sample, one block of weights at a time.
 
 A layer's Jacobian is a sum over positions of (output gradient) x (input). It is kept in that
-form while that is smaller, so a site's head never needs its Jacobian written out.
+form while that is smaller, so a site's head never needs its Jacobian written out. All other
+weights, and all of an amplitude that is not `is_layered`, get theirs from its `derivatives`.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from antn_lightning.amplitudes.base import Amplitude
 from antn_lightning.ansatz.heads import ColumnLinear
-from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.progress import tracked
+
+
+class Block(NamedTuple):
+    """The weights of one linear layer, or one other parameter with the amplitude that holds it."""
+
+    module: nn.Linear | Amplitude
+    parameters: list[Tensor]
+
+    def flat(self, tensors: Sequence[Tensor]) -> Tensor:
+        """Join one tensor for each parameter in the Jacobian's order. A bias ends each row."""
+        return torch.cat([tensor.view(self._rows, -1) for tensor in tensors], 1).flatten()
+
+    def split(self, flat: Tensor) -> list[Tensor]:
+        """Undo `flat`."""
+        parts = flat.view(self._rows, -1).split(
+            [p.numel() // self._rows for p in self.parameters], 1
+        )
+        return [
+            part.contiguous().view_as(p) for part, p in zip(parts, self.parameters, strict=True)
+        ]
+
+    @property
+    def _rows(self) -> int:
+        return self.module.out_features if isinstance(self.module, nn.Linear) else 1
+
+
+def trainable_blocks(module: nn.Module, owner: Amplitude | None = None) -> list[Block]:
+    """Return blocks that hold each trainable parameter of an amplitude once."""
+    owner = module if isinstance(module, Amplitude) else owner
+    assert owner is not None
+    if isinstance(module, nn.Linear) and owner.is_layered:
+        return [Block(module, list(module.parameters()))] * module.weight.requires_grad
+    blocks = [Block(owner, [p]) for p in module.parameters(recurse=False) if p.requires_grad]
+    blocks += [block for child in module.children() for block in trainable_blocks(child, owner)]
+    return list({block.parameters[0]: block for block in blocks}.values())
 
 
 @dataclass(frozen=True)
@@ -76,16 +113,16 @@ class LayerJacobian:
         return (weighted.flatten(0, 1).T @ self.inputs.flatten(0, 1)).flatten()
 
 
-def split_parts(psi: Wavefunction, values: Tensor) -> Tensor:
+def split_parts(psi: Amplitude, values: Tensor) -> Tensor:
     """Return the parts of complex values that pair with this state's Jacobian: (part, samples)."""
     return values.real[None] if psi.is_real else torch.stack([values.real, values.imag])
 
 
-def jacobians(psi: Wavefunction, x: Tensor, layers: Sequence[nn.Linear]) -> list[LayerJacobian]:
-    """Return the Jacobian of log psi(x) for each of these layers."""
-    if not layers:
+def jacobians(psi: Amplitude, x: Tensor, blocks: Sequence[Block]) -> list[LayerJacobian]:
+    """Return the Jacobian of log psi(x) for each of these blocks."""
+    if not blocks:
         return []
-    chunks = [_of_chunk(psi, part, layers) for part in tracked(x.split(psi.rows_at_once))]
+    chunks = [_of_chunk(psi, part, blocks) for part in tracked(x.split(psi.rows_at_once))]
     if len(chunks) == 1:
         return chunks[0]
     joined = []
@@ -96,13 +133,13 @@ def jacobians(psi: Wavefunction, x: Tensor, layers: Sequence[nn.Linear]) -> list
     return joined
 
 
-def _of_chunk(psi: Wavefunction, x: Tensor, layers: Sequence[nn.Linear]) -> list[LayerJacobian]:
+def _of_chunk(psi: Amplitude, x: Tensor, blocks: Sequence[Block]) -> list[LayerJacobian]:
     calls: list[tuple[int, Tensor, Tensor]] = []
 
     def record(k: int, _: nn.Module, args: tuple[Tensor], output: Tensor) -> None:
         calls.append((k, args[0].detach(), output))
 
-    hooks = [layer.register_forward_hook(partial(record, k)) for k, layer in enumerate(layers)]
+    hooks = [b.module.register_forward_hook(partial(record, k)) for k, b in enumerate(blocks)]
     try:
         log_psi = psi(x)
     finally:
@@ -118,11 +155,18 @@ def _of_chunk(psi: Wavefunction, x: Tensor, layers: Sequence[nn.Linear]) -> list
         tensors = [t.mT if isinstance(layer, ColumnLinear) else t for t in tensors]
         return torch.cat([t.reshape(-1, len(x), t.shape[-1]).transpose(0, 1) for t in tensors], 1)
 
-    own_calls: list[list[int]] = [[] for _ in layers]
+    own_calls: list[list[int]] = [[] for _ in blocks]
     for number, (k, *_) in enumerate(calls):
         own_calls[k].append(number)
     found = []
-    for layer, numbers in zip(layers, own_calls, strict=True):
+    for (layer, parameters), numbers in zip(blocks, own_calls, strict=True):
+        if isinstance(layer, Amplitude):  # The chain rule, through its complex output.
+            (rows,) = layer.derivatives(torch.cat([calls[k][1] for k in numbers]), parameters)
+            outer = torch.stack([torch.cat([part[k] for k in numbers]) for part in gradients])
+            inner = (outer.conj()[..., None] * rows.detach().reshape(len(rows), -1)).real
+            dense = inner.view(len(outer), -1, len(x), 1, inner.shape[2]).sum(1)
+            found.append(LayerJacobian(dense.new_ones(len(x), 1, 1), dense, is_dense=True))
+            continue
         inputs = by_sample(layer, [calls[number][1] for number in numbers])
         if layer.bias is not None:
             inputs = nn.functional.pad(inputs, (0, 1), value=1)

@@ -7,12 +7,12 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.estimators.local_values import local_values
 from antn_lightning.estimators.monte_carlo import MonteCarlo
 from antn_lightning.estimators.statistics import Estimate
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.units import unit_of
+from antn_lightning.wavefunction import Wavefunction
 
 
 def lanczos_energy(
@@ -53,10 +53,8 @@ def lanczos_energy(
     of_top, of_bottom, of_sum = (n_samples * result["noise"]).tolist()
     gain, covariance = top / bottom, (of_sum - of_top - of_bottom) / 2
     variance = max(of_top - 2 * gain * covariance + gain**2 * of_bottom, 0) / bottom**2
-    rounding = 4 * torch.finfo(psi.dtype).eps * abs(energy - hamiltonian.trace_mean) + math.ulp(
-        energy
-    )
-    error = math.hypot(math.sqrt(variance / n_samples), rounding)
+    rounding = 4 * torch.finfo(psi.dtype).eps * abs(energy - hamiltonian.trace_mean)
+    error = math.hypot(math.sqrt(variance / n_samples), rounding + math.ulp(energy))
     return Estimate(energy + gain, error, variance, n_samples)
 
 

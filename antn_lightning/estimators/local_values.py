@@ -1,31 +1,23 @@
 """Local values: what one sample contributes to an expectation value."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from antn_lightning.ansatz.memory import spins_at_once
-from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.amplitudes.base import Amplitude, amplitude_ratio, rows_with_neighbours
 from antn_lightning.physics.configurations import distinct
 from antn_lightning.physics.connections import connections
 from antn_lightning.physics.operator import Operator
 from antn_lightning.progress import tracked
 
-# Spins, over all connected configurations and their images, that are held at once.
-_SPINS_AT_ONCE = 2**26
-
-
-def amplitude_ratio(log_top: Tensor, log_bottom: Tensor) -> Tensor:
-    """Return exp(log_top - log_bottom) in complex128; 0 where the top is forbidden."""
-    size = (log_top.real.double() - log_bottom.real).exp()
-    phase = log_top.imag.double() - log_bottom.imag
-    return torch.complex(size * phase.cos(), size * phase.sin())
+_ROWS_AT_ONCE = 2**16
 
 
 @torch.no_grad()
 def local_values(
-    psi: Wavefunction,
+    psi: Amplitude,
     operator: Operator,
     x: Tensor,
     factor: Callable[[Tensor], Tensor] | None = None,
@@ -48,13 +40,13 @@ def local_values(
     if len(x) == 0:
         return x.new_zeros(0, dtype=torch.complex128)
     x, place = distinct(x.to(torch.int8))
-    parts = x.split(rows_at_once(psi, len(operator.flips) + len(operator.group) // 4))
+    parts = x.split(rows_with_neighbours(psi, operator))
     return torch.cat([evaluate(part) for part in tracked(parts)])[place]
 
 
 @torch.no_grad()
 def permuted_ratios(
-    psi: Wavefunction, x: Tensor, permutations: Tensor, flips: Tensor | None = None
+    psi: Amplitude, x: Tensor, permutations: Tensor, flips: Tensor | None = None
 ) -> Tensor:
     """Return psi(g x) / psi(x) as (batch, len(permutations)), where g permutes and may flip.
 
@@ -71,12 +63,14 @@ def permuted_ratios(
         return ratios
 
     x, place = distinct(x)
-    parts = x.split(rows_at_once(psi, len(permutations)))
+    parts = x.split(rows_with_neighbours(psi, len(permutations)))
     return torch.cat([evaluate(part) for part in tracked(parts)])[place]
 
 
-def rows_at_once(psi: Wavefunction, n_neighbours: int) -> int:
-    """Return how many configurations may have their neighbours listed together."""
-    spins = spins_at_once(psi.device, _SPINS_AT_ONCE)
-    most = spins // (max(n_neighbours, 1) * psi.n_sites * psi.n_images)
-    return max(1, min(most, 64 * psi.micro_batch))
+def overlap_ratios(top: Any, bottom: Any, x: Tensor) -> Tensor:
+    """Return top(x) / bottom(x), of any two states that have a `log_psi` and a `device`."""
+    ratios = [x.new_zeros(0, dtype=torch.complex128)]
+    for part in tracked(x.split(_ROWS_AT_ONCE) if len(x) else ()):
+        of_top = top.log_psi(part.to(top.device)).to(x.device)
+        ratios.append(amplitude_ratio(of_top, bottom.log_psi(part)))
+    return torch.cat(ratios)

@@ -3,23 +3,34 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from antn_lightning.ansatz.wavefunction import Wavefunction
-from antn_lightning.estimators.blur import NODE_WEIGHT, Blurred
-from antn_lightning.estimators.large_bond import LargeBondState
-from antn_lightning.estimators.sampling import draw_batch, pieces, share
-from antn_lightning.estimators.statistics import Estimate, Moments
+from antn_lightning.amplitudes.base import SMALL_SITES
+from antn_lightning.estimators.statistics import ControlledMoments, Estimate, Moments, shifted
 from antn_lightning.limits import MAX_SAMPLES, require_count
 from antn_lightning.physics.operator import Operator
 from antn_lightning.progress import tracked
+from antn_lightning.samplers.blurred import without_nodes
+from antn_lightning.samplers.streams import Batch, Draw, Source, pieces, share
+from antn_lightning.wavefunction import Wavefunction
 
 SAMPLES_AT_ONCE = 2**16
 _VALUES_AT_ONCE = 2**22
 
 Work = Callable[[Wavefunction], Moments]
+
+
+def survey_samples(psi: Wavefunction) -> int:
+    """Return the samples of a measurement that only steers. A small system's are mostly repeats."""
+    return 16384 if psi.n_sites <= SMALL_SITES else 1024
+
+
+def moments_for(source: Source, **options: Any) -> Moments:
+    """Return what averages the values in this source's batches."""
+    return (ControlledMoments if source.has_control else Moments)(**options).to(source.device)
 
 
 @dataclass(frozen=True)
@@ -46,7 +57,7 @@ class MonteCarlo:
         self,
         psi: Wavefunction,
         n_samples: int,
-        values: Callable[[Wavefunction, Tensor], Tensor] | None,
+        values: Callable[[Wavefunction, Tensor], Tensor],
         size: int = 1,
         purpose: int = 0,
         copies: int = 1,
@@ -54,71 +65,60 @@ class MonteCarlo:
         """Return the moments of values(psi, x), (batch, size).
 
         Each purpose has samples of its own. A row of x holds `copies` independent samples.
-        With `blur`, None stands for that operator's local values.
         """
 
         def measure(rows: range, psi: Wavefunction) -> Moments:
             moments = Moments(size).to(psi.device)
-            single = Blurred(psi, self.blur) if self.blur else psi
-            batch = draw_batch(single if copies == 1 else _Copies(psi, copies), key, rows)
+            single = psi.blurred(self.blur) if self.blur else psi
+            batch = (single if copies == 1 else _Copies(psi, copies)).batch(key, rows)
             step = max(1, _VALUES_AT_ONCE // size)
             for start in tracked(range(0, len(batch.x), step)):
-                x, weights, counts = (column[start : start + step] for column in batch[:3])
-                if values is None:
-                    found = batch.values[start : start + step]  # type: ignore[index]
-                else:  # a weighted sample may lie on a node, where it has no value and no weight
-                    found = values(psi, x).reshape(len(x), size)
-                    found = found.masked_fill((weights < NODE_WEIGHT * counts)[:, None], 0)
-                moments.update(found, weights, counts)
+                part = Batch(*(column[start : start + step] for column in batch[:3]))
+                found = values(psi, part.x).reshape(len(part.x), size)
+                moments.update(without_nodes(found, part), part.weights, part.counts)
             return moments
 
         key = *self.key, purpose
-        return self._total(psi, n_samples, measure, size)
+        return self._total(psi, n_samples, measure, Moments(size, sync_on_compute=self.n_ranks > 1))
 
-    def energy(self, psi: LargeBondState, n_samples: int) -> Estimate:
-        """Return the energy of a state after a Lanczos step, which has a cheaper estimator."""
+    @torch.no_grad()
+    def expect(self, psi: Wavefunction, operator: Operator, n_samples: int) -> Estimate:
+        """Return the expectation value of a Hermitian operator."""
 
-        def measure(rows: range, psi: LargeBondState) -> Moments:
-            moments = Moments(3).to(psi.device)
-            psi.add_energies(moments, psi.draw_edges(self.key, rows))
+        def measure(rows: range, psi: Wavefunction) -> Moments:
+            moments = moments_for(source := psi.along(operator))
+            batch = source.batch(self.key if source.has_control else (*self.key, 0), rows)
+            moments.update(batch.values, batch.weights, batch.counts)  # type: ignore[arg-type]
             return moments
 
-        return psi.energy(self._total(psi, n_samples, measure, 3))
+        total = moments_for(psi.along(operator), sync_on_compute=self.n_ranks > 1)
+        estimate = self._total(psi, n_samples, measure, total).estimate(psi.dtype)
+        return shifted(estimate, operator.trace_mean)
 
     def _total(
-        self, psi: Wavefunction, n_samples: int, measure: Callable[..., Moments], size: int
+        self, psi: Wavefunction, n_samples: int, measure: Callable[..., Moments], total: Moments
     ) -> Moments:
         require_count("n_samples", n_samples, 2, MAX_SAMPLES)
-        total = Moments(size, sync_on_compute=self.n_ranks > 1).to(psi.device)
-        total.update(total.sums[:0])  # a rank may get no samples at all
+        total.to(psi.device).update(total.sums[:0])  # a rank may get no samples at all
         for rows in tracked(list(pieces(range(n_samples), SAMPLES_AT_ONCE * self.n_ranks))):
             own = share(rows, self.rank, self.n_ranks)
             total.merge_state(self.run(psi, partial(measure, own)))
         return total
 
 
-@dataclass(frozen=True)
-class _Copies:
+class _Copies(Source):
     """Independent samples, side by side in one row."""
 
-    psi: Wavefunction
-    count: int
+    def __init__(self, psi: Wavefunction, count: int) -> None:
+        self.psi, self.count, self.n_uniforms = psi, count, count * psi.n_uniforms
 
     @property
     def device(self) -> torch.device:
         return self.psi.device
 
-    @property
-    def n_uniforms(self) -> int:
-        return self.count * self.psi.n_uniforms
-
-    @property
-    def has_weighted_samples(self) -> bool:
-        return self.psi.has_weighted_samples
-
-    def weighted_sample(self, uniform: Tensor) -> tuple[Tensor, Tensor]:
-        x, weights = zip(*map(self.psi.weighted_sample, uniform.chunk(self.count, 1)), strict=True)
-        return torch.cat(x, 1), torch.stack(weights).prod(0)
-
-    def sample(self, uniform: Tensor) -> Tensor:
-        return torch.cat([self.psi.sample(part) for part in uniform.chunk(self.count, 1)], 1)
+    def draw(self, uniform: Tensor) -> Draw:
+        psi, parts = self.psi, uniform.chunk(self.count, 1)
+        x, weights = zip(
+            *(psi.sampler.reweighted(psi.base, psi.draw(p)) for p in parts), strict=True
+        )
+        return Draw(torch.cat(x, 1), None if weights[0] is None else torch.stack(weights).prod(0))

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Integral
 from typing import Any, Literal
 
@@ -11,19 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from antn_lightning.ansatz.wavefunction import TREE_SITES, Wavefunction
+from antn_lightning.amplitudes.base import SMALL_SITES
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.correlations import correlations, swaps
-from antn_lightning.estimators.large_bond import LargeBondState
-from antn_lightning.estimators.local_values import amplitude_ratio, permuted_ratios
+from antn_lightning.estimators.local_values import amplitude_ratio, overlap_ratios, permuted_ratios
 from antn_lightning.estimators.monte_carlo import MonteCarlo
 from antn_lightning.estimators.statistics import Estimate, Moments, shifted
 from antn_lightning.limits import MAX_SAMPLES, require_count, require_memory
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.operator import Operator
-from antn_lightning.physics.units import centred
 from antn_lightning.progress import log, tracked
+from antn_lightning.wavefunction import Wavefunction
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class Observables:
         self.check(lattice)
         n = lattice.n_sites
         affordable = min(test_size, max(4 * test_size // n, 16))
-        n_samples = self.n_samples or (test_size if n <= TREE_SITES else affordable)
+        n_samples = self.n_samples or (test_size if n <= SMALL_SITES else affordable)
         found: dict[str, Any] = {"n_samples": n_samples}
         tasks = {
             "correlations": n > 1
@@ -107,12 +107,11 @@ class Observables:
                 found["total_spin_squared"] = _entry(total_spin(psi, swapped, n_samples))
             elif task == "renyi":
                 region = _region(self.renyi, n)
-                found["renyi2"] = _entry(renyi2(psi, region, monte_carlo, n_samples)) | {
-                    "sites": region
-                }
+                entropy = _entry(renyi2(psi, region, monte_carlo, n_samples))
+                found["renyi2"] = entropy | {"sites": region}
             else:
                 found["operators"] = {
-                    name: _entry(expect(psi, operator, monte_carlo, n_samples))
+                    name: _entry(monte_carlo.expect(psi, operator, n_samples))
                     for name, operator in self._operators(n).items()
                 }
         return found
@@ -131,20 +130,6 @@ def require_hermitian(operator: Operator, name: str) -> None:
             f"{name} is not Hermitian. Add the conjugate terms, or measure its Hermitian and "
             "anti-Hermitian parts one at a time."
         )
-
-
-def expect(
-    psi: Wavefunction, operator: Operator, monte_carlo: MonteCarlo, n_samples: int
-) -> Estimate:
-    """Return the expectation value of a Hermitian operator."""
-    if (
-        isinstance(psi, LargeBondState)
-        and psi.is_stepped
-        and operator.fingerprint == psi.hamiltonian.fingerprint
-    ):
-        return monte_carlo.energy(psi, n_samples)
-    moments = monte_carlo.along(centred(operator)).average(psi, n_samples, None)
-    return shifted(moments.estimate(psi.dtype), operator.trace_mean)
 
 
 def total_spin(psi: Wavefunction, monte_carlo: MonteCarlo, n_samples: int) -> Estimate:
@@ -208,7 +193,7 @@ def renyi2(
     psi: Wavefunction, region: Sequence[int], monte_carlo: MonteCarlo, n_samples: int
 ) -> Estimate:
     """Return -log Tr rho^2 of the region, by swapping it between two independent samples."""
-    inside = psi.order.new_zeros(psi.n_sites, dtype=torch.bool)
+    inside = torch.zeros(psi.n_sites, dtype=torch.bool, device=psi.device)
     inside[list(region)] = True
 
     def swap(psi: Wavefunction, pairs: Tensor) -> Tensor:
@@ -236,10 +221,7 @@ def fidelity(
     """Return |<psi|other>|^2 from samples of psi, or of both if a norm is unknown."""
 
     def ratios(top: Wavefunction, bottom: Wavefunction, purpose: int = 0) -> Moments:
-        def ratio(bottom: Wavefunction, x: Tensor) -> Tensor:
-            return amplitude_ratio(top.log_psi(x.to(top.device)).to(x.device), bottom.log_psi(x))
-
-        return monte_carlo.average(bottom, n_samples, ratio, purpose=purpose)
+        return monte_carlo.average(bottom, n_samples, partial(overlap_ratios, top), purpose=purpose)
 
     if psi.is_normalised and other.is_normalised:
         return overlap_squared(ratios(other, psi))

@@ -7,26 +7,39 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.local_values import local_values, permuted_ratios
-from antn_lightning.estimators.sampling import Stream, draw
 from antn_lightning.estimators.statistics import ratio_of_means
-from antn_lightning.physics.groups import Group
+from antn_lightning.physics.groups import Generator, Group
 from antn_lightning.physics.operator import Operator
 from antn_lightning.progress import log
+from antn_lightning.samplers.streams import Stream, draw
+from antn_lightning.wavefunction import Wavefunction
 
 _SAMPLES = 2048
+# A sector holds a real share of a state if it has this part of the heaviest sector's weight, and
+# this part of what a random state would have in it. Less may be noise, or the state's errors.
+_LEAST_OF_HEAVIEST, _LEAST_OF_RANDOM = 0.2, 0.25
 
 
 @dataclass(frozen=True)
 class Sector:
-    """A character, by its generators' eigenvalues, and a state's weight and energy in it."""
+    """A character, by its generators' eigenvalues, and a state's weight and energy in it.
 
-    eigenvalues: list[complex]
-    weight: float
+    Only the differences between the energies of one group's sectors need have a meaning.
+    """
+
+    eigenvalues: Sequence[complex]
+    weight: float = 1.0
     energy: float = 0.0
     energy_error: float = 0.0
+    generators: Sequence[Generator] = ()
+    n_elements: int = 1
+
+    @property
+    def gain(self) -> float:
+        """How far below 0 its energy is, less two errors."""
+        return -self.energy - 2 * self.energy_error
 
     def matches(self, wanted: Sequence[complex | None]) -> bool:
         pairs = zip(self.eigenvalues, wanted, strict=True)
@@ -53,10 +66,8 @@ def exact_sectors(index: np.ndarray, amplitudes: np.ndarray, group: Group) -> li
             image = 2 * image + ((index >> (n - 1 - site) & 1) ^ flip)
         place = np.searchsorted(index, image).clip(max=len(index) - 1)
         overlaps.append(np.vdot(amplitudes, amplitudes[place] * (index[place] == image)))
-    return [
-        Sector(values, float(np.vdot(group.character(values), overlaps).real) / len(group))
-        for values in group.characters()
-    ]
+    weights = ((v, np.vdot(group.character(v), overlaps).real) for v in group.characters())
+    return [Sector(v, float(w) / len(group), n_elements=len(group)) for v, w in weights]
 
 
 def projected_ratios(
@@ -80,17 +91,21 @@ def sampled_sectors(
         energy = (0.0, 0.0)
         if energies is not None:
             energy = ratio_of_means((energies.conj() * projected).real, projected.real)
-        sectors.append(Sector(values, float(projected.real.mean()), *energy))
+        sectors.append(Sector(values, float(projected.real.mean()), *energy, (), len(group)))
     return sectors
 
 
-def occupied(sectors: Sequence[Sector]) -> list[Sector]:
-    """Return the sectors that hold a real share of the state, the heaviest first."""
-    heaviest = max(sector.weight for sector in sectors)
-    held = [
-        sector for sector in sectors if sector.weight > max(0.1 * heaviest, 0.05 / len(sectors))
-    ]
-    return sorted(held, key=lambda sector: -sector.weight)
+def ranked(
+    sectors: Sequence[Sector], wanted: Sequence[complex | None] | None = None
+) -> list[Sector]:
+    """Return the wanted sectors that hold a real share of the state, the best first.
+
+    That is the one whose energy is surely the lowest, or without energies the heaviest.
+    """
+    least = _LEAST_OF_HEAVIEST * max((sector.weight for sector in sectors), default=0)
+    held = [s for s in sectors if s.weight > max(least, _LEAST_OF_RANDOM / s.n_elements)]
+    held = [sector for sector in held if wanted is None or sector.matches(wanted)]
+    return sorted(held, key=lambda sector: (-sector.gain, -sector.weight))
 
 
 def choose_sector(
@@ -101,11 +116,10 @@ def choose_sector(
     An approximate state that breaks the symmetry lies in several sectors. The `expected` one
     is then kept unless another's energy is clearly lower.
     """
-    held = occupied(sectors)
+    held, candidates = ranked(sectors), ranked(sectors, wanted)
     allowed = [sector for sector in sectors if sector.matches(wanted)]
     if not allowed:
         raise InputError("symmetry.character and symmetry.spin_flip contradict each other.")
-    candidates = [sector for sector in held if sector.matches(wanted)]
     if not candidates and all(want is None for want in wanted):
         raise InputError(
             "the ground state has no one-dimensional character of this symmetry group: it is "
@@ -118,9 +132,9 @@ def choose_sector(
             "energy will be that of an excited state. Use auto for the ground state."
         )
         return allowed[0]
-    usual = next((s for s in candidates if expected and s.matches(expected)), candidates[0])
-    lowest = min(candidates, key=lambda sector: sector.energy)
-    chosen = lowest if _clearly_below(lowest, usual) else usual
+    heaviest = max(candidates, key=lambda sector: sector.weight)
+    usual = next((s for s in candidates if expected and s.matches(expected)), heaviest)
+    chosen = candidates[0] if _clearly_below(candidates[0], usual) else usual
     rivals = [
         s for s in held if s is not chosen and s.energy_error and not _clearly_below(chosen, s)
     ]
@@ -134,7 +148,7 @@ def choose_sector(
 
 def only_sector(eigenvalues: list[complex], wanted: Sequence[complex | None]) -> list[complex]:
     """Return the sector of a state whose signs cannot change, unless another is wanted."""
-    sector = Sector(eigenvalues, 1.0)
+    sector = Sector(eigenvalues)
     if not sector.matches(wanted):
         raise InputError(
             f"this ansatz keeps the Marshall signs, which lie in the symmetry sector {sector}. "

@@ -14,15 +14,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from antn_lightning.ansatz.tensors import as_mps
-from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.local_values import amplitude_ratio
-from antn_lightning.estimators.sampling import Batch, draw, drawn_places, generator
 from antn_lightning.formats.shots import Shots
+from antn_lightning.limits import require_memory
 from antn_lightning.mps.dense import MPS, from_dense
 from antn_lightning.physics.configurations import distinct, from_index, to_index
 from antn_lightning.progress import tracked
+from antn_lightning.samplers.streams import Batch, Draw, Source, draw, drawn_places, generator
+from antn_lightning.wavefunction import Wavefunction
 
 MOST_ROTATED = 10
 _DENSE_SITES = 20  # up to which any state can be written out, to draw shots in any basis
@@ -37,7 +37,7 @@ _H = 0.5**0.5
 _BRAS = [[1, 0], [0, 1], [_H, _H], [_H, -_H], [_H, -1j * _H], [_H, 1j * _H]]
 
 
-class ShotSet(nn.Module):
+class ShotSet(nn.Module, Source):
     """Shots on a device, to sample from or to sum over."""
 
     rows: Tensor
@@ -65,8 +65,8 @@ class ShotSet(nn.Module):
         own = slice(rows.start, rows.stop)
         return Batch(self.rows[own], self.counts[own], self.counts[own])
 
-    def sample(self, uniform: Tensor) -> Tensor:
-        return self.rows[drawn_places(self.cumulative, uniform)]
+    def draw(self, uniform: Tensor) -> Draw:
+        return Draw(self.rows[drawn_places(self.cumulative, uniform)])
 
 
 def as_rows(axes: Tensor, outcomes: Tensor) -> Tensor:
@@ -89,15 +89,17 @@ def require_few_rotated(axes: np.ndarray, way_out: str) -> None:
 
 def log_chances(psi: Wavefunction, rows: Tensor) -> Tensor:
     """Return the log chance of each shot under a normalised state, in float64."""
-    if psi.network.backbone is None and (mps := as_mps(psi)) is not None:
-        return in_pieces(_on_device(mps, psi), psi.network.order, rows)
+    has_backbone = any(".backbone." in name for name, _ in psi.named_parameters())
+    mps, order = (None, []) if has_backbone else _as_mps(psi)
+    if mps is not None:
+        return in_pieces(_on_device(mps, psi), order, rows)
     return network_log_chances(psi, rows)[0]
 
 
 def draw_outcomes(psi: Wavefunction, axes: Tensor, key: tuple[int, ...]) -> Tensor:
     """Return an exact, independent outcome in each of (batch, sites) bases."""
     n, rng = psi.n_sites, generator(*key, 0)
-    mps, order = as_mps(psi), psi.network.order
+    mps, order = _as_mps(psi)
     if mps is None and (axes > 0).sum(1).max() > MOST_ROTATED:
         if n > _DENSE_SITES:
             way_out = "Rotate fewer, or use a plain MPS, such as that of the dmrg command."
@@ -141,13 +143,12 @@ def in_pieces(tensors: Sequence[Tensor], order: Sequence[int], rows: Tensor) -> 
 def network_log_chances(
     psi: Wavefunction, rows: Tensor, weights: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return each shot's log chance, and configurations x with factors f.
+    """Return each shot's log chance, and with weights, configurations x with factors f.
 
     The gradient of the weighted sum of the log chances is 2 Re sum f grad log psi(x).
     """
     n, bras = psi.n_sites, torch.tensor(_BRAS, dtype=torch.complex128, device=rows.device)
-    weights = bras.real.new_zeros(len(rows)) if weights is None else weights
-    chances, xs, factors = torch.zeros_like(weights), [rows[:0, :n]], [bras[:0, 0]]
+    chances, xs, factors = bras.real.new_zeros(len(rows)), [rows[:0, :n]], [bras[:0, 0]]
     evaluate, least = _evaluator(psi), _LEAST_LOG_CHANCE * n
     for own in tracked(list(_parts(axes_of(rows)))):
         x, sites = _completions(rows[own, :n], axes_of(rows[own]))
@@ -160,6 +161,8 @@ def network_log_chances(
         amplitudes = terms.sum(1)
         logs = 2 * (amplitudes.abs().log() + largest[:, 0])
         chances[own] = logs.clamp_min(least)
+        if weights is None:
+            continue
         shares = terms * torch.where(logs > least, weights[own] / amplitudes, 0)[:, None]
         xs.append(x)
         factors.append(shares.new_zeros(len(x)).index_add_(0, place, shares.ravel()))
@@ -219,6 +222,14 @@ def _draw_from_network(psi: Wavefunction, x: Tensor, axes: Tensor, uniform: Tens
         each = torch.arange(len(own), device=x.device)
         outcomes[own] = options.view(len(own), -1, x.shape[1])[each, chosen]
     return outcomes
+
+
+def _as_mps(psi: Wavefunction) -> tuple[MPS | None, list[int]]:
+    if (mps := psi.as_mps()) is None:
+        return None, []
+    n_bytes = 64 * mps.n_sites * mps.bond_dim**2
+    require_memory(n_bytes, f"a dense MPS of bond {mps.bond_dim}", "Use a smaller bond_dim.")
+    return mps.to_dense_tensors(), list(mps.order)
 
 
 def _on_device(mps: MPS, psi: Wavefunction) -> list[Tensor]:

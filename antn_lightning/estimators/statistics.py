@@ -132,22 +132,26 @@ def _pooled(tails: Tensor) -> Tensor:
     return torch.cat([centre[None], _about(tails, centre).sum(0)[1:]])
 
 
-def controlled(moments: Moments, precision: torch.dtype) -> Estimate:
-    """Return the mean of v from the moments of v, u and v - u, where the true mean of u is 0.
+class ControlledMoments(Moments):
+    """Takes the three columns v, u and v - u, where the true mean of the control u is 0."""
 
-    The multiple of u that removes the most noise is subtracted. If the samples rule out that the
-    mean of u is 0, none is.
-    """
-    result = moments.compute()
-    (v, u, _), (of_v, of_u, of_both) = result["mean"].real.tolist(), result["noise"].tolist()
-    rounding = 4 * torch.finfo(precision).eps * v
-    covariance, count = (of_v + of_u - of_both) / 2, int(result["count"])
-    widening = float(result["widening"][0])
-    if rounding**2 < of_u and u**2 < 25 * of_u and count >= _LEAST_CONTROLLED:
-        v, of_v = v - covariance / of_u * u, max(of_v - covariance**2 / of_u, 0)
-        widening = max(widening, float(result["widening"][-1]))
-    error = math.sqrt(of_v) * widening
-    return Estimate(v, math.hypot(error, rounding), math.nan, count)
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(3, **kwargs)
+
+    def estimate(self, precision: torch.dtype = torch.float64) -> Estimate:
+        """Return the mean of v, less the multiple of u that removes the most noise.
+
+        If the samples rule out that the mean of u is 0, none is taken. The variance is unknown.
+        """
+        result = self.compute()
+        (v, u, _), (of_v, of_u, of_both) = result["mean"].real.tolist(), result["noise"].tolist()
+        rounding = 4 * torch.finfo(precision).eps * v
+        covariance, count = (of_v + of_u - of_both) / 2, int(result["count"])
+        widening = float(result["widening"][0])
+        if rounding**2 < of_u and u**2 < 25 * of_u and count >= _LEAST_CONTROLLED:
+            v, of_v = v - covariance / of_u * u, max(of_v - covariance**2 / of_u, 0)
+            widening = max(widening, float(result["widening"][-1]))
+        return Estimate(v, math.hypot(math.sqrt(of_v) * widening, rounding), math.nan, count)
 
 
 def energy_metrics(energy: Estimate, n_sites: int, offset: float) -> dict[str, float]:

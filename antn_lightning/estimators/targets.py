@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor, nn
 
-from antn_lightning.estimators.sampling import Batch, drawn_places
 from antn_lightning.mps.targets import SparseState
 from antn_lightning.physics.configurations import from_index, to_index
+from antn_lightning.samplers.streams import Batch, Draw, Source, drawn_places
 
 
-class SparseTarget(nn.Module):
+class SparseTarget(nn.Module, Source):
     """A state given by its nonzero amplitudes."""
 
     index: Tensor
@@ -41,8 +41,8 @@ class SparseTarget(nn.Module):
         weights = (2 * self.log_abs[own]).exp()
         return Batch(from_index(self.index[own], self.n_sites), weights, torch.ones_like(weights))
 
-    def sample(self, uniform: Tensor) -> Tensor:
-        return from_index(self.index[drawn_places(self.cumulative, uniform)], self.n_sites)
+    def draw(self, uniform: Tensor) -> Draw:
+        return Draw(from_index(self.index[drawn_places(self.cumulative, uniform)], self.n_sites))
 
     def log_psi(self, x: Tensor) -> Tensor:
         index = to_index(x)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from antn_lightning.errors import InputError
 
-FORMAT_VERSION = 2  # of checkpoints and run folders
+FORMAT_VERSION = 3  # of checkpoints and run folders
 
 
 def require_known_format(version: int, source: str | Path) -> None:

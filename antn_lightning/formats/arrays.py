@@ -2,9 +2,7 @@
 
 import math
 import os
-import tokenize
 import zipfile
-import zlib
 from pathlib import Path
 from typing import IO
 
@@ -14,19 +12,6 @@ from numpy.lib import format as npy
 from antn_lightning.errors import InputError
 from antn_lightning.formats.text import cannot_read
 from antn_lightning.limits import require_memory
-
-# What NumPy and zipfile raise on a file that is cut short or is something else.
-_DAMAGE = (
-    ValueError,
-    TypeError,
-    EOFError,
-    OSError,
-    RuntimeError,
-    SyntaxError,
-    tokenize.TokenError,
-    zipfile.BadZipFile,
-    zlib.error,
-)
 
 
 def read_arrays(path: str | Path) -> np.ndarray | dict[str, np.ndarray]:
@@ -48,9 +33,9 @@ def read_arrays(path: str | Path) -> np.ndarray | dict[str, np.ndarray]:
                     m.filename.removesuffix(".npy"): _read_array(archive.open(m), m.file_size, path)
                     for m in members
                 }
-    except InputError:
+    except (InputError, MemoryError):
         raise
-    except _DAMAGE as error:
+    except Exception as error:  # On a damaged file NumPy and zipfile raise some ten kinds.
         raise InputError(
             f"{path} is not a NumPy file, or is damaged. Save it with numpy.save or numpy.savez."
         ) from error

@@ -6,7 +6,7 @@ Every row below the titles, the counts and the header becomes an edge or an erro
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -60,17 +60,16 @@ def read_edges(path: str | Path, n_sites: int | None, roles: Sequence[str] | Non
     with _at(source, (header or data[0]).line):
         if roles is not None:
             roles = columns.checked_roles(roles)
-            if _has_numbered_header(data, table.separator):
-                del data[0]
+            with suppress(InputError):  # With the roles given, a row that could be an edge is one.
+                if columns.is_numbered_header(data, table.separator):
+                    del data[0]
         elif header:
             roles = columns.named_roles(_aligned(header.cells, data, table.separator), data)
         else:
             if columns.is_numbered_header(data, table.separator):
                 above.append(data.pop(0))
-            names = [
-                row.cells for row in above if sum(map(bool, row.cells)) > 1 and row not in counts
-            ]
-            margin = _aligned(names[-1], data, table.separator)[0] if names else None
+            wide = [row for row in above if sum(map(bool, row.cells)) > 1 and row not in counts]
+            margin = _aligned(wide[-1].cells, data, table.separator)[0] if wide else None
             has_index = margin == "" and any(column(data, 0))
             roles = columns.unnamed_roles(data, n_sites, has_index)
     listed = _values(data, roles, table.separator, source, "line")
@@ -106,7 +105,8 @@ def listed_edges(rows: Iterable[Any]) -> Listed:
     listed = list(enumerate(rows, 1))
     require_few_rows(len(listed), "edges")
     for k, row in listed:
-        if not hasattr(row, "__len__") or len(row) not in (2, 3, 5) or not _are_numbers(row):
+        fits = hasattr(row, "__len__") and len(row) in (2, 3, 5)
+        if not fits or not all(isinstance(value, float | int | Real) for value in row):
             raise InputError(
                 f"edges, row {k}: {str(row)[:80]} is not an edge. Use [i, j, weight] or "
                 "[i, j, Jx, Jy, Jz]."
@@ -155,10 +155,6 @@ def _at(source: str, line: int, unit: str = "line") -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{source}, {unit} {line}: {error}") from None
-
-
-def _are_numbers(row: Iterable[Any]) -> bool:
-    return all(isinstance(value, float | int | Real) for value in row)
 
 
 def _is_data(cells: list[str]) -> bool:
@@ -279,17 +275,7 @@ def _aligned(header: list[str], data: list[Row], separator: str) -> list[str]:
     return [""] * is_index + header
 
 
-def _has_numbered_header(data: list[Row], separator: str) -> bool:
-    """With the roles given, a first row that could be an edge is one."""
-    try:
-        return columns.is_numbered_header(data, separator)
-    except InputError:
-        return False
-
-
-def _values(
-    data: list[Row], roles: Sequence[str], separator: str, source: str, unit: str
-) -> Listed:
+def _values(data: list[Row], roles: list[str], separator: str, source: str, unit: str) -> Listed:
     require_few_rows(len(data), source)
     if not {"i", "j"} <= set(roles):
         raise InputError(f"{source} has no two columns of sites. {SETTLE}")

@@ -27,6 +27,7 @@ _STRING = re.compile(rf"[IXYZ]+|(?=.)(?i:{_FACTORS})")
 _COMPLEX = re.compile(r"\(?[-+.0-9][-+.0-9eE ]*[ji]\)?")
 _HEADING = re.compile(r"\s*(?:QubitOperator:|<SparseObservable with [^:]*:|\w+\s*=(?!.*\t))")
 _QISKIT = re.compile(r"\s*SparsePauliOp(?:\.from_list)?\(")
+_LITERAL = re.compile(r"""\s*(?:SparsePauliOp|[\[({][\s\[(]*+(?:['"]|[-+.0-9ej() ]+, ?['"]))""")
 _ITEM = re.compile(
     r"""['"](?P<string>[^'"\n]*)['"]|(?P<sites>(?<=['"],)\ ?\[[0-9, ]*\](?=,))|(?P<cut>\.\.\.)"""
     r"|(?P<number>[-+]?[.0-9][-+.0-9eEj ]*)|(?P<other>(?!coeffs\ ?=)\b\w+|[^\w\s,:=()\[\]{}])"
@@ -73,9 +74,7 @@ def read_terms(text: str, source: str, label_order: str | None = None) -> Terms:
     joins = sum(map(code.count, (" + ", " - "))) - code.count("\n")
     require_few_rows(max(joins, code.count("'") // 2, code.count('"') // 4), source)
     try:
-        if re.match(
-            r"""\s*(?:SparsePauliOp|[\[({][\s\[(]*+(?:['"]|[-+.0-9ej() ]+, ?['"]))""", code
-        ):
+        if _LITERAL.match(code):
             reader.add(reader.literal(code))
         elif any(map(_is_data, _last_line_as_cells(code))):
             reader.add(reader.table(text))

@@ -1,6 +1,5 @@
 """Decoding the text files that users write, however their editor or spreadsheet saved them."""
 
-import codecs
 import os
 import re
 from pathlib import Path
@@ -8,13 +7,7 @@ from pathlib import Path
 from antn_lightning.errors import InputError
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+_UNICODE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 MAX_MODEL_BYTES, MAX_MODEL_ROWS = 2**28, 2_000_000
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 
@@ -73,8 +66,8 @@ def plain(text: str) -> str:
 
 def _encodings(data: bytes) -> list[str]:
     """Return the encodings to try. Without a mark, the zero bytes of ASCII give the width."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
+    for encoding in _UNICODE:
+        if data.startswith("\ufeff".encode(encoding)):
             return [encoding]
     if b"\0" not in data:
         return ["utf-8", "cp1252"]

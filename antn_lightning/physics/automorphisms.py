@@ -2,10 +2,9 @@
 
 import numpy as np
 
+from antn_lightning.physics.groups import Generator
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.operator import Operator
-
-Generator = tuple[list[int], bool]
 
 
 def symmetries_of(operator: Operator, lattice: Lattice, may_flip: bool = True) -> list[Generator]:

@@ -18,7 +18,7 @@ def to_index(x: Tensor, dims: Sequence[int] | None = None) -> Tensor:
         places = [math.prod(dims[site + 1 :]) for site in range(len(dims))]
         return (x.long() * torch.tensor(places, device=x.device)).sum(1)
     index, columns = x.new_zeros(len(x), dtype=torch.long), x.T.contiguous()
-    if len(x) and (columns.amax(1) >= torch.tensor(dims)).any():
+    if len(x) and (columns.amax(1) >= torch.tensor(dims, device=x.device)).any():
         raise ValueError(f"a configuration has a value beyond its local dimensions {list(dims)}.")
     for column, dim in zip(columns, dims, strict=True):
         torch.add(column, index, alpha=dim, out=index)

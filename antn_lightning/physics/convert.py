@@ -74,9 +74,7 @@ def _of_graph(graph: Any, lattice: Lattice | None) -> Hamiltonian:
     sites = site_numbers(graph.nodes, lattice.n_sites if lattice else None)
     if lattice is None or any(site != label for label, site in sites.items()):
         lattice = _fitting(lattice, len(sites))
-    fields = {
-        k for _, found in graph.nodes(data=True) for k in found if isinstance(found[k], float)
-    }
+    fields = {k for found in graph.nodes.values() for k in found if isinstance(found[k], float)}
     if fields:
         log.warning(f"the nodes' attributes {sorted(map(str, fields))} are not read as fields.")
     records = [
@@ -100,3 +98,16 @@ def _of_netket_graph(graph: Any, lattice: Lattice | None) -> Hamiltonian:
         lattice = Lattice(list(graph.extent), ends, cell=cell)
     edges: Any = graph.edges()
     return Hamiltonian(_fitting(lattice, graph.n_nodes), edges=edges).inlined()
+
+
+def saved_hamiltonian(header: dict[str, Any]) -> Hamiltonian | None:
+    """Return the model that the state was trained on. It may name no file."""
+    values = header.get("hamiltonian")
+    if values is None:
+        return None
+    try:
+        if not any(isinstance(values[key], str) for key in ("edges", "terms")):
+            return Hamiltonian.from_dict(values)
+    except (KeyError, TypeError):
+        pass
+    raise InputError("the checkpoint's Hamiltonian is not in the form that antn_lightning writes.")

@@ -29,9 +29,7 @@ def uncoupled_sites(hamiltonian: Hamiltonian) -> list[int]:
     if hamiltonian.edges is None and hamiltonian.kind != "pauli":
         return []
     least = 1 if hamiltonian.edges is None else 2
-    used = {
-        site for sites in hamiltonian.operator.supports if len(sites) >= least for site in sites
-    }
+    used = set().union(*(sites for sites in hamiltonian.operator.supports if len(sites) >= least))
     return [site for site in range(hamiltonian.n_sites) if site not in used]
 
 

@@ -13,6 +13,7 @@ from antn_lightning.physics.lattice import checked_permutation
 
 _TYPED = 1e-3  # how far from a root of unity an eigenvalue may be, so that 0.866 serves
 
+Generator = tuple[list[int], bool]  # a site permutation, and whether all spins flip too
 Element = tuple[np.ndarray, bool]
 ElementKey = tuple[bytes, bool]
 

@@ -7,12 +7,13 @@ from a site to itself is dropped, and a pair of sites is bonded once for each di
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
+from scipy.sparse import coo_array, csgraph
 
 from antn_lightning.errors import InputError
 from antn_lightning.limits import MAX_SITES, require_choice, require_count
@@ -140,7 +141,7 @@ class Lattice:
     @property
     def positions(self) -> np.ndarray:
         """The (x, y) or (x, y, z) of each site. Those of a supercell lie inside its periods."""
-        cells, unit = self._cells, self.unit_cell
+        cells, unit = Tiling(self).cells, self.unit_cell
         if self.supercell is not None:
             cells = cells - np.floor(cells @ np.linalg.inv(self.supercell) + 1e-9) @ self.supercell
         return ((cells @ unit.vectors)[:, None] + unit.sites).reshape(self.n_sites, -1)
@@ -173,9 +174,9 @@ class Lattice:
         point, screws = ([], []) if kind == "translation" else self._point_generators(kind)
         found = point[:1] if kind == "rotation" else point
         if kind in ("translation", "space"):
-            basis = np.arange(self.sites_per_cell)
-            steps = np.eye(len(self._sizes), dtype=int)[self._wraps]
-            found += [self._site(self._cells[:, None] + step, basis) for step in steps] + screws
+            tiling, basis = Tiling(self), np.arange(self.sites_per_cell)
+            steps = np.eye(len(tiling.sizes), dtype=int)[tiling.wraps]
+            found += [tiling.site(tiling.cells[:, None] + step, basis) for step in steps] + screws
         distinct = dict.fromkeys(
             tuple(p.ravel().tolist()) for p in [np.arange(self.n_sites), *found]
         )
@@ -230,49 +231,16 @@ class Lattice:
         named = "cylinder" if ends == ("open", "periodic") else ends
         self._set(boundary=ends[0] if len(set(ends)) == 1 else named)
 
-    # Below, an axis is one that has a cell vector. A chain has one such axis, and two sides.
-    # Nothing is kept on the object, since jsonargparse takes each attribute for a setting.
-
-    @property
-    def _axes(self) -> slice:
-        unit = self.unit_cell
-        return slice(1) if unit is COLUMN else slice(-len(unit.vectors), None)
-
-    @property
-    def _sizes(self) -> np.ndarray:
-        return np.array(self.sides)[self._axes]
-
-    @property
-    def _wraps(self) -> np.ndarray:
-        return np.array(self.closed)[self._axes]
-
-    @property
-    def _cells(self) -> np.ndarray:
-        return np.indices(tuple(self._sizes)).reshape(len(self._sizes), -1).T
-
-    @property
-    def _periods(self) -> np.ndarray:
-        if self.supercell is None:
-            return np.diag(self._sizes)
-        return triangular_form(self.supercell, len(self._sizes))
-
-    def _site(self, cells: np.ndarray, basis: int | np.ndarray) -> np.ndarray:
-        """Return the index of a site in each of the cells, or -1 beyond an open edge."""
-        for axis in np.flatnonzero(self._wraps):
-            cells = cells - cells[..., axis, None] // self._sizes[axis] * self._periods[axis]
-        inside = ((cells >= 0) & (cells < self._sizes)).all(axis=-1)
-        strides = self.rows * self.cols // np.cumprod(self._sizes)
-        return np.where(inside, cells @ strides * self.sites_per_cell + basis, -1)
-
     def _bonds(self, distance: int) -> dict[tuple[int, int], np.ndarray]:
         require_choice("distance", distance, (1, 2))
         unit, found = self.unit_cell, dict[tuple[int, int], np.ndarray]()
         if self.geometry == "graph":
             return found
+        tiling = Tiling(self)
         # Short steps come first, so a folded pair keeps its direct vector.
         for step, a, b in zip(*unit.shells[distance - 1][1:], strict=True):
             vector = step @ unit.vectors + unit.sites[b] - unit.sites[a]
-            starts, ends = self._site(self._cells, a), self._site(self._cells + step, b)
+            starts, ends = tiling.site(tiling.cells, a), tiling.site(tiling.cells + step, b)
             for i, j in zip(starts.tolist(), ends.tolist(), strict=True):
                 if i < j:
                     found.setdefault((i, j), vector)
@@ -305,58 +273,59 @@ class Lattice:
         return generators(
             self.unit_cell.vectors,
             lambda matrix: filter(keeps_bonds, self._images(matrix)),
-            with_screws=may_screw and all(self._wraps),
+            with_screws=may_screw and all(Tiling(self).wraps),
         )
 
     def _images(self, matrix: np.ndarray) -> Iterator[np.ndarray]:
         """Yield where the sites go under the matrix, with site 0 sent to each site of a corner."""
-        unit = self.unit_cell
+        unit, tiling = self.unit_cell, Tiling(self)
         moved_vectors = unit.in_cells(unit.vectors @ matrix.T).round().astype(int)
         moved_sites = (unit.sites - unit.sites[0]) @ matrix.T
         located = [found for site in unit.sites if (found := unit.locate(moved_sites + site))]
-        for corner in itertools.product(*((0, size - 1) for size in self._sizes)):
+        for corner in itertools.product(*((0, size - 1) for size in tiling.sizes)):
             for cells, basis in located:
-                moved = (self._cells @ moved_vectors + corner)[:, None] + cells
-                yield self._site(moved, basis).ravel()
+                moved = (tiling.cells @ moved_vectors + corner)[:, None] + cells
+                yield tiling.site(moved, basis).ravel()
 
 
-class Tiling(NamedTuple):
-    """A lattice in whole cells.
+class Tiling:
+    """A lattice in whole cells. An axis has a cell vector, so a chain has one axis and two sides.
+
+    The lattice cannot keep this, since jsonargparse takes each of its attributes for a setting.
 
     Attributes:
         cells: The coordinates of each, (cells, axes).
         periods: Upper triangular. Row k is a period if axis k `wraps`.
-        site: From cells and a site of the unit cell to the index, or -1 beyond an open edge.
     """
 
-    cells: np.ndarray
-    periods: np.ndarray
-    wraps: np.ndarray
-    site: Callable[[np.ndarray, int | np.ndarray], np.ndarray]
+    def __init__(self, lattice: Lattice) -> None:
+        unit, supercell = lattice.unit_cell, lattice.supercell
+        axes = slice(1) if unit is COLUMN else slice(-len(unit.vectors), None)
+        sizes, self.wraps = np.array(lattice.sides)[axes], np.array(lattice.closed)[axes]
+        self.sizes, self._per_cell = sizes, len(unit.sites)
+        self.cells: np.ndarray = np.indices(tuple(sizes)).reshape(len(sizes), -1).T
+        self.periods = triangular_form(supercell, len(sizes)) if supercell else np.diag(sizes)
+
+    def site(self, cells: np.ndarray, basis: int | np.ndarray) -> np.ndarray:
+        """Return the index of a site in each of the cells, or -1 beyond an open edge."""
+        for axis in np.flatnonzero(self.wraps):
+            cells = cells - cells[..., axis, None] // self.sizes[axis] * self.periods[axis]
+        inside = ((cells >= 0) & (cells < self.sizes)).all(axis=-1)
+        strides = len(self.cells) // np.cumprod(self.sizes)
+        return np.where(inside, cells @ strides * self._per_cell + basis, -1)
 
 
 def tiling_of(lattice: Lattice) -> Tiling:
-    return Tiling(lattice._cells, lattice._periods, lattice._wraps, lattice._site)
+    return Tiling(lattice)
 
 
 def two_colouring(n_sites: int, bonds: Iterable[tuple[int, int]]) -> np.ndarray | None:
     """Return booleans that differ across every bond, or None if the graph has an odd cycle."""
-    neighbours: list[list[int]] = [[] for _ in range(n_sites)]
-    for i, j in bonds:
-        neighbours[i].append(j)
-        neighbours[j].append(i)
-    colour: dict[int, bool] = {}
-    for root in range(n_sites):
-        queue = [] if root in colour else [root]
-        colour.setdefault(root, False)
-        for i in queue:
-            for j in neighbours[i]:
-                if j not in colour:
-                    colour[j] = not colour[i]
-                    queue.append(j)
-                elif colour[j] == colour[i]:
-                    return None
-    return np.array([colour[i] for i in range(n_sites)])
+    i, j = np.array(list(bonds), np.int32).reshape(-1, 2).T
+    graph = coo_array((np.ones(len(i)), (i, j)), (n_sites, n_sites)).tocsr()
+    roots = np.unique(csgraph.connected_components(graph, False)[1], return_index=True)[1]
+    is_odd = csgraph.dijkstra(graph, False, roots, unweighted=True, min_only=True) % 2 == 1
+    return None if (is_odd[i] == is_odd[j]).any() else is_odd
 
 
 def site_order(grid: Sequence[int], kind: str | Sequence[int]) -> np.ndarray:

@@ -6,14 +6,14 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from antn_lightning.errors import InputError
-from antn_lightning.files import cannot_write, write_atomically
+from antn_lightning.files import write_atomically, writing
 
 _MANIFEST = ".antn-report.json"
 
 
 def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
     """Replace an earlier report by these files, or refuse before anything is written."""
-    try:
+    with writing(folder):
         if any(path.exists() and not path.is_dir() for path in (folder, *folder.parents)):
             raise InputError(f"{folder} is a file, or inside one. Give --output a folder.")
         present = {path.name: path for path in folder.iterdir()} if folder.exists() else {}
@@ -33,8 +33,6 @@ def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
         for name in own - files.keys():
             present[name].unlink()
         write_atomically(folder / _MANIFEST, json.dumps(sorted(new)))
-    except OSError as error:
-        raise cannot_write(folder, error) from error
 
 
 def _read_manifest(path: Path) -> set[tuple[str, str]]:

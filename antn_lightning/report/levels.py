@@ -28,9 +28,8 @@ class Level(NamedTuple):
         if not self.spin_squared > -_NEAR_MULTIPLET:
             return None
         spin = round(math.sqrt(max(1 + 4 * self.spin_squared, 0)) - 1) / 2
-        return (
-            max(spin, 0) if abs(spin * (spin + 1) - self.spin_squared) < _NEAR_MULTIPLET else None
-        )
+        is_near = abs(spin * (spin + 1) - self.spin_squared) < _NEAR_MULTIPLET
+        return max(spin, 0) if is_near else None
 
 
 def read_levels(path: Path) -> list[Level]:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import AutoLocator, MultipleLocator
+from matplotlib.ticker import MultipleLocator
 from scipy.spatial import KDTree
 
 from antn_lightning.physics.hamiltonian import Hamiltonian
@@ -46,7 +46,9 @@ def bond_energies(run: Run) -> Figure | None:
     if is_chain:
         grid = figure.add_gridspec(2, 1, height_ratios=(1, 3))
         axes = figure.add_subplot(grid[0])
-        _chain_profile(figure, grid[1], lattice, bonds, energies, np.array(entry["error"], float))
+        below = new_axes(figure, "Position of the bond", "Bond energy", (grid[1],))
+        below.sharex(axes)
+        _chain_profile(below, lattice, np.array(bonds), energies, np.array(entry["error"], float))
     else:
         axes = figure.add_subplot(aspect="equal")
     largest = np.nanmax(np.abs(energies)) or 1.0
@@ -97,9 +99,8 @@ def drawn_positions(lattice: Lattice, bonds: list[tuple[int, int]]) -> np.ndarra
     positions = np.array([places[site] for site in range(len(graph))])
     if len(graph) == 1:
         return positions
-    return positions / np.median(KDTree(positions).query(positions, 2)[0][:, 1]).clip(
-        1 / len(graph)
-    )
+    nearest = KDTree(positions).query(positions, 2)[0][:, 1]
+    return positions / max(np.median(nearest), 1 / len(graph))
 
 
 def bond_paths(
@@ -162,9 +163,8 @@ def structure_factor(run: Run) -> Figure | None:
     axes.fill_between(q, line - error, line + error, color=COLOURS[0], alpha=0.3, lw=0)
     axes.plot(q, line, "o-" if len(q) < 33 else "-", color=COLOURS[0], lw=1.2, ms=4)
     axes.set_ylim(bottom=0)
-    axes.xaxis.set_major_locator(
-        MultipleLocator(0.5) if run.lattice.cell is None else AutoLocator()
-    )
+    if run.lattice.cell is None:
+        axes.xaxis.set_major_locator(MultipleLocator(0.5))
     return figure
 
 
@@ -196,17 +196,10 @@ def _draw_sites(
 
 
 def _chain_profile(
-    figure: Figure,
-    place: object,
-    lattice: Lattice,
-    bonds: list[tuple[int, int]],
-    energies: np.ndarray,
-    errors: np.ndarray,
+    axes: Axes, lattice: Lattice, bonds: np.ndarray, energies: np.ndarray, errors: np.ndarray
 ) -> None:
     """Plot the energies at the middle of their bonds, a curve for each length of bond."""
-    axes = new_axes(figure, "Position of the bond", "Bond energy", (place,))
-    axes.sharex(figure.axes[0])
-    first, second = np.array(bonds).T
+    first, second = bonds.T
     wraps = lattice.closed[1] & (2 * (second - first) > lattice.n_sites)
     lengths = np.where(wraps, lattice.n_sites - (second - first), second - first)
     middles = (np.where(wraps, second, first) + lengths / 2) % lattice.n_sites

@@ -4,6 +4,7 @@ import base64
 from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
@@ -26,41 +27,32 @@ def report_files(runs: Sequence[Run], spectra: Sequence[Path] = ()) -> dict[str,
     if varbench:
         files["varbench.md"] = varbench.encode()
 
-    def pictures(figures: dict[str, Figure], prefix: str) -> list[dict[str, object]]:
-        found: list[dict[str, object]] = []
-        for name, figure in figures.items():
-            contents = rendered(figure)
-            files.update({f"{prefix}{name}.{kind}": data for kind, data in contents.items()})
-            png, is_wide = base64.b64encode(contents["png"]).decode(), figure.get_figwidth() > WIDTH
-            found.append(
-                {"file": prefix + name, "png": png, "caption": caption(name), "is_wide": is_wide}
-            )
-        return found
+    def picture(name: str, figure: Figure, prefix: str = "") -> dict[str, object]:
+        contents = rendered(figure)
+        files.update({f"{prefix}{name}.{kind}": data for kind, data in contents.items()})
+        png, is_wide = base64.b64encode(contents["png"]).decode(), figure.get_figwidth() > WIDTH
+        return {"file": prefix + name, "png": png, "caption": caption(name), "is_wide": is_wide}
+
+    def section(number: int, run: Run) -> dict[str, Any]:
+        prefix = f"{number:02d}_{labels.slug(run.name)}_" if is_several else ""
+        return {
+            "name": run.name,
+            "problem": labels.problem_label(run),
+            "method": labels.method_label(run),
+            "notice": labels.notice(run),
+            "warnings": run.warnings,
+            "entries": {key: text for key, text in _entries(run).items() if text != MISSING},
+            "pictures": [picture(name, figure, prefix) for name, figure in figures_of(run).items()],
+        }
 
     with shown("drawing"):
-        sections = []
-        for number, run in enumerate(tracked(runs), 1):
-            prefix = f"{number:02d}_{labels.slug(run.name)}_" if is_several else ""
-            sections.append(
-                {
-                    "name": run.name,
-                    "problem": labels.problem_label(run),
-                    "method": labels.method_label(run),
-                    "notice": labels.notice(run),
-                    "warnings": run.warnings,
-                    "entries": {
-                        key: text for key, text in _entries(run).items() if text != MISSING
-                    },
-                    "pictures": pictures(figures_of(run), prefix),
-                }
-            )
-        levels = {
-            "levels" + f"_{number}" * (number > 1): level_diagram(
-                read_levels(path), path.parent.name
-            )
-            for number, path in enumerate(spectra, 1)
-        }
-        compared = pictures(levels | (comparison_figures(runs) if is_several else {}), "")
+        sections = [section(number, run) for number, run in enumerate(tracked(runs), 1)]
+        figures = {}
+        for number, path in enumerate(spectra, 1):
+            name = "levels" + f"_{number}" * (number > 1)
+            figures[name] = level_diagram(read_levels(path), path.parent.name)
+        figures |= comparison_figures(runs) if is_several else {}
+        compared = [picture(name, figure) for name, figure in figures.items()]
     source = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     others = dict.fromkeys(labels.in_words(run.metric) for run in runs if run.metric != "energy")
@@ -68,11 +60,7 @@ def report_files(runs: Sequence[Run], spectra: Sequence[Path] = ()) -> dict[str,
     page = environment.from_string(source).render(
         sections=sections,
         finished=[run.is_finished for run in runs],
-        columns=[
-            key
-            for key in headline
-            if any(_entries(run).get(key, MISSING) != MISSING for run in runs)
-        ],
+        columns=[key for key in headline if any(key in own["entries"] for own in sections)],
         compared=compared,
         varbench=varbench,
         version=__version__,

@@ -1,5 +1,6 @@
 """Results against the coupling that several runs scan."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -30,11 +31,9 @@ def scan_figures(runs: Sequence[Run]) -> dict[str, Figure]:
 
 def _series(runs: Sequence[Run], coupling: str) -> Series:
     """Group the runs by lattice, model and method, for the kinds of model that scan it."""
-    values: dict[str, set[float]] = {}
+    values = defaultdict(set)
     for run in runs:
-        values.setdefault(problem_label(run, coupling), set()).add(
-            getattr(run.hamiltonian, coupling)
-        )
+        values[problem_label(run, coupling)].add(getattr(run.hamiltonian, coupling))
     kinds = {_kind(run) for run in runs if len(values[problem_label(run, coupling)]) > 1}
     series: Series = {}
     for run in sorted(runs, key=lambda run: run.lattice.n_sites):
@@ -54,19 +53,14 @@ def _energy(series: Series, coupling: str) -> Figure:
     title, labels = _title_and_labels(series)
     figure = new_figure(title or "Energy")
     axes = new_axes(figure, _SYMBOLS[coupling], "Energy per site $E/N$")
-    entries: list[tuple[Any, str]] = []
-    references: dict[str, set[tuple[float, float]]] = {}
+    entries, references = [], defaultdict(set)
     for k, (label, points) in enumerate(zip(labels, series.values(), strict=True)):
-        rows = [
-            (x, run.value("energy_per_site"), run.value("energy_per_site_error") or 0)
-            for x, run in points
-        ]
-        entries.append((_draw(axes, rows, k), label))
+        rows = []
         for x, run in points:
+            rows.append((x, run.value("energy_per_site"), run.value("energy_per_site_error") or 0))
             if (reference := run.per_site("reference_energy")) is not None:
-                references.setdefault(str(run.record.get("reference_kind")), set()).add(
-                    (x, reference)
-                )
+                references[str(run.record.get("reference_kind"))].add((x, reference))
+        entries.append((_draw(axes, rows, k), label))
     for (kind, known), marker in zip(references.items(), "x+1", strict=False):
         (marks,) = axes.plot(*zip(*known, strict=True), marker, color="black", ms=6, zorder=5)
         entries.append((marks, kind))

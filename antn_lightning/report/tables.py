@@ -1,11 +1,10 @@
 """The results as a CSV file and in VarBench's format."""
 
-import csv
-import io
 import re
 from collections.abc import Sequence
 
 from antn_lightning import __version__
+from antn_lightning.files import csv_text
 from antn_lightning.report.labels import COUPLINGS, SCALARS, method_label, problem_label
 from antn_lightning.report.runs import Run
 from antn_lightning.uncertainty import decimals
@@ -36,12 +35,8 @@ _VARBENCH = ("Energy", "Sigma", "Energy Variance", "DOF", "Einf", "Method", "Ref
 def results_csv(runs: Sequence[Run]) -> str:
     """Return a row for each run, at full precision. What a run lacks is an empty cell."""
     rows = [_row(run) for run in runs]
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
     columns = list(dict.fromkeys(key for row in rows for key in row))
-    writer.writerow(columns)
-    writer.writerows([_inert(row.get(key)) for key in columns] for row in rows)
-    return text.getvalue()
+    return csv_text([columns, *([_inert(row.get(key)) for key in columns] for row in rows)])
 
 
 def varbench_tables(runs: Sequence[Run]) -> str:

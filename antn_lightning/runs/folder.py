@@ -12,10 +12,10 @@ from typing import Any
 import filelock
 import yaml
 
+from antn_lightning.checkpoint import LAST, PREVIOUS, differences, find_checkpoint
 from antn_lightning.errors import InputError
-from antn_lightning.files import cannot_write, write_atomically
+from antn_lightning.files import write_atomically, writing
 from antn_lightning.formats import FORMAT_VERSION
-from antn_lightning.formats.checkpoint import LAST, PREVIOUS, differences, find_checkpoint
 from antn_lightning.formats.records import read_json
 from antn_lightning.progress import log
 from antn_lightning.runs.metrics_file import MetricsFile
@@ -38,30 +38,25 @@ class RunFolder:
         """Make a folder that no other run has."""
         for number in itertools.count(1):
             path = parent / (name if number == 1 else f"{name}-{number}")
-            try:
+            with writing(path), suppress(FileExistsError):
                 path.mkdir(parents=True)
-            except FileExistsError:
-                continue
-            except OSError as error:
-                raise cannot_write(path, error) from error
-            break
+                break
         return cls(path)
 
     def lock(self) -> None:
         """Keep other runs out. The system frees the lock when the process ends, however it ends."""
         if self.path.is_file():
             raise InputError(f"{self.path} is a file. Give trainer.default_root_dir a folder.")
-        try:
+        with writing(self.path):
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock = filelock.FileLock(self.path / ".lock", timeout=0)
-            self._lock.acquire()
-        except filelock.Timeout:
-            raise InputError(
-                f"another run is writing to {self.path}. Wait for it, or choose another "
-                "trainer.default_root_dir."
-            ) from None
-        except OSError as error:
-            raise cannot_write(self.path, error) from error
+            try:
+                self._lock.acquire()
+            except filelock.Timeout:
+                raise InputError(
+                    f"another run is writing to {self.path}. Wait for it, or choose another "
+                    "trainer.default_root_dir."
+                ) from None
 
     def unlock(self) -> None:
         if self._lock is not None:
@@ -104,23 +99,22 @@ class RunFolder:
         """Rename a file such as result.json to the first free result.1.json, result.2.json, ..."""
         path = self.path / name
         if path.exists():
-            try:
+            with writing(path):
                 path.rename(self.free_name(name))
-            except OSError as error:
-                raise cannot_write(path, error) from error
 
     def free_name(self, name: str | Path) -> Path:
         path = self.path / name
         names = (path.with_suffix(f".{number}{path.suffix}") for number in itertools.count(1))
         return next(candidate for candidate in names if not candidate.exists())
 
-    def has_settings(self, settings: Mapping[str, Any]) -> bool:
-        """Tell whether config.yaml has these, apart from keys that its release lacked."""
+    def saved_result(self, settings: Mapping[str, Any]) -> dict[str, Any] | None:
+        """Return the result if config.yaml has these settings, or its release lacked their keys."""
         try:
             earlier = yaml.safe_load((self.path / "config.yaml").read_bytes())
         except (OSError, yaml.YAMLError):
-            return False
-        return not differences(earlier, settings)
+            return None
+        is_saved = self.has_result and not differences(earlier, settings)
+        return read_json(self.path / "result.json") if is_saved else None
 
     def write_config(self, text: str) -> None:
         """Write config.yaml. An earlier one that differs is kept, and the changes are named."""

@@ -51,6 +51,9 @@ class Heartbeat(Callback):
             args = self._lines.copy(), trainer.global_rank
             threading.Thread(target=self._watch, args=args, daemon=True).start()
 
+    def before_stages(self, trainer: Trainer, pl_module: Any) -> None:
+        self.setup(trainer, pl_module, "fit")
+
     def part(self) -> None:
         """Tell the others that this rank's end is no failure."""
         self._is_over.set()

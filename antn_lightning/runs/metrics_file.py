@@ -1,12 +1,11 @@
 """metrics.csv, which another program may hold open."""
 
-import math
 import os
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from antn_lightning.files import cannot_write, write_atomically
+from antn_lightning.files import write_atomically, writing
 from antn_lightning.progress import log
 
 
@@ -31,22 +30,21 @@ class MetricsFile:
 
     def start(self, header: str, rows: Sequence[str], step: int) -> None:
         """Keep these rows up to this step, dropping any torn last line."""
-        kept = [line for line in rows if line.endswith("\n") and _step_of(line) <= step]
+        whole = ((line.partition(",")[0], line) for line in rows if line.endswith("\n"))
+        kept = [line for first, line in whole if first.isdecimal() and int(first) <= step]
         write_atomically(self._spare, header + "".join(kept))
         self.restore()
         self._warn_if_held()
 
     def append(self, text: str, sync: bool = False) -> None:
         self.restore()
-        try:
+        with writing(self._main):
             try:
                 _append(self.path, text, sync)
             except PermissionError:
                 write_atomically(self._spare, "".join(self.lines()))
                 self._warn_if_held()
                 _append(self._spare, text, sync)
-        except OSError as error:
-            raise cannot_write(self._main, error) from error
 
     def restore(self) -> None:
         """Put a spare file back in its place, if that is free."""
@@ -68,8 +66,3 @@ def _append(path: Path, text: str, sync: bool) -> None:
         if sync:
             file.flush()
             os.fsync(file.fileno())
-
-
-def _step_of(line: str) -> float:
-    first = line.partition(",")[0]
-    return int(first) if first.isdecimal() else math.inf

@@ -30,6 +30,7 @@ class ProgressBar(Callback):
         self._bar: tqdm | None = None
         self._latest, self._phase, self._forecast_given = "", "", False
         self._test_batch, self._test_batches, self._test_seconds = 0, 0, math.inf
+        self._deadline: Any = None  # a callback that ends the fit on time
         self._step_began = math.inf  # work may report its progress before the first step
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
@@ -39,14 +40,19 @@ class ProgressBar(Callback):
         self._first, self._began = trainer.global_step, time.monotonic()
         self._step_began = self._began
         self._plain_steps = pl_module.optimizer_settings.plain_steps
-        self._images = len(pl_module.psi.permutations)
-        self._open("training", self._work(trainer.max_steps) if trainer.max_steps > 0 else None)
+        self._images, self._forecast_given = pl_module.psi.n_images, False
+        timed = (c for c in trainer.callbacks if hasattr(c, "fraction_done"))  # type: ignore[attr-defined]
+        self._deadline = next(timed, None) if trainer.max_steps < 0 else None
+        total = self._work(trainer.max_steps) if trainer.max_steps > 0 else None
+        self._open("training", 1 if self._deadline else total)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:
         self._latest = pl_module.progress_text(outputs)
         self._step_began, done = time.monotonic(), self._work(trainer.global_step)
         self._show(done, "")
-        if self._step_began - self._began > _FORECAST_AFTER_SECONDS:
+        if trainer.global_step == self._plain_steps:  # The symmetry's cost was only a guess.
+            self.on_train_start(trainer, pl_module)
+        elif self._step_began - self._began > _FORECAST_AFTER_SECONDS:
             self._forecast((self._step_began - self._began) / done)
 
     def on_test_batch_start(
@@ -116,6 +122,7 @@ class ProgressBar(Callback):
         if self._bar is None:
             return
         if not self._trainer.testing:
+            position = self._deadline.fraction_done if self._deadline else position
             last = f"/{self._trainer.max_steps}" if self._trainer.max_steps > 0 else ""
             parts = (f"step {self._trainer.global_step}{last}", self._latest, detail)
             self._bar.set_postfix_str(", ".join(filter(None, parts)), refresh=False)

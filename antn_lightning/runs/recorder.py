@@ -7,7 +7,7 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from antn_lightning.formats.checkpoint import LAST, Checkpoint, read_checkpoint, write_checkpoint
+from antn_lightning.checkpoint import LAST, Checkpoint, read_checkpoint, write_checkpoint
 from antn_lightning.progress import log
 from antn_lightning.runs.folder import RunFolder
 from antn_lightning.runs.wandb_logger import Dashboard
@@ -65,6 +65,11 @@ class Recorder(Callback):
         self._save(trainer)
 
     on_fit_end = on_train_end  # a run of zero steps never reaches on_train_end
+
+    def after_stage(self, trainer: Trainer, pl_module: Any, is_changed: bool) -> None:
+        self.on_fit_start(trainer, pl_module)
+        self._saved_step = None if is_changed else self._saved_step
+        self._save(trainer)
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
         if pl_module.runner.stopped and trainer.state.fn == "fit":

@@ -25,3 +25,10 @@ class StopOnSignal(Callback):
         signals.left_to_the_ranks()
 
     on_test_epoch_start = on_sanity_check_start = on_train_start
+
+    def before_stages(self, trainer: Trainer, pl_module: Any) -> None:
+        signals.left_to_the_ranks(trainer.world_size > 1)
+
+    def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        if stage == "fit":  # a budget's next stage may be long, and is no fit
+            self.before_stages(trainer, pl_module)

@@ -7,15 +7,17 @@ from typing import Any
 
 import torch
 
-from antn_lightning.ansatz.blocked import BlockedMPS
-from antn_lightning.estimators.large_bond import LargeBondState
+from antn_lightning.amplitudes.blocked import BlockedMPS
+from antn_lightning.checkpoint import read_checkpoint
 from antn_lightning.estimators.statistics import Estimate, energy_metrics
 from antn_lightning.formats.arrays import read_arrays
 from antn_lightning.formats.records import read_json
 from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.progress import log
-from antn_lightning.state import State, load
+from antn_lightning.state import State, rebuild
+from antn_lightning.training.budget.planner import Measured, network_wins
+from antn_lightning.wavefunction import Wavefunction
 
 # Someone is waiting, so the samples grow fourfold only until a measurement lasts this long.
 _SAMPLE_COUNTS, _LONG_SECONDS = (64, 256, 1024, 4096, 16384), 1.0
@@ -24,22 +26,25 @@ _SAMPLE_COUNTS, _LONG_SECONDS = (64, 256, 1024, 4096, 16384), 1.0
 def best_so_far(folder: Path, began: float) -> tuple[dict[str, Any], State] | None:
     """Return a result and its state, or None if none is saved. `began` is the run's time.time().
 
-    The newest checkpoint, which a longer budget may have set aside, is taken unless DMRG's state
-    is two errors lower. To take the lower of two close estimates would bias the energy. DMRG
-    knows no symmetry sector, so where one was asked for, it does not compete.
+    The newest checkpoint past DMRG, which a longer budget may have set aside, is taken unless
+    DMRG's state is two errors lower. To take the lower of two close estimates would bias the
+    energy. DMRG knows no symmetry sector, so where one was asked for, it does not compete.
     """
     record = read_json(folder / "run.json")
     hamiltonian, found = Hamiltonian.from_dict(record["hamiltonian"]), []
-    if checkpoints := list(folder.glob("checkpoints/last*.ckpt")):
-        state = load(max(checkpoints, key=lambda path: path.stat().st_mtime))
-        found.append((_sampled_energy(state, hamiltonian), state, "the last checkpoint"))
     ansatz, path = record["ansatz"], folder / "dmrg.npz"
     is_free = (ansatz["symmetry"]["character"], ansatz["symmetry"]["spin_flip"]) == ("auto", "none")
-    # An older file may belong to another model.
-    if (is_free or not found) and path.exists() and path.stat().st_mtime >= int(began):
+    for file in sorted(folder.glob("checkpoints/last*.ckpt"), key=lambda f: -f.stat().st_mtime):
+        checkpoint = read_checkpoint(file)
+        measured = Measured.from_dict(checkpoint["antn"]["stages"])
+        if "project" in measured.done or network_wins(measured) or not _is_new(path, began):
+            state = State(rebuild(checkpoint), hamiltonian.lattice, hamiltonian)
+            found.append((_sampled_energy(state, hamiltonian), state, "the last checkpoint"))
+            break
+    if (is_free or not found) and _is_new(path, began):
         arrays: Any = read_arrays(path)
         network = BlockedMPS.from_mps(ChargedMPS.from_arrays(arrays), torch.float64)
-        state = State(LargeBondState(network), hamiltonian.lattice, hamiltonian)
+        state = State(Wavefunction(network), hamiltonian.lattice, hamiltonian)
         if ansatz["even_parity"] or ansatz["odd_parity"]:
             energy = _sampled_energy(state, hamiltonian)  # DMRG's includes their penalty
         else:
@@ -56,6 +61,11 @@ def best_so_far(folder: Path, began: float) -> tuple[dict[str, Any], State] | No
     metrics = energy_metrics(energy, hamiltonian.n_sites, hamiltonian.operator.trace_mean)
     known = {key: value if math.isfinite(value) else None for key, value in metrics.items()}
     return record | known | {"n_sites": hamiltonian.n_sites, "warnings": [warning]}, state
+
+
+def _is_new(path: Path, began: float) -> bool:
+    """An older file may belong to another model."""
+    return path.exists() and path.stat().st_mtime >= int(began)
 
 
 def _sampled_energy(state: State, hamiltonian: Hamiltonian) -> Estimate:

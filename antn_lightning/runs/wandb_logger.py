@@ -99,6 +99,7 @@ class Dashboard(WandbLogger):
                 for row in csv.DictReader(self.folder.metrics.lines()):
                     if (step := int(row.pop("step"))) > self._reached:
                         self.log_metrics({key: float(text) for key, text in row.items()}, step)
+            self._reached = None
 
     def _connect(self) -> None:
         if not is_first_rank():
@@ -198,6 +199,5 @@ def choose_mode(settings: Wandb) -> tuple[str, bool]:
 def without_key(error: Exception) -> str:
     """Return the start of a message of W&B, in one line."""
     reason = " ".join(str(error).split())
-    return (reason.replace(key, "***") if (key := os.environ.get("WANDB_API_KEY")) else reason)[
-        :200
-    ]
+    key = os.environ.get("WANDB_API_KEY")
+    return (reason.replace(key, "***") if key else reason)[:200]

@@ -4,17 +4,17 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 from lightning.pytorch import LightningDataModule
 from lightning.pytorch.utilities import CombinedLoader
 
-from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.estimators.monte_carlo import SAMPLES_AT_ONCE, MonteCarlo
-from antn_lightning.estimators.sampling import Batch, Stream, draw_batch, pieces, share
 from antn_lightning.limits import MAX_SAMPLES, require_count, require_memory
+from antn_lightning.samplers.streams import Batch, Stream, pieces, share
 from antn_lightning.training.objective import Objective
 from antn_lightning.training.trainer import ranks
+from antn_lightning.wavefunction import Wavefunction
 
 
 class SampleDataModule(LightningDataModule):
@@ -47,7 +47,7 @@ class SampleDataModule(LightningDataModule):
         size, n, way_out = self.batch_size, module.lattice.n_sites, "Lower data.batch_size."
         require_memory(size * (4 * n + 128) / ranks.count(), f"a batch of {size:,}", way_out)
         if module.optimizer_settings.name == "sr":
-            rows = module.psi.network.parts * min(size, 2**n)
+            rows = (2 - module.psi.core.is_real) * min(size, 2**n)
             require_memory(20 * rows**2, f"the natural gradient of {size:,} samples", way_out)
 
     def train_dataloader(self) -> CombinedLoader:
@@ -85,22 +85,19 @@ class SampleDataModule(LightningDataModule):
         module, training = self._module, stream == Stream.TRAIN
         rows, listed = share(rows, ranks.rank(), ranks.count()), module.exact_sum(training)
 
-        def draw(psi: Wavefunction) -> Batch:
-            if listed is not None:
-                return listed.support(rows)
-            key = module.seed, stream, module.steps
-            return draw_batch(module.source(psi, training), key, rows, weigh=False)
-
-        def weigh(psi: Wavefunction) -> Batch:
-            return cast(Any, module.source(psi, training)).weighed(batch)
-
+        key = module.seed, stream, module.steps
         state = module.state_in_training() if training else module.psi
-        with module.runner.phase("sampling"):
-            batch = module.runner.run(state, draw)
-        if not hasattr(module.source(state, training), "weighed"):
-            return batch
-        with module.runner.phase("local values"):
-            return module.runner.run(state, weigh)
+
+        def draw(psi: Wavefunction) -> Batch:
+            source = module.source(psi, training)
+            return source.batch(key, rows) if listed is None else listed.support(rows)
+
+        with module.runner.phase(
+            "local values" if module.source(state, training).has_values else "sampling"
+        ):
+            if training and module.guide_fit is not None:
+                return module.guide_fit.batch(state, key, rows, module.runner, module.rates.factor)
+            return module.runner.run(state, draw)
 
 
 def loader(

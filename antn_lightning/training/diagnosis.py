@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from antn_lightning.estimators.sampling import Batch
 from antn_lightning.estimators.statistics import Moments, with_error
 from antn_lightning.physics.connections import connections
 from antn_lightning.physics.operator import Operator
+from antn_lightning.samplers.streams import Batch
 
 # Changes of the energy, as shares of its distance from the mean of all states.
 FAST_FALL, _REAL_RISE = 1e-3, 1e-4
@@ -143,7 +143,9 @@ def collapsed(batch: Batch, hamiltonian: Operator, variance: float, n_images: in
 
     A ground state may be nearly a single configuration too, but it has no such variance.
     """
-    if batch.values is None or batch.counts.sum() < 20 * _FEW_CONFIGURATIONS * n_images:
+    if batch.values is None or math.isnan(variance):
+        return
+    if batch.counts.sum() < 20 * _FEW_CONFIGURATIONS * n_images:
         return
     shares = batch.weights / batch.weights.sum()
     diagonal, _, _, elements, _ = connections(hamiltonian, batch.x[shares.argmax(), None])

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from antn_lightning.checkpoint import Checkpoint
 from antn_lightning.estimators.statistics import v_score
-from antn_lightning.formats.checkpoint import Checkpoint
 from antn_lightning.mps.dense import MPS, padded
 from antn_lightning.training.identity import checkpoint_header, result_header
 from antn_lightning.training.vmc import VMC
@@ -35,7 +35,7 @@ def dmrg_baseline(problem: VMC) -> tuple[MPS, dict[str, Any], Checkpoint]:
     # The energy is that of the MPS as it is, so the saved state gets no mask.
     unmasked = dataclasses.replace(problem.ansatz, total_sz=None)
     module = VMC(problem.hamiltonian, unmasked, seed=problem.seed).double()
-    module.psi.set_mps(padded(tensors, unmasked.bond_dim))
+    module.antn.set_mps(padded(tensors, unmasked.bond_dim))
     is_in_sector = found.sz_variance < 1e-6 or not problem.space.total_sz
     summary = finder.references() if is_in_sector and problem.space.mask is None else {}
     n, offset = module.lattice.n_sites, module.operator.trace_mean

@@ -6,11 +6,12 @@ import json
 import os
 from typing import TYPE_CHECKING, Any
 
+from antn_lightning.amplitudes.parts import describe
 from antn_lightning.ansatz.settings import Ansatz
+from antn_lightning.checkpoint import Checkpoint, differences, header_of
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.observables import Observables
 from antn_lightning.formats import FORMAT_VERSION
-from antn_lightning.formats.checkpoint import Checkpoint, differences, header_of
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.training.optimizers.settings import Optimizer
 
@@ -53,7 +54,7 @@ def result_header(module: "Objective") -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "n_sites": module.lattice.n_sites,
-        "n_parameters": sum(parameter.numel() for parameter in module.psi.parameters()),
+        "n_parameters": sum(parameter.numel() for parameter in module.psi.base.parameters()),
         "steps": module.steps,
         "training_seconds": module.elapsed,
         "seed": module.seed,
@@ -67,6 +68,7 @@ def checkpoint_header(module: "Objective") -> dict[str, Any]:
     return identity_of(module) | primitives(
         {
             "format_version": FORMAT_VERSION,
+            "state": describe(module.psi),
             "sublattice": module.sublattice,
             "seed": module.seed,
             "optimizer": module.optimizer_settings,
@@ -89,7 +91,7 @@ def plain_arguments(kind: type, header: dict[str, Any]) -> dict[str, Any]:
 
 def saved_arguments(kind: "type[Objective]", header: dict[str, Any]) -> dict[str, Any]:
     """Return the arguments that rebuild the module of a checkpoint."""
-    if header.get("objective") != kind.name:
+    if header.get("objective") not in kind.names():
         raise InputError(
             f"the checkpoint's objective is {header.get('objective')}, and that of "
             f"{kind.__name__} is {kind.name}. Use the class that wrote it, or antn.load."

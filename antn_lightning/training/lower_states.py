@@ -1,29 +1,38 @@
-"""The saved states that an excited one must be orthogonal to."""
+"""The saved states that an excited one must be orthogonal to, and the penalty that keeps it so."""
 
-import hashlib
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from antn_lightning.ansatz.wavefunction import TREE_SITES, Wavefunction
+from antn_lightning.checkpoint import LAST, find_checkpoint, weights_of
 from antn_lightning.errors import InputError
-from antn_lightning.estimators.large_bond import LargeBondState
-from antn_lightning.estimators.monte_carlo import MonteCarlo
-from antn_lightning.estimators.observables import expect, fidelity
-from antn_lightning.estimators.sampling import Stream
+from antn_lightning.estimators.local_values import overlap_ratios
+from antn_lightning.estimators.monte_carlo import MonteCarlo, survey_samples
+from antn_lightning.estimators.observables import fidelity
 from antn_lightning.estimators.statistics import with_error
-from antn_lightning.formats.checkpoint import LAST, find_checkpoint, weights_of
 from antn_lightning.formats.records import read_json
+from antn_lightning.migration import digest_of
+from antn_lightning.physics.convert import saved_hamiltonian
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
+from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Mask
+from antn_lightning.physics.units import centred
 from antn_lightning.progress import shown
-from antn_lightning.state import rebuild, saved_hamiltonian
+from antn_lightning.samplers.blurred import without_nodes
+from antn_lightning.samplers.streams import Batch, Stream
+from antn_lightning.state import rebuild
+from antn_lightning.training.optimizers.update import Residuals
+from antn_lightning.training.trainer import ranks
+from antn_lightning.wavefunction import Wavefunction
 
-_SAMPLES, _SAMPLES_THAT_REPEAT = 1024, 16384
+# The penalty's strength is twice the rise above the saved state, plus these multiples of a local
+# excitation's energy: one always, and one times the overlap, which frees a state that sits on it.
+_LEAST_STRENGTH, _STRENGTH_PER_OVERLAP = 0.25, 4.0
 # An overlap matters if it is this large, or shifts the energy by this share of the gap.
 _LARGE_OVERLAP, _LARGE_BIAS = 0.01, 1e-3
 
@@ -53,13 +62,28 @@ def open_lower_states(
     return list({state.digest: state for state in states}.values())
 
 
-def plain_samples(psi: Wavefunction) -> int:
-    """Return how many samples measure an overlap of this state."""
-    return _SAMPLES_THAT_REPEAT if psi.n_sites <= TREE_SITES else _SAMPLES
+def with_penalty(module: Any, psi: Wavefunction, batch: Batch, found: Residuals) -> Residuals:
+    """Add the local value of strength |phi><phi| for each saved phi. This is a term of `VMC`.
 
-
-def without_step(psi: Wavefunction) -> Wavefunction:
-    return psi.without_step() if isinstance(psi, LargeBondState) else psi
+    That is phi(x) / psi(x) times <phi|psi> / <phi|phi>. The second factor comes from samples of
+    phi, so the product has no bias and needs no norm.
+    """
+    values, loss, total, run = found.values, found.loss, 0.0, module.runner.run
+    key, n_samples = (module.seed, Stream.OVERLAPS, module.steps), int(found.metrics["n_samples"])
+    monte_carlo = MonteCarlo(key, ranks.rank(), ranks.count(), run)
+    for number, state in enumerate(module.lower):
+        phi = state.psi.to(psi.device)
+        with module.runner.phase("overlaps"):
+            back = monte_carlo.average(phi, n_samples, partial(overlap_ratios, psi), purpose=number)
+            local = without_nodes(run(psi, partial(overlap_ratios, phi, x=batch.x)), batch)
+        local = local * back.compute()["mean"]
+        mean = ranks.total((found.weights * local).sum())
+        overlap, rise = max(float(mean.real), 0), found.metrics["energy"] - state.energy
+        multiple = _LEAST_STRENGTH + _STRENGTH_PER_OVERLAP * min(overlap, 1)
+        strength = 2 * max(rise, 0) + multiple * _excitation_energy(module.operator)
+        values, loss = values + strength * (local - mean), loss + strength * overlap
+        total += overlap
+    return found._replace(values=values, loss=loss, metrics=found.metrics | {"overlap": total})
 
 
 def compared(
@@ -72,7 +96,7 @@ def compared(
     """Return the overlaps and the gap, as result.json has them."""
     overlaps = []
     for state in lower:
-        found = fidelity(without_step(psi), state.psi.to(psi.device), monte_carlo, n_samples)
+        found = fidelity(psi.without_step(), state.psi.to(psi.device), monte_carlo, n_samples)
         entry = {"run": state.path, "mean": found.mean, "error": found.error}
         overlaps.append(entry | {"energy": state.energy, "energy_error": state.error})
     if not lower:
@@ -103,6 +127,11 @@ def gap_warnings(result: Mapping[str, Any], way_out: str) -> Iterator[str]:
         )
 
 
+def _excitation_energy(operator: Operator) -> float:
+    """Return twice the size of the terms for each site: about what a local error costs."""
+    return 2 * float(abs(centred(operator).coefficients).sum()) / operator.n_sites or 1.0
+
+
 def _opened(source: str, hamiltonian: Hamiltonian, mask: Mask | None) -> LowerState:
     try:
         file, checkpoint = find_checkpoint(source)
@@ -118,16 +147,14 @@ def _opened(source: str, hamiltonian: Hamiltonian, mask: Mask | None) -> LowerSt
             "or use their config."
         )
     psi = rebuild(checkpoint, mask if header.get("own_mask") else None).requires_grad_(False)
-    digest = hashlib.sha256()
-    for weight in weights_of(checkpoint).values():
-        digest.update(weight.numpy().tobytes())
+    digest = header.get("digest") or digest_of(weights_of(checkpoint).values())
     record = file.parents[1] / "result.json" if file.match(str(LAST)) else None
     result = read_json(record) if record and record.exists() else {}
     if result.get("steps") == header["steps"] and result.get("energy") is not None:
         energy = result["energy"], result["energy_error"]
     else:
         with shown(f"energy of {Path(source).name}"):
-            found = expect(psi, operator, MonteCarlo((Stream.RETEST,)), plain_samples(psi))
+            found = MonteCarlo((Stream.RETEST,)).expect(psi, operator, survey_samples(psi))
         energy = found.mean, found.error
     path = os.path.abspath(os.path.expanduser(source))
-    return LowerState(path, digest.hexdigest(), without_step(psi), *energy)
+    return LowerState(path, digest, psi.without_step(), *energy)

@@ -5,38 +5,45 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from copy import deepcopy
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 from torch.optim.lr_scheduler import LRScheduler
 
+from antn_lightning.amplitudes.parts import Context, build, describe, seeded
+from antn_lightning.ansatz.antn import ANTN
 from antn_lightning.ansatz.settings import Ansatz, build_space, build_wavefunction
-from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.checkpoint import Checkpoint, find_checkpoint, header_of, precision_of
 from antn_lightning.errors import InputError
+from antn_lightning.estimators.monte_carlo import moments_for
 from antn_lightning.estimators.observables import Observables
-from antn_lightning.estimators.sampling import Batch, Listed, Sampler, Stream, resolve_seed
 from antn_lightning.estimators.statistics import Moments, with_error
-from antn_lightning.formats.checkpoint import Checkpoint, find_checkpoint, header_of, precision_of
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.space import Mask
 from antn_lightning.progress import log
+from antn_lightning.samplers.blurred import without_nodes
+from antn_lightning.samplers.guided import Guided
+from antn_lightning.samplers.streams import Batch, Listed, Source, Stream, resolve_seed
 from antn_lightning.state import State, rebuild, require_same_kind_of_mask
 from antn_lightning.training import identity
 from antn_lightning.training.diagnosis import History, few_samples
+from antn_lightning.training.guide_fit import GuideFit
 from antn_lightning.training.ignored import warn_of_ignored_settings
 from antn_lightning.training.optimizers.rates import RateSchedule
 from antn_lightning.training.optimizers.settings import Optimizer
 from antn_lightning.training.optimizers.update import Residuals, Update, rescale_momenta
+from antn_lightning.training.outline import outline
 from antn_lightning.training.starts.start import Start, StartFinder
 from antn_lightning.training.trainer import ranks
 from antn_lightning.training.trainer.loop import StepLoop, attach
 from antn_lightning.training.trainer.machine import prepare_process
 from antn_lightning.training.trainer.options import refuse_what_cannot_work
 from antn_lightning.training.trainer.runner import SafeRunner
+from antn_lightning.wavefunction import Wavefunction
 
 Scheduler = Callable[[torch.optim.Optimizer], LRScheduler]
 
@@ -51,18 +58,20 @@ class Objective(LightningModule, ABC):
         file_settings: The settings that may name a file. `name[]` is one that lists several.
         data_class: The DataModule that it needs, if not `SampleDataModule`.
         unit: The size of the loss's terms. The optimiser gets the gradient over this.
-        psi: The wavefunction.
+        psi: The wavefunction. `use` replaces it.
+        guide_fit: What trains its sampler, if that has a guide.
         steps: The optimiser steps that it has taken, under all Trainers.
         result: The final measurement, once `Trainer.test` has run.
     """
 
-    name: ClassVar[str]
+    name: str
     selected_by: ClassVar[str]
     metric: ClassVar[str]
     file_settings: ClassVar[tuple[str, ...]] = ()
     data_class: ClassVar[Any] = None
     hamiltonian: Hamiltonian | None = None
     unit = 1.0
+    guide_fit: GuideFit | None = None
 
     def __init__(
         self,
@@ -82,6 +91,7 @@ class Objective(LightningModule, ABC):
         self.sublattice, self.seed = sublattice, resolve_seed(seed)
         self.space = build_space(ansatz, lattice, mask)
         self.psi = build_wavefunction(ansatz, lattice, sublattice, mask, self.seed)
+        self._antn = (cast(ANTN, self.psi.core),)  # in a tuple, to be saved only as a part of psi
         optimizer.freeze(self.psi)
         self.start = Start(ansatz, lattice, self.seed)
         self.runner, self.moments = SafeRunner(), Moments()
@@ -93,10 +103,11 @@ class Objective(LightningModule, ABC):
 
     def training_step(self, batch: Batch, batch_idx: int = 0) -> dict[str, Any]:
         """Turn the batch into a residual for each sample, and into metrics."""
-        self._residuals = self.residuals(self.state_in_training(), batch)
-        loss, metrics = self._residuals.loss, self._residuals.metrics
-        self._log(metrics | {"loss": loss})
-        return {"loss": batch.weights.new_tensor(loss), **metrics}
+        found = self.residuals(self.state_in_training(), batch)
+        loss = torch.as_tensor(found.loss, dtype=torch.float64, device=batch.weights.device)
+        self._residuals = found._replace(loss=float(loss.detach()))
+        self._log(found.metrics | {"loss": self._residuals.loss})
+        return {"loss": loss, **found.metrics}
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
         """Turn the residuals into the gradient, or the natural one."""
@@ -123,7 +134,7 @@ class Objective(LightningModule, ABC):
     def state_in_training(self) -> Wavefunction:
         """Return the state that the next step samples and trains."""
         is_plain = self.steps < self.optimizer_settings.plain_steps
-        return self.psi.without_group() if is_plain else self.psi
+        return self.psi.unprojected() if is_plain else self.psi
 
     # What an objective defines. Only the first two are required.
 
@@ -153,7 +164,7 @@ class Objective(LightningModule, ABC):
         weights = batch.weights / total["weight"]
         return Residuals(batch.x, weights, values - total["mean"], metrics[self.metric], metrics)
 
-    def source(self, psi: Wavefunction, training: bool) -> Sampler:
+    def source(self, psi: Wavefunction, training: bool) -> Source:
         """Return the distribution that the DataModule samples."""
         return psi
 
@@ -182,6 +193,19 @@ class Objective(LightningModule, ABC):
     def progress_text(self, metrics: Mapping[str, float]) -> str:
         """Return what the progress bar shows of a step."""
         return f"{self.metric} {metrics[self.metric]:.6g}"
+
+    def run(self, trainer: Trainer, data: Any, resume: Path | None) -> None:
+        """Do all that the `fit` command does before it measures."""
+        trainer.fit(self, datamodule=data, ckpt_path=resume)
+
+    def outline(self, data: Any, max_steps: int) -> list[str]:
+        """Return what `run` would do, a line for each part."""
+        return outline(self, data, max_steps)
+
+    @classmethod
+    def names(cls) -> tuple[str, ...]:
+        """Return each `name` that its checkpoints may have."""
+        return (cls.name,)
 
     def write_files(self, folder: Path) -> None:
         """Add files to the run folder, beside result.json."""
@@ -263,12 +287,20 @@ class Objective(LightningModule, ABC):
     def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
         checkpoint["antn"] = identity.checkpoint_header(self)
         checkpoint["antn"] |= {"history": self.history.state_dict(), "unit": self.unit}
+        if self.guide_fit is not None:
+            checkpoint["guide_fit"] = self.guide_fit.state_dict()
 
     def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
         identity.require_same_run(self, checkpoint, with_shapes=False)
-        self.psi.follow_choices_of(checkpoint["state_dict"], "psi.")
+        header, psi = header_of(checkpoint), self.psi
+        if header["state"] != identity.primitives(describe(psi)):
+            context = Context(self.lattice, self.hamiltonian, lambda: self.antn)
+            with seeded(0):
+                psi = build(header["state"], context)
+        self.use(psi.to(self.psi.device, self.psi.dtype))
         identity.require_same_run(self, checkpoint)
-        header = header_of(checkpoint)
+        if self.guide_fit is not None and "guide_fit" in checkpoint:
+            self.guide_fit.load_state_dict(checkpoint["guide_fit"])
         self.steps, self.elapsed = header["steps"], header["elapsed"]
         self.start.load_state_dict(header["start"])
         self.runner.load_state_dict(header["micro_batch"])
@@ -310,23 +342,37 @@ class Objective(LightningModule, ABC):
         """Take saved weights to measure them again, perhaps with another symmetry or coupling."""
         header, is_unchanged = checkpoint["antn"], identity.require_same_network(self, checkpoint)
         saved = rebuild(checkpoint, self.space.mask)
-        self.psi.to(saved.dtype).network.load_state_dict(saved.network.state_dict())
         self.steps, self.elapsed = header["steps"], header["elapsed"]
         self.start.adopt(saved)
         if is_unchanged:
-            self.psi.load_state_dict(saved.state_dict())
+            self.use(saved)
             self.start.load_state_dict(header["start"])
             self.history = History(header.get("history"))
+        else:
+            self.psi.to(saved.dtype).core.load_state_dict(saved.core.state_dict())
 
     def load_weights(self, weights: Mapping[str, Tensor], with_mps: bool) -> None:
-        """Start from these entries of another wavefunction's state dict."""
-        self.psi.load_state_dict(weights, strict=False)
+        """Start from these entries of another ANTN's state dict."""
+        self.antn.load_state_dict(weights, strict=False)
         if with_mps:
             self.start.keep_mps()
 
     def prepare(self) -> None:
         """Set the first MPS and the symmetry sector, unless that has been done."""
-        self.start.apply(self.psi, self.start_finder())
+        if not self.start.is_done:
+            self.use(self.start.apply(self.antn, self.start_finder()))
+
+    @property
+    def antn(self) -> ANTN:
+        """The amplitude that the ansatz describes."""
+        return self._antn[0]
+
+    def use(self, psi: Wavefunction) -> None:
+        """Train, measure and save this state from now on, as it is."""
+        self.psi, self.moments = psi, moments_for(self.source(psi, training=False))
+        if self.guide_fit is None or self.guide_fit.sampler is not psi.sampler:
+            self.guide_fit = GuideFit(psi.sampler) if isinstance(psi.sampler, Guided) else None
+        self.start.finish()
 
     def to_state(self) -> State:
         """Return the state as it is now. Later training does not change it."""
@@ -337,6 +383,7 @@ class Objective(LightningModule, ABC):
         if (values := batch.values) is None:
             with self.runner.phase("local values"), torch.no_grad():
                 values = self.runner.run(psi, lambda psi: self.local_values(psi, batch.x))
+            values = without_nodes(values, batch)
         self.moments.update(values, batch.weights, batch.counts)
         return values
 

@@ -1,28 +1,19 @@
 """What a run would do, in words, before it has done any of it."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from antn_lightning.physics.lattice import site_order
 from antn_lightning.physics.orders import best_order
-from antn_lightning.training.objective import Objective
+
+if TYPE_CHECKING:
+    from antn_lightning.training.objective import Objective
 
 _MOST_LISTED = 128
 
 
-def outline(module: Objective, data: Any, max_steps: int) -> list[str]:
+def outline(module: "Objective", data: Any, max_steps: int) -> list[str]:
     """Return the stages of `fit`, a line each."""
     ansatz, symmetry = module.ansatz, module.ansatz.symmetry
-    if budget := getattr(module, "budget", None):
-        may_race = getattr(module, "may_race", False) and module.planner().allows_race  # type: ignore[operator]
-        return [
-            f"{budget.seconds:.0f} s in all, with up to {budget.dmrg_seconds:.0f} s of DMRG to a "
-            f"bond of at most {ansatz.bond_dim}",
-            *sites_and_sector(module),
-            f"then project (symmetry.group {symmetry.group}), "
-            f"{'train a network if it gains, ' * (ansatz.backbone != 'none')}and measure",
-            *["on a wide lattice, a lattice network takes DMRG's place if it wins a short race"]
-            * may_race,
-        ]
     count = sum(parameter.numel() for parameter in module.psi.parameters())
     group = len(symmetry.build_group(module.lattice, with_flip=True))
     return [
@@ -35,7 +26,7 @@ def outline(module: Objective, data: Any, max_steps: int) -> list[str]:
     ]
 
 
-def sites_and_sector(module: Objective) -> list[str]:
+def sites_and_sector(module: "Objective") -> list[str]:
     """Return a line for the order of the sites, and one for the configurations."""
     lattice, kind, space = module.lattice, module.ansatz.order, module.space
     if kind == "auto" and module.hamiltonian is not None:

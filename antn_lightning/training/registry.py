@@ -5,22 +5,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from antn_lightning.errors import InputError
-from antn_lightning.training.auto.objective import AutoVMC
-from antn_lightning.training.excited import AutoExcitedVMC, ExcitedVMC
+from antn_lightning.training.budget.objective import AutoVMC
+from antn_lightning.training.excited import ExcitedVMC
 from antn_lightning.training.objective import Objective
 from antn_lightning.training.state_learning import StateLearning
 from antn_lightning.training.tomography import Tomography
 from antn_lightning.training.vmc import VMC
 
 # The first is the default. Where the keys of several are set, the last wins.
-OBJECTIVES: list[type[Objective]] = [
-    VMC,
-    StateLearning,
-    Tomography,
-    AutoVMC,
-    ExcitedVMC,
-    AutoExcitedVMC,
-]
+OBJECTIVES: list[type[Objective]] = [VMC, StateLearning, Tomography, ExcitedVMC, AutoVMC]
 
 
 def objective_for(settings: Mapping[str, Any]) -> type[Objective]:
@@ -38,6 +31,6 @@ def objective_for(settings: Mapping[str, Any]) -> type[Objective]:
 def objective_named(name: object) -> type[Objective]:
     """Return the objective that wrote a checkpoint."""
     for kind in OBJECTIVES:
-        if kind.name == name:
+        if name in kind.names():
             return kind
     raise InputError(f"the checkpoint's objective, {name!r}, is unknown. Upgrade antn_lightning.")

@@ -11,30 +11,29 @@ import torch
 from torch import Tensor
 
 from antn_lightning.ansatz.settings import Ansatz, mps_wavefunction
-from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.checkpoint import Checkpoint
 from antn_lightning.errors import InputError
 from antn_lightning.estimators import sectors
-from antn_lightning.estimators.local_values import amplitude_ratio
-from antn_lightning.estimators.monte_carlo import SAMPLES_AT_ONCE
+from antn_lightning.estimators.local_values import amplitude_ratio, overlap_ratios
 from antn_lightning.estimators.observables import Observables, overlap_squared
-from antn_lightning.estimators.sampling import Batch, Sampler, Stream, draw, resolve_seed
 from antn_lightning.estimators.targets import SparseTarget
-from antn_lightning.formats.checkpoint import Checkpoint
 from antn_lightning.limits import require_choice
 from antn_lightning.mps.dense import MPS, padded
 from antn_lightning.mps.targets import MPSState, SparseState, Target
 from antn_lightning.physics.lattice import Lattice
-from antn_lightning.physics.space import Mask
-from antn_lightning.progress import tracked
+from antn_lightning.physics.space import Mask, Space
+from antn_lightning.samplers.streams import Batch, Source, Stream, draw, resolve_seed
 from antn_lightning.training.objective import Objective, Scheduler
 from antn_lightning.training.optimizers.settings import Optimizer
 from antn_lightning.training.optimizers.update import Residuals
 from antn_lightning.training.starts.conservation import require_mask_fits
 from antn_lightning.training.starts.start import StartFinder, Summary
 from antn_lightning.training.trainer import ranks
+from antn_lightning.wavefunction import Wavefunction
 
 # Up to this size an MPS target is written out, so that the final fidelity is exact.
 _DENSE_SITES = 20
+_LEAST_WEIGHT = 0.9  # of the target in the sector, which bounds the fidelity
 
 
 class StateLearning(Objective):
@@ -128,9 +127,9 @@ class StateLearning(Objective):
             )
 
     def start_finder(self) -> StartFinder:
-        return _TargetFinder(self.ansatz, self.lattice, self.state, self.phi, self.psi)
+        return _TargetFinder(self.ansatz, self.lattice, self.state, self.phi, self.space)
 
-    def source(self, psi: Wavefunction, training: bool) -> Sampler:
+    def source(self, psi: Wavefunction, training: bool) -> Source:
         return self.phi if training and self.estimator == "target" else psi
 
     def exact_sum(self, training: bool) -> SparseTarget | None:
@@ -148,7 +147,7 @@ class StateLearning(Objective):
         return {"fidelity": min(float(overlap.abs().square()), 1.0), "fidelity_error": 0.0}
 
     def residuals(self, psi: Wavefunction, batch: Batch) -> Residuals:
-        (x, weights, counts, _), of_model = batch, self.estimator == "model"
+        (x, weights, counts), of_model = batch[:3], self.estimator == "model"
 
         def evaluate(psi: Wavefunction) -> tuple[Tensor, Tensor | None]:
             one_pass, at_once = psi.fastest_pass(len(x))
@@ -183,11 +182,7 @@ class StateLearning(Objective):
 
     def _ratios(self, psi: Wavefunction, x: Tensor, of_model: bool) -> Tensor:
         """Return target / psi for samples of the model, and psi / target for the target's."""
-        if len(x) == 0:
-            return x.new_zeros(0, dtype=torch.complex128)
-        top, bottom = (self.phi, psi) if of_model else (psi, self.phi)
-        parts = tracked(x.split(SAMPLES_AT_ONCE))
-        return torch.cat([amplitude_ratio(top.log_psi(p), bottom.log_psi(p)) for p in parts])
+        return overlap_ratios(self.phi, psi, x) if of_model else overlap_ratios(psi, self.phi, x)
 
 
 class _TargetFinder(StartFinder):
@@ -197,15 +192,15 @@ class _TargetFinder(StartFinder):
         lattice: Lattice,
         state: SparseState | MPSState,
         phi: SparseTarget | Wavefunction,
-        psi: Wavefunction,
+        space: Space,
     ) -> None:
         super().__init__(ansatz, lattice)
-        self.state, self.phi, self.network = state, phi, psi.network
+        self.state, self.phi, self.space = state, phi, space
 
     def references(self) -> Summary:
-        if self.network.mask is not None:
+        if not self.space.is_free:
             x = draw(self.phi, (Stream.SECTOR,), range(1024))
-            if not self.network.allows(x[:, self.network.order]).all():
+            if not self.space.allows(x[:, self.space.order]).all():
                 raise InputError(
                     "the target has configurations that the mask forbids. Set total_sz to null "
                     "and remove any parity checks."
@@ -213,7 +208,7 @@ class _TargetFinder(StartFinder):
         return {}
 
     def mps(self) -> tuple[MPS, Summary]:
-        order, bond_dim = np.array(self.network.order), self.ansatz.bond_dim
+        order, bond_dim = np.array(self.space.order), self.ansatz.bond_dim
         return padded(self.state.to_mps(bond_dim, order), bond_dim), {}
 
     def sector(self, saved: Wavefunction | None) -> list[complex]:
@@ -224,14 +219,13 @@ class _TargetFinder(StartFinder):
             found = sectors.exact_sectors(phi.index.cpu().numpy(), amplitudes, group)
         else:
             found = sectors.sampled_sectors(phi, group)
-        wanted = symmetry.wanted(self.lattice)
-        best = max((s for s in found if s.matches(wanted)), key=lambda s: s.weight, default=None)
-        if best is None or best.weight < 0.9:
+        held = sectors.ranked(found, symmetry.wanted(self.lattice))
+        if not held or held[0].weight < _LEAST_WEIGHT:
             raise InputError(
                 "the target lacks this symmetry, or lies in another sector of it. "
                 "Use auto for the character and the spin flip, or drop the symmetry."
             )
-        return best.eigenvalues
+        return list(held[0].eigenvalues)
 
 
 def without_path(target: Target) -> dict[str, Any]:

@@ -11,21 +11,19 @@ import torch
 from torch import Tensor
 
 from antn_lightning.ansatz.settings import Ansatz
-from antn_lightning.ansatz.tensors import mps_part
-from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.checkpoint import Checkpoint
 from antn_lightning.errors import InputError
 from antn_lightning.estimators import shots as chances
 from antn_lightning.estimators.observables import Observables
-from antn_lightning.estimators.sampling import Batch, Stream, draw, generator
 from antn_lightning.estimators.shots import ShotSet
 from antn_lightning.estimators.statistics import with_error
-from antn_lightning.formats.checkpoint import Checkpoint
 from antn_lightning.formats.shots import Shots, read_shots
 from antn_lightning.mps.dense import right_canonical, save_mps
 from antn_lightning.mps.states import digest
 from antn_lightning.mps.targets import Target
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.progress import log
+from antn_lightning.samplers.streams import Batch, Stream, draw, generator
 from antn_lightning.training.objective import Objective, Scheduler
 from antn_lightning.training.optimizers.settings import Optimizer
 from antn_lightning.training.optimizers.update import Residuals
@@ -36,6 +34,7 @@ from antn_lightning.training.state_learning import (
     without_path,
 )
 from antn_lightning.training.trainer import ranks
+from antn_lightning.wavefunction import Wavefunction
 
 ANSATZ = Ansatz("auto", "scaled", bond_dim=32, width=16, n_heads=4, start_noise=0)
 OPTIMIZER = Optimizer(lr=0.003, mps_lr_scale=0, warmup_steps=10)
@@ -215,7 +214,7 @@ class Tomography(Objective):
 
     def write_files(self, folder: Path) -> None:
         if self.ansatz.start == "target":
-            save_mps(folder / "mps.npz", right_canonical(mps_part(self.psi)), self.space.order)
+            save_mps(folder / "mps.npz", right_canonical(self.antn.mps_part()), self.space.order)
 
     def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
         super().on_save_checkpoint(checkpoint)

@@ -2,27 +2,25 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 from torch import Tensor
 
 from antn_lightning.ansatz.settings import Ansatz, with_order
-from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.checkpoint import Checkpoint
 from antn_lightning.errors import InputError
-from antn_lightning.estimators.blur import Blurred
 from antn_lightning.estimators.lanczos import lanczos_energy
 from antn_lightning.estimators.local_values import local_values
 from antn_lightning.estimators.observables import Observables
-from antn_lightning.estimators.sampling import Batch, Sampler, Stream
 from antn_lightning.estimators.statistics import energy_metrics, shifted
-from antn_lightning.physics.convert import as_hamiltonian
+from antn_lightning.physics.convert import as_hamiltonian, saved_hamiltonian
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.space import Mask
 from antn_lightning.physics.units import centred, largest_coefficient
-from antn_lightning.state import saved_hamiltonian
-from antn_lightning.training import diagnosis
+from antn_lightning.samplers.streams import Batch, Source, Stream
+from antn_lightning.training import diagnosis, lower_states
 from antn_lightning.training.objective import Objective, Scheduler
 from antn_lightning.training.optimizers.settings import Optimizer
 from antn_lightning.training.optimizers.update import Residuals
@@ -32,7 +30,12 @@ from antn_lightning.training.starts.conservation import (
     require_symmetries,
 )
 from antn_lightning.training.starts.ground_state import GroundStateFinder
+from antn_lightning.training.starts.levels import LevelFinder
 from antn_lightning.uncertainty import relative_error, with_error
+from antn_lightning.wavefunction import Wavefunction
+
+# A further term of the loss, which adds to the residuals of the energy.
+Term = Callable[[Wavefunction, Batch, Residuals], Residuals]
 
 
 class VMC(Objective):
@@ -49,8 +52,12 @@ class VMC(Objective):
     """
 
     name, selected_by, metric = "vmc", "hamiltonian", "energy"
-    file_settings: ClassVar[tuple[str, ...]] = ("hamiltonian.edges", "hamiltonian.terms")
+    file_settings = ("hamiltonian.edges", "hamiltonian.terms", "orthogonal_to[]")
+    remedy = (
+        "Raise trainer.max_steps or data.batch_size, and end at a lower rate."  # for an overlap
+    )
     hamiltonian: Hamiltonian
+    lower: list[lower_states.LowerState] | None = None
     columns: tuple[str, ...] = (
         "energy",
         "energy_error",
@@ -92,15 +99,26 @@ class VMC(Objective):
         self.space.require_conserved(self.operator)
         require_symmetries(ansatz.symmetry, hamiltonian)
         require_mask_fits(self.space, ansatz.symmetry, lattice, self.operator)
+        self.terms: list[Term] = []
 
     def problem(self) -> dict[str, Any]:
-        return {"hamiltonian": self.hamiltonian}
+        lower = {} if self.lower is None else {"orthogonal_to": [s.digest for s in self.lower]}
+        return {"hamiltonian": self.hamiltonian} | lower
 
     @classmethod
     def saved_problem(cls, header: dict[str, Any]) -> dict[str, Any]:
-        return {"hamiltonian": saved_hamiltonian(header)}
+        lower = {"orthogonal_to": header["lower_paths"]} if "lower_paths" in header else {}
+        return {"hamiltonian": saved_hamiltonian(header)} | lower
+
+    def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
+        super().on_save_checkpoint(checkpoint)
+        if self.lower is not None:
+            checkpoint["antn"]["lower_paths"] = [state.path for state in self.lower]
 
     def start_finder(self) -> GroundStateFinder:
+        if self.lower or self.lower is not None and any(self.ansatz.symmetry.wanted(self.lattice)):
+            lower = [state.psi for state in self.lower]
+            return LevelFinder(self.hamiltonian, self.ansatz, self.space, self.seed, lower)
         is_frozen = self.optimizer_settings.mps_lr_scale == 0
         return GroundStateFinder(self.hamiltonian, self.ansatz, self.space, self.seed, is_frozen)
 
@@ -108,35 +126,45 @@ class VMC(Objective):
         """Return the local energies less the Hamiltonian's constant."""
         return local_values(psi, self._centred, x)
 
-    def source(self, psi: Wavefunction, training: bool) -> Sampler:
+    def source(self, psi: Wavefunction, training: bool) -> Source:
         settings = self.optimizer_settings
-        if training and not settings.blur:
-            return psi
-        return Blurred(psi.in_bfloat16() if training and settings.bfloat16 else psi, self._centred)
+        if not training:
+            return psi.along(self.operator)
+        rounded = psi.in_bfloat16() if settings.bfloat16 else psi
+        return rounded.blurred(self._centred) if settings.blur else psi
 
     def metrics(self) -> dict[str, float]:
         energy = shifted(self.moments.estimate(self.psi.dtype), self.operator.trace_mean)
         return energy_metrics(energy, self.lattice.n_sites, self.operator.trace_mean)
 
     def residuals(self, psi: Wavefunction, batch: Batch) -> Residuals:
-        psi = psi.in_bfloat16() if self.optimizer_settings.bfloat16 else psi
-        found = super().residuals(psi, batch)
-        if (reference := self.start.summary.get("reference_energy")) is None:
-            return found
-        compared = {
-            "reference_per_site": reference / self.lattice.n_sites,
-            "relative_error": relative_error(found.loss, reference, self.operator.trace_mean),
-        }
-        return found._replace(metrics=found.metrics | compared)
+        rounded = psi.in_bfloat16() if self.optimizer_settings.bfloat16 else psi
+        found = super().residuals(rounded, batch)
+        if (reference := self.start.summary.get("reference_energy")) is not None:
+            compared = {
+                "reference_per_site": reference / self.lattice.n_sites,
+                "relative_error": relative_error(found.loss, reference, self.operator.trace_mean),
+            }
+            found = found._replace(metrics=found.metrics | compared)
+        for term in self.terms:
+            found = term(psi, batch, found)
+        return found
 
     def more_results(self, data: Any) -> dict[str, Any]:
         found = {}
+        if self.lower is not None:
+            samples = data.monte_carlo(Stream.OVERLAPS), self.overlap_samples(data)
+            with self.runner.phase("overlaps"):
+                found = lower_states.compared(self.psi, self.metrics(), self.lower, *samples)
         if n_samples := self.observables.lanczos_samples:
             energy, monte_carlo = self.metrics()["energy"], data.monte_carlo(Stream.LANCZOS)
             with self.runner.phase("Lanczos step"):
                 step = lanczos_energy(self.psi, self.operator, energy, monte_carlo, n_samples)
-            found = {"lanczos_energy": step.mean, "lanczos_energy_error": step.error}
+            found |= {"lanczos_energy": step.mean, "lanczos_energy_error": step.error}
         return found | super().more_results(data)
+
+    def overlap_samples(self, data: Any) -> int:
+        return data.test_size
 
     def _accumulate(self, psi: Wavefunction, batch: Batch) -> Tensor:
         is_overridden = type(self).local_values is not VMC.local_values
@@ -148,9 +176,13 @@ class VMC(Objective):
             self._first_batch = batch
 
     def warnings(self, result: Mapping[str, Any]) -> list[str]:
+        of_gap = [] if self.lower is None else lower_states.gap_warnings(result, self.remedy)
+        return [*of_gap, *self.energy_warnings(result)]
+
+    def energy_warnings(self, result: Mapping[str, Any]) -> list[str]:
         offset, psi = self.operator.trace_mean, self.psi
         fast_fall = diagnosis.FAST_FALL * abs(result["energy"] - offset)
-        n_images = psi.n_images * (1 + psi.network.first_up)
+        n_images = psi.n_images * (1 + abs(self.antn.flip_sign))
         return [
             *diagnosis.out_of_bounds(result, self.history.first, offset),
             *diagnosis.collapsed(self._first_batch, self._centred, result["variance"], n_images),
@@ -183,4 +215,10 @@ class VMC(Objective):
             lines += [("relative error", f"{excess:z.4%}")] * math.isfinite(excess)
         if result.get("v_score") is not None and math.isfinite(result["v_score"]):
             lines.append(("V-score", f"{result['v_score']:.2e}"))
-        return lines
+        if "gap" in result:
+            lines.append(("gap", with_error(result["gap"], result["gap_error"])))
+        label = "overlap" + " before the step" * bool(result.get("plan", {}).get("network"))
+        return lines + [
+            (label, f"{with_error(entry['mean'], entry['error'])}   with {entry['run']}")
+            for entry in result.get("overlaps", ())
+        ]

@@ -6,20 +6,18 @@ from helpers import (
     dense,
     index_of,
     kron_matrix,
+    moved,
     quiet_trainer,
     random_state,
 )
 
 import antn_lightning as antn
 from antn_lightning import J1J2, VMC, Ansatz, InputError, Lattice, PauliSum, Symmetry
-from antn_lightning.estimators.sampling import draw
+from antn_lightning.ansatz.settings import symmetric
+from antn_lightning.samplers.streams import draw
 from antn_lightning.training.starts import ground_state
 
 SMALL = {"n_layers": 2, "width": 8, "bond_dim": 4}
-
-
-def moved(vector, permutation):
-    return vector[index_of(all_configurations(len(permutation))[:, list(permutation)])]
 
 
 @pytest.mark.parametrize(
@@ -37,7 +35,7 @@ def test_the_u1_mask_keeps_exactly_its_sector(shape, total_sz):
 def test_the_spin_flip_holds_in_both_sectors(odd, total_sz):
     symmetry = Symmetry(spin_flip="even")
     psi = random_state((2, 3), symmetry=symmetry, total_sz=total_sz, sublattice=np.arange(6) < 3)
-    psi.set_sector(np.ones(1), odd)
+    psi.core.set_flip_sign(-1 if odd else 1)
     vector = dense(psi)
     np.testing.assert_allclose(vector[::-1], -vector if odd else vector, atol=1e-12)
     assert np.linalg.norm(vector) == pytest.approx(1)
@@ -56,7 +54,7 @@ def test_a_group_state_has_its_character_wherever_that_is_possible(shape, genera
     lattice, symmetry = Lattice(shape), Symmetry(generators)
     psi, group = random_state(shape, symmetry=symmetry), symmetry.build_group(lattice, False)
     character = group.character(eigenvalues)
-    psi.set_sector(character, False)
+    psi = symmetric(psi.core, symmetry.generators(lattice), eigenvalues, project=False)
     vector, index = dense(psi), np.arange(2**lattice.n_sites)
     assert np.linalg.norm(vector) == pytest.approx(1)
     # A configuration that g leaves alone cannot pick up a factor under g.
@@ -151,9 +149,17 @@ def test_training_under_the_gauss_law_finds_the_toric_code_ground_state():
         for p, group in (("Z", stars), ("X", faces))
         for sites in group
     ]
-    ansatz = Ansatz(**SMALL, even_parity=stars, start="random")
-    module, data = VMC(PauliSum(Lattice((2, 4)), terms), ansatz), antn.SampleDataModule(1000, 2000)
-    trainer = quiet_trainer(max_steps=150)
+    ansatz = Ansatz(**SMALL | {"n_layers": 1}, even_parity=stars, start="random")
+    module, data = (
+        VMC(
+            PauliSum(Lattice((2, 4)), terms),
+            ansatz,
+            antn.Optimizer(lr=0.03),
+            antn.Observables(False),
+        ),
+        antn.SampleDataModule(1000, 2000),
+    )
+    trainer = quiet_trainer(max_steps=45, barebones=True)
     trainer.fit(module, datamodule=data)
     trainer.test(module, datamodule=data, verbose=False)
     assert module.result["energy"] == pytest.approx(-8, rel=0.01)

@@ -24,7 +24,7 @@ class Spy(Callback):
 
 
 def train(module, *callbacks, steps=1, ckpt_path=None, **settings):
-    trainer = quiet_trainer(max_steps=steps, callbacks=list(callbacks), **settings)
+    trainer = quiet_trainer(max_steps=steps, callbacks=list(callbacks), barebones=True, **settings)
     trainer.fit(module, antn.SampleDataModule(101), ckpt_path=ckpt_path)
     return trainer
 
@@ -40,7 +40,7 @@ def test_the_gradient_does_not_depend_on_the_micro_batch():
     spy, largest = Spy(), []
     for settings in ({}, {"micro_batch_size": 3}, {"memory_gb": 1e-6}):
         module, sizes = tiny(), []
-        module.psi.register_forward_pre_hook(lambda _, x, sizes=sizes: sizes.append(len(x[0])))
+        module.antn.register_forward_pre_hook(lambda _, x, sizes=sizes: sizes.append(len(x[0])))
         train(module, GradientAccumulation(**settings), spy, precision=64)
         largest.append(max(sizes))
     assert largest[0] > 3 and largest[1:] == [3, 1]
@@ -53,7 +53,7 @@ def saved(path, **ansatz):
     trainer = train(source)
     scramble(source.psi)
     trainer.save_checkpoint(path)
-    return source.psi.state_dict()
+    return source.antn.state_dict()
 
 
 @pytest.mark.parametrize("backbone", ["pixelcnn", "transformer"])
@@ -64,8 +64,10 @@ def test_transfer_takes_the_backbone_and_starts_the_last_layer_afresh(tmp_path, 
     train(fresh, steps=0)
     taken = [name for name in source if ".backbone." in name and ".position." not in name]
     assert taken
-    for name, value in module.psi.state_dict().items():
-        assert torch.equal(value, (source if name in taken else fresh.psi.state_dict())[name]), name
+    for name, value in module.antn.state_dict().items():
+        assert torch.equal(value, (source if name in taken else fresh.antn.state_dict())[name]), (
+            name
+        )
 
 
 @pytest.mark.parametrize("bond_dim", [1, 2])
@@ -75,23 +77,23 @@ def test_transfer_takes_a_shared_head_only_for_the_same_kind_of_mps(tmp_path, bo
     module = tiny(bond_dim=bond_dim, **settings)
     train(module, TransferLearning(str(path)), steps=0)
     assert torch.equal(
-        module.psi.network.backbone.odd.weight, source["network.backbone.odd.weight"]
+        module.antn.network.backbone.odd.weight, source["network.backbone.odd.weight"]
     )
     assert source["network.shared.linear.weight"].any()
     expected = source["network.shared.linear.weight"] * (bond_dim == 1)
-    assert torch.equal(module.psi.network.shared.linear.weight, expected)
+    assert torch.equal(module.antn.network.shared.linear.weight, expected)
 
 
 def test_transfer_with_the_last_layer_gives_the_same_state(tmp_path):
     source, module = saved(path := tmp_path / "source.ckpt"), tiny((2, 2))
     train(module, TransferLearning(str(path), last_layer=True), steps=0)
-    torch.testing.assert_close(module.psi.state_dict(), source, rtol=0, atol=0)
+    torch.testing.assert_close(module.antn.state_dict(), source, rtol=0, atol=0)
 
 
 def test_a_resumed_run_ignores_its_source(tmp_path):
     source, module = saved(path := tmp_path / "own.ckpt"), tiny((2, 2), j2=0.2)
     train(module, TransferLearning("deleted long ago"), ckpt_path=path)
-    torch.testing.assert_close(module.psi.state_dict(), source, rtol=0, atol=0)
+    torch.testing.assert_close(module.antn.state_dict(), source, rtol=0, atol=0)
 
 
 def test_a_source_of_another_width_is_refused(tmp_path):

@@ -14,9 +14,9 @@ from helpers import dot, kron_matrix
 import antn_lightning as antn
 from antn_lightning import progress
 from antn_lightning.cli import main
-from antn_lightning.estimators.blur import Blurred
 from antn_lightning.progress import tracked
 from antn_lightning.runs import progress_bar
+from antn_lightning.samplers.blurred import Blurred
 from antn_lightning.training import vmc
 
 NEAREST = [(0, 1), (1, 2), (3, 4), (4, 5), (0, 3), (1, 4), (2, 5)]
@@ -137,7 +137,7 @@ def test_the_bar_moves_inside_a_long_step_and_a_slow_run_says_so(tmp_path, monke
         return real(*args)
 
     monkeypatch.setattr(vmc, "local_values", slow)
-    monkeypatch.setattr(Blurred, "weighed", partialmethod(slow, real=Blurred.weighed))
+    monkeypatch.setattr(Blurred, "_weigh", partialmethod(slow, real=Blurred._weigh))
     monkeypatch.setattr(progress, "LOG_FILE_SECONDS", 0)
     monkeypatch.setattr(progress_bar, "_DELAY_SECONDS", 0)
     for name in ("_LONG_STEP_SECONDS", "_FORECAST_AFTER_SECONDS", "_SLOW_RUN_SECONDS"):

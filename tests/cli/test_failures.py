@@ -20,9 +20,9 @@ from cli.commands import (
 )
 
 from antn_lightning import files
-from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.ansatz.antn import ANTN
 from antn_lightning.cli import main
-from antn_lightning.estimators import blur
+from antn_lightning.samplers import blurred
 from antn_lightning.training import vmc
 
 
@@ -134,8 +134,8 @@ def test_a_step_without_a_finite_energy_changes_nothing(tmp_path, monkeypatch, c
 
 
 def test_a_gradient_that_stays_infinite_stops_the_run(tmp_path, monkeypatch, capsys):
-    real = Wavefunction.forward
-    monkeypatch.setattr(Wavefunction, "forward", lambda self, x: real(self, x) * math.inf)
+    real = ANTN.forward
+    monkeypatch.setattr(ANTN, "forward", lambda self, x: real(self, x) * math.inf)
     assert fit(tmp_path, "--trainer.max_steps=50", "--checkpoints.every_seconds=0") == 1
     assert "10 steps in a row were not finite" in capsys.readouterr().err
     assert checkpoint(tmp_path)["global_step"] == 0 and weights(tmp_path).isfinite().all()
@@ -148,21 +148,21 @@ def test_weights_that_overflow_reach_no_checkpoint(tmp_path, capsys):
 
 
 def test_a_measurement_that_is_not_finite_is_no_result(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(blur, "amplitude_ratio", lambda top, bottom: math.nan * top)
+    monkeypatch.setattr(blurred, "amplitude_ratio", lambda top, bottom: math.nan * top)
     assert fit(tmp_path, "--trainer.max_steps=1") == 1
     assert "energy is not finite" in capsys.readouterr().err
     assert not (tmp_path / "result.json").exists()
 
 
 def limit_memory(monkeypatch, rows):
-    real = Wavefunction.forward
+    real = ANTN.forward
 
     def forward(self, x):
         if len(x) > rows:
             torch.empty(2**60, dtype=torch.int8)  # the allocator's own error
         return real(self, x)
 
-    monkeypatch.setattr(Wavefunction, "forward", forward)
+    monkeypatch.setattr(ANTN, "forward", forward)
 
 
 def test_running_out_of_memory_shrinks_the_micro_batch(tmp_path, monkeypatch, capsys):

@@ -21,9 +21,9 @@ from cli.commands import (
 
 from antn_lightning import SampleDataModule
 from antn_lightning.cli import main, session
-from antn_lightning.estimators.large_bond import LargeBondState
 from antn_lightning.progress import progress_bar
-from antn_lightning.training.auto import data, plan
+from antn_lightning.samplers.pairs import PairSource
+from antn_lightning.training.budget import stages, symmetry
 from antn_lightning.training.starts import ground_state
 from benchmarks.kills import survive
 
@@ -104,12 +104,12 @@ def test_a_signal_during_dmrg_waits_for_the_step_at_which_dmrg_saves(run, unbrok
 def test_a_budget_resumes_from_a_signal_while_it_draws_its_pool(run, monkeypatch):
     settings = "--model.hamiltonian.lattice.shape=[2,3]", "--model.ansatz.bond_dim=2"
     settings += "--budget=1h", "--trainer.max_steps=2", "--data.test_size=64"
-    monkeypatch.setattr(plan, "_MOST_PROBES", 64)
-    monkeypatch.setattr(data, "_MOST_POOL", 256)
+    monkeypatch.setattr(symmetry, "_MOST_SAMPLES", 64)
+    monkeypatch.setattr(stages, "_MOST_POOL", 256)
     with monkeypatch.context() as patch:
-        real = LargeBondState.draw_edges
+        real = PairSource.pairs
         patch.setattr(
-            LargeBondState, "draw_edges", lambda *a: signal.raise_signal(signal.SIGUSR1) or real(*a)
+            PairSource, "pairs", lambda *a: signal.raise_signal(signal.SIGUSR1) or real(*a)
         )
         assert fit(run, *settings, config="conf/auto.yaml") == 138
     assert fit(run, *settings, config="conf/auto.yaml") == 0
@@ -130,7 +130,7 @@ def test_a_signal_after_the_last_sample_leaves_the_result(run, unbroken, monkeyp
 
 
 def test_lightning_never_handles_a_signal(run, monkeypatch):
-    """Its handler would be in place while the loaders are made, when a budget draws its pool."""
+    """Its handler would be in place while the loaders are made."""
     handlers, real = set(), SampleDataModule._loader
 
     def loader(*args):

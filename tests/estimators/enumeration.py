@@ -1,13 +1,16 @@
 """Monte Carlo without noise, and the matrices that the estimators are checked against."""
 
+from unittest import mock
+
 import numpy as np
 import torch
-from helpers import all_configurations, dense, dot, kron_matrix
+from helpers import Table, all_configurations, dense, dot, guided_state, index_of, kron_matrix
 
-from antn_lightning.ansatz.settings import mps_wavefunction
 from antn_lightning.estimators.local_values import local_values
-from antn_lightning.estimators.statistics import Moments
-from antn_lightning.mps.dense import from_dense
+from antn_lightning.estimators.monte_carlo import moments_for
+from antn_lightning.estimators.statistics import Moments, shifted
+from antn_lightning.samplers import guide
+from antn_lightning.wavefunction import Wavefunction
 
 
 class Enumeration:
@@ -19,11 +22,14 @@ class Enumeration:
         self.x = all_configurations(psi.n_sites)[weights > 0]
 
     def along(self, operator):
-        self.blur = operator
         return self
 
+    def expect(self, psi, operator, n_samples):
+        return self.average(
+            psi, n_samples, lambda psi, x: local_values(psi, operator, x)
+        ).estimate()
+
     def average(self, psi, n_samples, values, size=1, purpose=0, copies=1):
-        values = values or (lambda psi, x: local_values(psi, self.blur, x))
         x, weights = self.x, self.weights
         if copies == 2:
             a, b = torch.cartesian_prod(*[torch.arange(len(x))] * 2).T
@@ -35,8 +41,20 @@ class Enumeration:
 
 def exactly(vector):
     """Return a wavefunction with these amplitudes."""
-    tensors = from_dense(vector.astype(complex))
-    return mps_wavefunction(tensors, np.arange(len(tensors)))
+    return Wavefunction(Table(vector / np.linalg.norm(vector)))
+
+
+def guided_table(lattice, amplitude=None, **design):
+    """Return a lattice network's table, or this amplitude, under a narrow and untrained guide."""
+    with mock.patch.object(guide, "WIDTH", 4):
+        psi = guided_state(lattice, **design)
+    return calibrated(psi.with_amplitude(amplitude or Table(dense(psi))))
+
+
+def calibrated(psi):
+    """Tell a guided state its norm."""
+    psi.sampler.log_norm.fill_(2 * np.log(np.linalg.norm(dense(psi))))
+    return psi
 
 
 def mean(vector, matrix):
@@ -55,6 +73,21 @@ def near_ground_state(matrix, noise):
     vector[np.abs(vector) < 1e-10] = 0
     vector = vector * np.exp(noise * ([1, 1j] @ rng.standard_normal((2, len(vector)))))
     return vector / np.linalg.norm(vector)
+
+
+def repeated_means(psi, operator, repeats, n_samples):
+    """Return what `MonteCarlo.expect` would for so many seeds, from one draw of all samples."""
+    source, rows = psi.along(operator), range(repeats * n_samples)
+    batch, moments, estimates = source.batch((0,), rows), moments_for(source), []
+    values, weights = batch.values, batch.weights / batch.counts
+    if len(batch.x) < len(rows):  # It lists a repeated sample once.
+        place = np.searchsorted(index_of(batch.x), index_of(source.samples((0,), rows).x))
+        values, weights = values[place], weights[place]
+    for part in zip(values.split(n_samples), weights.split(n_samples), strict=True):
+        moments.reset()
+        moments.update(*part, torch.ones(n_samples))
+        estimates.append(shifted(moments.estimate(), operator.trace_mean))
+    return estimates
 
 
 def assert_coverage(estimates, truth):

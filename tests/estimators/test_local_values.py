@@ -5,11 +5,10 @@ from estimators.enumeration import exactly, ring_matrix
 from helpers import PAULI, all_configurations, amplitudes, dense, dot, kron_matrix, random_state
 
 from antn_lightning import J1J2, Lattice, Symmetry
-from antn_lightning.ansatz.wavefunction import TREE_SITES
-from antn_lightning.estimators import local_values as module
+from antn_lightning.amplitudes import base
 from antn_lightning.estimators.local_values import local_values, permuted_ratios
-from antn_lightning.estimators.sampling import draw
 from antn_lightning.physics.operator import Operator
+from antn_lightning.samplers.streams import draw
 
 TERMS = [
     *dot(0, 3),
@@ -47,7 +46,7 @@ def test_chunks_and_repeated_rows_change_nothing(monkeypatch):
     psi, operator = random_state((2, 3)), Operator(6, TERMS)
     vector, rows = dense(psi), [63, 5, 5, 0, 17, 63, 40]
     expected = (kron_matrix(6, TERMS) @ vector / vector)[rows]
-    monkeypatch.setattr(module, "_SPINS_AT_ONCE", 1)
+    monkeypatch.setattr(base, "_SPINS_AT_ONCE", 1)
     found = local_values(psi, operator, all_configurations(6)[rows])
     np.testing.assert_allclose(found, expected, rtol=1e-9)
 
@@ -81,7 +80,7 @@ def by_plain_passes(psi, terms, x):
 @pytest.mark.parametrize("backbone", ["pixelcnn", "transformer"])
 def test_large_lattices_agree_with_plain_passes(backbone, symmetry):
     lattice = Lattice((5, 6))
-    assert lattice.n_sites > TREE_SITES
+    assert lattice.n_sites > base.SMALL_SITES
     settings = {"backbone": backbone, "symmetry": symmetry, "order": "snake", "total_sz": 0}
     psi = random_state(lattice, sublattice=lattice.sublattice(), **settings)
     terms = TERMS + dot(0, 29) + dot(28, 29) + dot(11, 17) + dot(6, 7)

@@ -10,7 +10,6 @@ import torch
 from helpers import PAULI, all_configurations, amplitudes, dense, index_of, random_state
 
 from antn_lightning import InputError, Symmetry
-from antn_lightning.ansatz.tensors import as_mps
 from antn_lightning.estimators import shots
 
 X = all_configurations(4)
@@ -40,7 +39,7 @@ def test_every_shot_has_the_chance_of_the_rotated_vector(name, monkeypatch):
     monkeypatch.setattr(shots, "_SPINS_AT_ONCE", 2000)
     monkeypatch.setattr(shots, "_LISTED_SITES", 0)
     psi, (rows, matrix) = random_state((2, 2), **STATES[name]), every_shot()
-    assert (as_mps(psi) is not None) == name.endswith("mps")
+    assert (psi.as_mps() is not None) == name.endswith("mps")
     expected = np.abs(matrix @ dense(psi)) ** 2
     np.testing.assert_allclose(shots.log_chances(psi, rows).exp(), expected, atol=1e-12)
 
@@ -73,7 +72,7 @@ def test_simulated_shots_pass_a_chi_squared_test(name, monkeypatch):
 def test_an_mps_takes_any_basis_on_400_sites_and_a_network_is_refused():
     axes = torch.ones(20, 400, dtype=torch.int8)
     psi = random_state((1, 400), backbone="none", bond_dim=1).float()
-    psi.set_mps([np.array([0.5**0.5, -(0.5**0.5)]).reshape(1, 2, 1)] * 400)
+    psi.core.set_mps([np.array([0.5**0.5, -(0.5**0.5)]).reshape(1, 2, 1)] * 400)
     assert shots.draw_outcomes(psi, axes, (0,)).all()
     rows = shots.as_rows(2 * axes, axes)
     np.testing.assert_allclose(shots.log_chances(psi, rows), -400 * np.log(2), rtol=1e-5)

@@ -4,13 +4,19 @@ import numpy as np
 import pytest
 import scipy.stats
 import torch
-from estimators.enumeration import assert_coverage, exactly, mean, near_ground_state, ring_matrix
+from estimators.enumeration import (
+    assert_coverage,
+    exactly,
+    mean,
+    near_ground_state,
+    repeated_means,
+    ring_matrix,
+)
 from helpers import random_state
 
 from antn_lightning import J1J2, InputError, Lattice
 from antn_lightning.estimators import monte_carlo
 from antn_lightning.estimators.monte_carlo import MonteCarlo
-from antn_lightning.estimators.observables import expect
 from antn_lightning.estimators.statistics import Moments, energy_metrics, ratio_of_means, with_error
 
 
@@ -30,10 +36,10 @@ def test_moments_of_weighted_batches_equal_numpy_on_the_repeated_values():
 
 def test_the_error_of_a_weighted_mean_covers_the_truth_as_often_as_it_should():
     """Draw from a wide Gaussian, and weight it down to a unit one with mean 1."""
-    rng, estimates = np.random.default_rng(0), []
+    rng, moments, estimates = np.random.default_rng(0), Moments(), []
     for _ in range(400):
         values = 2 * rng.standard_normal(1000)
-        moments = Moments()
+        moments.reset()
         weights = np.exp(values**2 / 8 - (values - 1) ** 2 / 2)
         moments.update(*map(torch.from_numpy, (values, weights, np.ones(1000))))
         estimates.append(moments.estimate())
@@ -80,7 +86,7 @@ def test_energy_error_bars_cover_the_truth_as_often_as_they_should():
     matrix, operator = ring_matrix(4), J1J2(Lattice(4, "periodic")).operator
     vector = near_ground_state(matrix, 0.3)
     psi, energy = exactly(vector), mean(vector, matrix)
-    estimates = [expect(psi, operator, MonteCarlo((seed,)), 500) for seed in range(900)]
+    estimates = repeated_means(psi, operator, 900, 500)
     assert_coverage(estimates, energy)
     variance = mean(vector, matrix @ matrix) - energy**2
     assert np.mean([e.variance for e in estimates]) == pytest.approx(variance, rel=0.02)

@@ -13,15 +13,13 @@ from cli.commands import ROOT, Process
 from helpers import guided_state, quiet_trainer, random_state
 
 import antn_lightning as antn
-from antn_lightning.ansatz.blocked import BlockedMPS
+from antn_lightning.amplitudes.blocked import BlockedMPS
+from antn_lightning.amplitudes.projected import Projected
 from antn_lightning.estimators.local_values import local_values
-from antn_lightning.estimators.sampling import draw
-from antn_lightning.training.auto import data, plan, polish
-from antn_lightning.training.auto.descent import Descent
-from antn_lightning.training.auto.objective import AUTO, AutoVMC
-from antn_lightning.training.auto.symmetry import Projection
+from antn_lightning.samplers.streams import draw
+from antn_lightning.training.budget import stages, symmetry
+from antn_lightning.training.budget.objective import AUTO, AutoVMC
 from antn_lightning.training.starts import likelihood
-from antn_lightning.training.trainer.runner import SafeRunner
 
 ALL = antn.Observables(dimer=True, renyi="half", operators={"y": ["Y0 Y1"]}, lanczos_samples=8)
 ENERGY = antn.Observables(correlations=False)
@@ -84,7 +82,10 @@ MODULES = {
 }
 # Above 24 sites, local values resume from a cached prefix.
 LARGE = {"pixelcnn": "elementwise", "window": "shared"}
-GUIDED = {"real": {"is_even": True, "modulus": 1}, "wave": {"is_complex": True, "wave": [0.1] * 25}}
+GUIDED = {
+    "real": {"is_flip_symmetric": True, "modulus": 1},
+    "wave": {"is_complex": True, "wave": [0.1] * 25},
+}
 
 
 def numbers(value):
@@ -108,7 +109,7 @@ def train(name, device, strategy):
         num_sanity_val_steps=0,
     )
 
-    trainer.fit(module, samples)
+    module.run(trainer, samples, None)
     trainer.test(module, samples, verbose=False)
     trainer.save_checkpoint("last.ckpt")
     assert module.steps == (0 if "alone" in name else 2)
@@ -123,28 +124,25 @@ def resume_flips(backbone, device, _):
     return local_values(psi, operator, draw(psi, (0,), range(3))).cpu().numpy()
 
 
-def train_a_lattice_network(name, device, _):
+def train_a_lattice_network(name, device, strategy):
     model = antn.J1J2(antn.Lattice((5, 5), "cylinder"), j2=0.3)
-    psi = guided_state(model.lattice, **GUIDED[name]).to(device)
-    descent = Descent(psi, model.operator, 8, 0, SafeRunner())
-    with mock.patch.object(descent, "_fitters", [torch.optim.SGD(psi.guide.parameters())] * 2):
-        descent.step()  # Muon's bfloat16 would amplify the last bit
-    batch = polish.survey(psi, model.operator, (0,), 0).batch
-    mirror = [(model.lattice.symmetries("point")[0], False)]
-    chosen, psi = (
-        polish.best_projection(psi, batch, Projection([], []), mirror, 2),
-        psi.projected(mirror, [1]),
-    )
-    x = draw(psi, (0,), range(2))
-    values = local_values(psi, model.operator, x).cpu().numpy()
-    return np.concatenate([values, batch.weights.cpu(), [chosen.kept]])
+    module = antn.VMC(model, ansatz(), antn.Optimizer("sr"), ENERGY, seed=0)
+    with mock.patch("torch.optim.Muon", lambda weights, **_: torch.optim.SGD(weights)):
+        module.use(guided_state(model.lattice, **GUIDED[name]))  # Muon would amplify the last bit
+    trainer = quiet_trainer(strategy=strategy, accelerator="auto", max_steps=1, precision=64)
+    trainer.fit(module, antn.SampleDataModule(8))
+    psi, mirror = module.psi.to(device), [(model.lattice.symmetries("point")[0], False)]
+    (sector,) = symmetry.Images(psi, model.operator, None, (0,), 4).sectors(mirror, [1])
+    psi = psi.with_amplitude(Projected(psi.base, mirror, [1]))
+    batch = psi.along(model.operator).batch((0,), range(2))
+    return np.concatenate([batch.values.cpu(), batch.weights.cpu(), [sector.weight, sector.energy]])
 
 
 def count_pieces(device, simulation):
     """Return the launches and waits for few samples and for many, and the rows of a piece."""
     psi, found = random_state((1, 25), backbone="none").to(device), []
     operator = antn.TransverseIsing(antn.Lattice(25)).operator
-    with mock.patch.object(psi.network, "_tile", 16):
+    with mock.patch.object(psi.base.network, "_tile", 16):
         for size in (8, 64):
             simulation.launches.clear()
             simulation.waits.clear()
@@ -168,7 +166,7 @@ def planted_faults(device):
 def simulate(folder):
     from benchmarks.simulated_device import DEVICE, simulation, strategy
 
-    data._MOST_POOL, plan._MOST_PROBES = 512, 64
+    stages._MOST_POOL, symmetry._MOST_SAMPLES = 512, 64
     likelihood._STEPS, likelihood._MOST_CHECKS = 2, 1
     found = {}
     for name in MODULES | LARGE | GUIDED:
@@ -214,7 +212,7 @@ def outer_products_that_reach_triton():
     registry._register_all_overrides()
     for _ in range(2):
         torch.bmm(torch.ones(1, 2, 1), torch.ones(1, 1, 2))
-        importlib.reload(antn.ansatz.products)
+        importlib.reload(importlib.import_module("antn_lightning.amplitudes.matmul"))
     print(len(calls))
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import TINY, all_configurations, amplitudes, dense, kron_matrix, scramble
+from scipy.linalg import cho_factor, cho_solve
 
 from antn_lightning import (
     J1J2,
@@ -15,7 +16,6 @@ from antn_lightning import (
     Target,
 )
 from antn_lightning.estimators.local_values import local_values
-from antn_lightning.estimators.sampling import draw_batch
 from antn_lightning.training.optimizers.update import Residuals
 
 H = J1J2(Lattice((2, 3)), j2=0.5)
@@ -35,7 +35,7 @@ def flat(tensors):
 def residuals_of(module, key, size):
     """Return the residuals of a batch like the DataModule's."""
     listed, source = module.exact_sum(training=True), module.source(module.psi, training=True)
-    batch = listed.support(range(len(listed))) if listed else draw_batch(source, key, range(size))
+    batch = listed.support(range(len(listed))) if listed else source.batch(key, range(size))
     return module.residuals(module.psi, batch)
 
 
@@ -115,12 +115,14 @@ def test_spring_equals_the_dense_formula_in_parameter_space(settings):
         residuals = residuals_of(module, (step,), 30)
         x, w, e = residuals.x, residuals.weights.numpy(), residuals.values.numpy()
         parts = torch.view_as_real(module.psi(x)).T.flatten()
-        o = np.array([flat(torch.autograd.grad(v, parameters, retain_graph=True)) for v in parts])
+        rows = torch.eye(len(parts)).to(parts)
+        o = torch.autograd.grad(parts, parameters, rows, is_grads_batched=True)
+        o = torch.cat([block.flatten(1) for block in o], 1).numpy()
         o = o.reshape(2, len(x), -1)
         o = (np.sqrt(w)[:, None] * (o - (w @ o)[:, None])).reshape(2 * len(x), -1)
         force = o.T @ (np.sqrt(w) * np.stack([e.real, e.imag])).ravel()
         metric = o.T @ o + 0.01 * np.eye(o.shape[1])
-        previous = np.linalg.solve(metric, force + 0.01 * 0.7 * previous)
+        previous = cho_solve(cho_factor(metric), force + 0.01 * 0.7 * previous)
         before = flat(p.detach() for p in parameters)
         np.testing.assert_allclose(gradient(module, residuals, optimizer), previous, atol=1e-8)
         optimizer.step()
@@ -163,7 +165,7 @@ def test_clipping_bounds_the_outliers_and_leaves_the_energy_alone():
 def test_bfloat16_blurs_the_energies_of_training_a_little_and_no_others(order):
     hamiltonian, ansatz = J1J2(Lattice((5, 6)), j2=0.5), Ansatz(**TINY, order=order, start="random")
     fine, coarse = (VMC(hamiltonian, ansatz, Optimizer(bfloat16=on)) for on in (False, True))
-    batch = draw_batch(scramble(fine.psi, size=0.02), (0,), range(32))
+    batch = scramble(fine.psi, size=0.02).batch((0,), range(32))
     scramble(coarse.psi, size=0.02)
     exact, blurred = (module.residuals(module.psi, batch).values for module in (fine, coarse))
     assert 1e-4 < (blurred - exact).norm() / exact.norm() < 0.05

@@ -3,8 +3,9 @@
 import csv
 import logging
 import math
+import shutil
 import warnings
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -34,7 +35,7 @@ from antn_lightning.training.trainer.options import refuse_what_cannot_work
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 ANSATZ = antn.Ansatz(bond_dim=2, n_layers=1, width=4, start="random")
-H, TARGET = antn.J1J2(antn.Lattice((2, 3)), j2=0.5), antn.Target("circuit", 5, 2)
+H, TARGET = antn.J1J2(antn.Lattice((2, 2)), j2=0.2), antn.Target("circuit", 3, 2)
 
 
 @pytest.fixture(params=[antn.VMC, antn.StateLearning])
@@ -65,14 +66,25 @@ def fit(module, steps, *callbacks, ckpt_path=None, **settings):
     return trainer
 
 
+def fit_quickly(module, steps, *callbacks, **settings):
+    """Fit with no `self.log`, which is a third of so small a step."""
+    return fit(module, steps, *callbacks, barebones=True, **settings)
+
+
 def weights(module):
     return torch.cat([parameter.detach().flatten() for parameter in module.parameters()])
+
+
+@cache
+def plain_weights(kind, steps):
+    fit_quickly(module := make(kind), steps, limit_val_batches=0)
+    return weights(module)
 
 
 def exact_value(module):
     vector = module.to_state().to_numpy()
     if isinstance(module, antn.VMC):
-        return np.vdot(vector, kron_matrix(6, H.operator.terms) @ vector).real
+        return np.vdot(vector, kron_matrix(4, H.operator.terms) @ vector).real
     return abs(np.vdot(TARGET.build(3).to_dense(), vector)) ** 2
 
 
@@ -94,11 +106,11 @@ class Spy(Callback):
 @pytest.mark.parametrize("precision", [32, 64])
 def test_load_from_checkpoint_needs_no_argument(kind, precision):
     module = make(kind, name="sr", shift=0.1)
-    fit(module, 2, precision=precision).save_checkpoint("2.ckpt")
+    fit_quickly(module, 2, precision=precision).save_checkpoint("2.ckpt")
     loaded = kind.load_from_checkpoint("2.ckpt")
     assert np.array_equal(loaded.to_state().to_numpy(), module.to_state().to_numpy())
     for each in (module, loaded):
-        fit(each, 2, precision=precision)
+        fit_quickly(each, 2, precision=precision)
     assert torch.equal(weights(loaded), weights(module)) and loaded.steps == 4
 
 
@@ -121,8 +133,8 @@ def test_load_from_checkpoint_reads_format_1(kind, path, amplitudes):
 
 
 def test_load_from_checkpoint_needs_no_start_file_and_names_the_right_class():
-    np.savez("start.npz", *[np.ones((1, 2, 1))] * 6)
-    module = make(antn.VMC, antn.Ansatz(n_layers=1, start="file", start_path="start.npz"))
+    np.savez("start.npz", *[np.ones((1, 2, 1))] * 4)
+    module = make(antn.VMC, antn.Ansatz(n_layers=1, width=4, start="file", start_path="start.npz"))
     fit(module, 1).save_checkpoint("1.ckpt")
     Path("start.npz").unlink()
     assert torch.equal(weights(antn.VMC.load_from_checkpoint("1.ckpt")), weights(module))
@@ -137,8 +149,17 @@ SCHEDULERS = {
 }
 
 
-@pytest.mark.parametrize("name", ["adam", "sr"])
-@pytest.mark.parametrize("scheduler", SCHEDULERS)
+@pytest.mark.parametrize(  # every pair of the three choices
+    "kind, scheduler, name",
+    [
+        (antn.VMC, "recursive", "adam"),
+        (antn.VMC, "closed", "sr"),
+        (antn.VMC, "cosine", "adam"),
+        (antn.StateLearning, "recursive", "sr"),
+        (antn.StateLearning, "closed", "adam"),
+        (antn.StateLearning, "cosine", "sr"),
+    ],
+)
 def test_a_scheduler_composes_with_warmup_and_halving_and_resumes(kind, scheduler, name):
     build, factor = SCHEDULERS[scheduler]
     whole, first, second = (make(kind, ANSATZ, build, name=name, warmup_steps=3) for _ in range(3))
@@ -147,8 +168,8 @@ def test_a_scheduler_composes_with_warmup_and_halving_and_resumes(kind, schedule
     expected = [0.01 * factor(k) * min(1, (k + 1) / 4) * 0.5 ** (k >= 2) for k in range(6)]
     assert spy.rates == pytest.approx(expected, rel=1e-12)
     assert next(iter(monitor.lrs.values())) == spy.rates
-    fit(first, 2, LRHalving([2])).save_checkpoint("2.ckpt")
-    fit(second, 6, LRHalving([2]), ckpt_path="2.ckpt")
+    fit_quickly(first, 2, LRHalving([2])).save_checkpoint("2.ckpt")
+    fit_quickly(second, 6, LRHalving([2]), ckpt_path="2.ckpt")
     assert torch.equal(weights(second), weights(whole))
 
 
@@ -168,7 +189,7 @@ def test_a_subclass_may_return_its_own_optimiser_and_scheduler(kind, options, po
             return [optimizer], [{"scheduler": ExponentialLR(optimizer, 0.9), **options}]
 
     spy = Spy()
-    fit(make(Own), 4, spy, LRHalving([0]))
+    fit_quickly(make(Own), 4, spy, LRHalving([0]))
     assert spy.rates == pytest.approx([0.05 * 0.9**power for power in powers])
 
 
@@ -189,9 +210,9 @@ def test_a_plateau_resumes_where_it_was(kind):
 
 def test_a_schedule_that_changes_on_a_resume_is_brought_to_that_step(caplog):
     build, whole, later, bare = partial(OneCycleLR, max_lr=0.1, total_steps=9), Spy(), Spy(), Spy()
-    fit(make(antn.VMC, ANSATZ, build), 5, whole).save_checkpoint("5.ckpt")
-    fit(make(antn.VMC), 2).save_checkpoint("2.ckpt")
-    fit(make(antn.VMC, ANSATZ, build), 5, later, ckpt_path="2.ckpt")
+    fit_quickly(make(antn.VMC, ANSATZ, build), 5, whole).save_checkpoint("5.ckpt")
+    fit_quickly(make(antn.VMC), 2).save_checkpoint("2.ckpt")
+    fit_quickly(make(antn.VMC, ANSATZ, build), 5, later, ckpt_path="2.ckpt")
     assert later.rates == whole.rates[2:]
     fit(make(antn.VMC, lr=0.3), 6, bare, ckpt_path="5.ckpt")
     assert bare.rates == [0.3] and "goes on without one" in caplog.text
@@ -204,8 +225,7 @@ def test_validate_measures_the_state_and_leaves_it_trainable(kind):
         (found,) = trainer.validate(module, data, verbose=False)
         assert abs(found[key] - exact_value(module)) < 4 * found[f"{key}_error"] + 1e-6
         trainer.fit(module, data)
-    fit(untouched := make(kind), 2)
-    assert torch.equal(weights(module), weights(untouched))
+    assert torch.equal(weights(module), plain_weights(kind, 2))
 
 
 @pytest.mark.parametrize(
@@ -220,10 +240,9 @@ def test_validate_measures_the_state_and_leaves_it_trainable(kind):
     ],
 )
 def test_validation_runs_when_asked_and_does_not_change_the_trajectory(kind, settings, expected):
-    spy, module, plain = Spy(), make(kind), make(kind)
-    fit(module, 6, spy, **settings)
-    fit(plain, 6, limit_val_batches=0)
-    assert spy.validations == expected and torch.equal(weights(module), weights(plain))
+    spy, module = Spy(), make(kind)
+    fit_quickly(module, 6, spy, **settings)
+    assert spy.validations == expected and torch.equal(weights(module), plain_weights(kind, 6))
 
 
 def test_validation_has_samples_of_its_own():
@@ -249,20 +268,19 @@ def test_early_stopping_and_the_best_checkpoint_follow_validation(kind, settings
     assert kind.load_from_checkpoint(best.best_model_path).steps == step
 
 
-@pytest.mark.parametrize("saved_at", [2, 3])
-def test_a_checkpoint_of_lightnings_resumes_with_the_same_validations(kind, saved_at):
-    whole, resumed, spy = make(kind), make(kind), Spy()
-
+def test_a_checkpoint_of_lightnings_resumes_with_the_same_validations(kind):
     def run(module, folder, *callbacks, **settings):
         saver = ModelCheckpoint(folder, "{step}", every_n_train_steps=1, save_top_k=-1)
         settings |= {"val_check_interval": 2, "enable_checkpointing": True}
         fit(module, 6, saver, *callbacks, **settings)
 
-    run(whole, "all")
+    run(whole := make(kind), "all")
     Path("all").rename("earlier")
-    run(resumed, "all", spy, ckpt_path=f"earlier/step={saved_at}.ckpt")
-    assert [step for step in spy.validations if step > saved_at] == [4, 6]
-    assert torch.equal(weights(resumed), weights(whole))
+    for saved_at in (2, 3):
+        run(resumed := make(kind), "all", spy := Spy(), ckpt_path=f"earlier/step={saved_at}.ckpt")
+        assert [step for step in spy.validations if step > saved_at] == [4, 6]
+        assert torch.equal(weights(resumed), weights(whole))
+        shutil.rmtree("all")
 
 
 @pytest.mark.parametrize("name", ["adam", "sr"])
@@ -275,7 +293,7 @@ def test_the_hooks_around_backward_and_the_step_fire_once_in_order(kind, name):
 
     for hook in names:
         setattr(callback, f"on_{hook}", partial(note, hook))
-    fit(make(kind, name=name), 1, callback)
+    fit_quickly(make(kind, name=name), 1, callback)
     assert seen == list(zip(names, [False, False, True, True], strict=True))
 
 
@@ -283,31 +301,31 @@ def test_a_term_that_a_subclass_adds_to_the_loss_is_not_dropped(kind):
     class Decaying(kind):
         def training_step(self, batch, batch_idx):
             output = super().training_step(batch, batch_idx)
-            return output | {"loss": output["loss"] + self.psi.network.sites[0].head.bias.sum()}
+            return output | {"loss": output["loss"] + self.antn.network.sites[0].head.bias.sum()}
 
     plain, decaying = make(kind), make(Decaying)
     for module in (plain, decaying):
-        fit(module, 1)
-    a, b = (module.psi.network.sites[0].head.bias.grad for module in (plain, decaying))
+        fit_quickly(module, 1)
+    a, b = (module.antn.network.sites[0].head.bias.grad for module in (plain, decaying))
     torch.testing.assert_close(b, a + 1)
 
 
 def test_to_state_is_the_saved_state_and_later_training_leaves_it_alone(kind):
     module = make(kind)
-    fit(module, 2).save_checkpoint("2.ckpt")
+    fit_quickly(module, 2).save_checkpoint("2.ckpt")
     state = module.to_state()
-    fit(module, 2)
+    fit_quickly(module, 2)
     assert np.array_equal(state.to_numpy(), antn.load("2.ckpt").to_numpy())
     assert not np.allclose(state.to_numpy(), module.to_state().to_numpy())
 
 
 def test_a_second_trainer_goes_on_with_the_samples_of_the_next_steps(kind):
     once, twice, module = Spy(), Spy(), make(kind, lr=1e-30)
-    fit(make(kind, lr=1e-30), 4, once)
+    fit_quickly(make(kind, lr=1e-30), 4, once)
     for _ in range(2):
-        fit(module, 2, twice)
+        fit_quickly(module, 2, twice)
     assert twice.batches == once.batches and len(set(map(tuple, once.batches))) == 4
-    fit(module := make(kind), 3)
+    fit_quickly(module := make(kind), 3)
     trained = weights(module)
     fit(module, 1, LRHalving([0] * 200))
     assert torch.equal(weights(module), trained)

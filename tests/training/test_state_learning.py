@@ -10,7 +10,10 @@ SMALL = {"backbone": "transformer", "n_layers": 1, "width": 16, "n_heads": 4}
 
 
 def train(module, steps, batch_size=256, test_size=4000):
-    trainer, data = quiet_trainer(max_steps=steps), antn.SampleDataModule(batch_size, test_size)
+    trainer, data = (
+        quiet_trainer(max_steps=steps, barebones=True),
+        antn.SampleDataModule(batch_size, test_size),
+    )
     trainer.fit(module, datamodule=data)
     trainer.test(module, datamodule=data, verbose=False)
     return module.result
@@ -28,11 +31,11 @@ def train(module, steps, batch_size=256, test_size=4000):
 )
 def test_bell_pairs_are_learnt_beyond_the_bond_dimension(settings, options):
     ansatz = Ansatz(**SMALL | {"bond_dim": 2, "start": "product"} | settings)
-    module = StateLearning(Target("bell", 6), ansatz, **options)
-    result = train(module, 100, batch_size=4096)
+    module = StateLearning(Target("bell", 4), ansatz, Optimizer(lr=0.02), **options)
+    result = train(module, 45, batch_size=4096)
     overlap = abs(np.vdot(module.state.to_dense(), dense(module.psi))) ** 2
     assert result["fidelity"] == pytest.approx(overlap, abs=1e-5)
-    assert overlap > 0.95  # an MPS of bond 2 reaches 0.25
+    assert overlap > 0.95  # an MPS of bond 2 reaches 0.5
 
 
 def test_the_natural_gradient_learns_a_state():

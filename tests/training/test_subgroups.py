@@ -7,16 +7,16 @@ import torch
 from helpers import all_configurations, dense, index_of
 
 import antn_lightning as antn
-from antn_lightning.ansatz.blocked import BlockedMPS
-from antn_lightning.estimators.large_bond import LargeBondState
-from antn_lightning.estimators.sampling import draw
+from antn_lightning.amplitudes.blocked import BlockedMPS
+from antn_lightning.estimators.sectors import Sector
 from antn_lightning.mps.dmrg import dmrg
 from antn_lightning.physics.automorphisms import automorphisms
 from antn_lightning.physics.exact import sparse_matrix
 from antn_lightning.physics.groups import Group, element_key
 from antn_lightning.physics.orders import best_order
 from antn_lightning.physics.space import Space
-from antn_lightning.training.auto import subgroups, symmetry
+from antn_lightning.training.budget import subgroups, symmetry
+from antn_lightning.wavefunction import Wavefunction
 
 MODELS = {
     "torus": antn.J1J2(antn.Lattice((3, 4), "periodic"), j2=0.2),
@@ -30,8 +30,8 @@ class Case:
         operator, self.n = model.operator, model.n_sites
         order = best_order(model.lattice, operator)
         found = dmrg(operator, Space(self.n, self.n % 2 / 2, order=order), 6, seconds=1000)
-        self.psi = LargeBondState(BlockedMPS.from_mps(found.mps, torch.float64), (), operator)
-        self.images = symmetry.Images(self.psi, found.energy, draw(self.psi, (0,), range(2000)))
+        self.psi = Wavefunction(BlockedMPS.from_mps(found.mps, torch.float64))
+        self.images = symmetry.Images(self.psi, operator, found.energy, (0,), 2000)
         self.generators = automorphisms(operator, may_flip=True)
         self.x = all_configurations(self.n)
         self.vector = dense(self.psi)
@@ -73,7 +73,7 @@ def test_the_overlaps_are_those_of_the_vector(case, monkeypatch):
 def test_the_choice_gains_most_of_what_the_best_cyclic_group_would(case):
     overlaps = subgroups.overlaps_under(case.psi, case.images.x, case.generators, lambda: True)
     groups = subgroups.shortlist(overlaps, [], case.n, 4, lambda: True)
-    chosen = symmetry.best_of(case.images, symmetry.Projection([], []), groups, lambda: True)
+    chosen = symmetry.best_of(case.images, Sector([]), groups, lambda: True)
     group = Group(case.n, case.generators)
     cyclic = ([element] for element in zip(group.permutations, group.flips, strict=True))
     best = max(max(case.gains(g).values()) for g in cyclic if len(Group(case.n, g)) <= 4)

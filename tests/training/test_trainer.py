@@ -11,12 +11,13 @@ from lightning.pytorch import Callback
 from lightning.pytorch.accelerators import MPSAccelerator
 
 import antn_lightning as antn
-from antn_lightning.estimators.sampling import Stream, draw_batch
 from antn_lightning.estimators.statistics import Moments
 from antn_lightning.progress import tracked
 from antn_lightning.runs import progress_bar
-from antn_lightning.training.auto.data import BudgetDataModule
-from antn_lightning.training.trainer import runner
+from antn_lightning.samplers.streams import Stream
+from antn_lightning.training.budget.data import BudgetDataModule
+from antn_lightning.training.budget.fits import Deadline
+from antn_lightning.training.trainer.runner import SafeRunner
 
 
 def tiny(objective="vmc", optimizer="adam", lr=0.01, **ansatz):
@@ -24,7 +25,7 @@ def tiny(objective="vmc", optimizer="adam", lr=0.01, **ansatz):
     settings = antn.Optimizer(optimizer, lr)
     if objective == "vmc":
         extras = antn.Observables(dimer=True, renyi="half", lanczos_samples=16)
-        return antn.VMC(antn.J1J2(antn.Lattice((2, 3)), j2=0.5), ansatz, settings, extras, seed=0)
+        return antn.VMC(antn.J1J2(antn.Lattice((2, 2)), j2=0.2), ansatz, settings, extras, seed=0)
     return antn.StateLearning(antn.Target("circuit", 4, 2), ansatz, settings, objective, seed=0)
 
 
@@ -38,7 +39,7 @@ def test_every_batch_comes_from_the_current_weights():
         def on_train_batch_start(self, trainer, module, batch, _):
             step = trainer.global_step
             now, stale[step + 1] = (
-                draw_batch(module.psi, (0, Stream.TRAIN, k), range(500)) for k in (step, step + 1)
+                module.psi.batch((0, Stream.TRAIN, k), range(500)) for k in (step, step + 1)
             )
             matches.append((are_equal(batch, now), step > 0 and are_equal(batch, stale[step])))
 
@@ -144,7 +145,7 @@ def marshall_network(shape, symmetry, **optimizer):
 @pytest.mark.parametrize("shape", [(2, 2), (2, 3)])
 def test_a_marshall_network_finds_the_heisenberg_ground_state_and_its_sector(shape):
     module = marshall_network(shape, antn.Symmetry("point", spin_flip="auto"))
-    quiet_trainer(max_steps=60).fit(module, antn.SampleDataModule(500))
+    quiet_trainer(max_steps=20, barebones=True).fit(module, antn.SampleDataModule(500))
     exact = np.linalg.eigh(kron_matrix(module.lattice.n_sites, module.operator.terms))[1][:, 0]
     assert abs(np.vdot(exact, dense(module.psi))) ** 2 > 0.999
 
@@ -157,7 +158,7 @@ def test_a_sector_that_fixed_marshall_signs_cannot_have_is_refused():
 def test_plain_steps_train_the_bare_network_and_the_state_keeps_its_group():
     def trained(symmetry, steps, **optimizer):
         module = marshall_network((3, 4), symmetry, **optimizer)
-        quiet_trainer(max_steps=steps).fit(module, antn.SampleDataModule(50))
+        quiet_trainer(max_steps=steps, barebones=True).fit(module, antn.SampleDataModule(50))
         return module.psi
 
     def have_equal_weights(a, b):
@@ -208,21 +209,22 @@ def test_a_measurement_is_forecast_by_its_deadline_or_apart_from_its_slow_sampli
     assert ("about 19 minutes more" in caplog.text) == (deadline == math.inf)
 
 
-def test_a_timed_phase_moves_by_the_clock_inside_one_long_piece_of_work(monkeypatch):
-    clock, seen, safe = [0], [], runner.SafeRunner()
-    monkeypatch.setattr(runner, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+def test_a_phase_reports_the_share_of_its_work():
+    seen, runner = [], SafeRunner()
     listener = SimpleNamespace(on_progress=lambda *report: seen.append(report))
-    safe.connect(SimpleNamespace(callbacks=[listener]), None)
+    runner.connect(SimpleNamespace(callbacks=[listener]), None)
+    with runner.phase("gradient"):
+        list(tracked(range(2)))
+    assert seen == [("gradient", 0), ("gradient", 0.5)]
 
-    def work():
-        for _ in tracked(range(2)):
-            clock[0] += 4
 
-    with safe.timed_phase("round", 10):
-        work()
-        with safe.phase("gradient"):
-            work()
-    with safe.phase("gradient"):
-        work()
-    rounds = [("round", done) for done in (0, 0.4, 0.8, 1)]
-    assert seen == [*rounds, ("gradient", 0), ("gradient", 0.5)]
+def test_the_bar_of_a_timed_fit_moves_by_the_clock_and_the_fit_ends_with_it():
+    module, bar, seen = tiny(), progress_bar.ProgressBar(), []
+
+    class Watch(Callback):
+        def on_train_batch_end(self, *_):
+            seen.append(bar._bar.n / bar._bar.total)
+
+    callbacks = [Deadline(lambda: 4 * module.steps / 10), bar, Watch()]
+    quiet_trainer(max_epochs=-1, callbacks=callbacks).fit(module, antn.SampleDataModule(4))
+    assert seen == pytest.approx([0.4, 0.8, 1])

@@ -24,7 +24,7 @@ from antn_lightning.training import diagnosis
 
 def measured(hamiltonian, **ansatz):
     module = VMC(hamiltonian, Ansatz("none", **ansatz), observables=Observables(False))
-    quiet_trainer().test(module, SampleDataModule(test_size=5000), verbose=False)
+    quiet_trainer(barebones=True).test(module, SampleDataModule(test_size=5000), verbose=False)
     return module.result
 
 
@@ -57,7 +57,7 @@ def test_training_that_cannot_see_the_variance_is_named_and_blur_lets_it(blur):
     ansatz = Ansatz(n_layers=1, width=4, bond_dim=2, construction="scaled")
     hamiltonian = Hamiltonian(Lattice((3, 4)), "xxz", delta=4)
     module = VMC(hamiltonian, ansatz, Optimizer(lr=1e-4, blur=blur), Observables(False))
-    trainer, data = quiet_trainer(max_steps=2), SampleDataModule(500, 2000)
+    trainer, data = quiet_trainer(max_steps=2, barebones=True), SampleDataModule(500, 2000)
     trainer.fit(module, data)
     trainer.test(module, data, verbose=False)
     assert any("optimizer.blur" in sentence for sentence in module.result["warnings"]) != blur

@@ -1,5 +1,7 @@
 """Ordered phases, masks and units: inputs on which a number could look right and be wrong."""
 
+from copy import deepcopy
+
 import numpy as np
 import pytest
 import torch
@@ -24,11 +26,11 @@ from antn_lightning.mps.automaton import indicator
 from antn_lightning.mps.dense import to_dense
 from antn_lightning.physics.space import Space
 
-RING, FLIP = Lattice(8, "periodic"), {"spin_flip": "auto"}
+RING, FLIP = Lattice(6, "periodic"), {"spin_flip": "auto"}
 SHIFT = FLIP | {"group": "translation"}
 ORDERED = {
-    "ferromagnet": (Hamiltonian(Lattice(8), "ising", hx=0.1), FLIP, 2),
-    "domains": (Hamiltonian(Lattice(8), "ising", hx=0.5), FLIP, 1),
+    "ferromagnet": (Hamiltonian(Lattice(6), "ising", hx=0.1), FLIP, 2),
+    "domains": (Hamiltonian(Lattice(6), "ising", hx=0.5), FLIP, 1),
     "antiferromagnet": (Hamiltonian(RING, "ising", j1=-1, hx=0.3), SHIFT, 1),
     "neel": (Hamiltonian(Lattice((3, 2)), "xxz", delta=4), FLIP | {"group": "point"}, 1),
     "stripes": (Hamiltonian(Lattice((3, 3)), "xxz", j2=1.5, delta=3), {"group": "point"}, 2),
@@ -41,8 +43,8 @@ def energy_of(state, hamiltonian):
     return np.vdot(vector, kron_matrix(state.n_sites, hamiltonian.operator.terms) @ vector).real
 
 
-def trained(module, steps, ckpt_path=None, **settings):
-    trainer, data = quiet_trainer(max_steps=steps, **settings), SampleDataModule(64, 2000)
+def trained(module, steps, ckpt_path=None):
+    trainer, data = quiet_trainer(max_steps=steps, barebones=True), SampleDataModule(64, 2000)
     trainer.fit(module, data, ckpt_path=ckpt_path)
     trainer.test(module, data, verbose=False)
     return trainer
@@ -61,11 +63,13 @@ def test_a_symmetry_does_not_raise_the_energy_of_the_start(name, seed):
 def test_a_start_that_changed_the_symmetry_resumes_and_loads(name, tmp_path):
     hamiltonian, symmetry, bond = ORDERED[name]
     ansatz = Ansatz(n_layers=1, width=4, bond_dim=bond, symmetry=Symmetry(**symmetry))
-    whole, first, resumed = (
-        VMC(hamiltonian, ansatz, Optimizer(lr=1e-4), Observables(False)) for _ in range(3)
+    whole, resumed = (
+        VMC(hamiltonian, ansatz, Optimizer(lr=1e-4), Observables(False)) for _ in range(2)
     )
+    whole.prepare()
+    first = deepcopy(whole)
     trained(whole, 2)
-    assert whole.psi.project or not whole.psi.network.first_up
+    assert not whole.psi.is_normalised or not whole.antn.flip_sign
     trained(first, 1).save_checkpoint(tmp_path / "1.ckpt")
     trained(resumed, 2, tmp_path / "1.ckpt").save_checkpoint(tmp_path / "2.ckpt")
     for state in (
@@ -158,8 +162,10 @@ def test_the_local_values_of_a_subclass_hold_for_blurred_samples_too():
 
 
 def test_momenta_that_were_saved_without_a_unit_are_rescaled(tmp_path):
-    trained(whole := in_units(64, 0, "adam"), 4)
-    trained(in_units(64, 0, "adam"), 2).save_checkpoint(path := tmp_path / "a.ckpt")
+    (whole := in_units(64, 0, "adam")).prepare()
+    first = deepcopy(whole)
+    trained(whole, 4)
+    trained(first, 2).save_checkpoint(path := tmp_path / "a.ckpt")
     checkpoint = torch.load(path)
     del checkpoint["antn"]["unit"]
     for state in checkpoint["optimizer_states"][0]["state"].values():

@@ -11,13 +11,12 @@ from antn_lightning.cli.doctor.trials import trainer_on
 from antn_lightning.cli.request import Request
 from antn_lightning.cli.session import Session
 from antn_lightning.errors import InputError
-from antn_lightning.estimators.jacobian import jacobians
-from antn_lightning.estimators.sampling import draw
+from antn_lightning.estimators.jacobian import jacobians, trainable_blocks
 from antn_lightning.mps.dense import padded, random_mps
 from antn_lightning.resources import machine_memory
 from antn_lightning.runs.progress_bar import duration
+from antn_lightning.samplers.streams import draw
 from antn_lightning.training.data import SampleDataModule
-from antn_lightning.training.optimizers.spring import trainable_layers
 
 _LONG_STEP_SECONDS, _GROWTH = 3.0, 4
 
@@ -53,21 +52,18 @@ def _start_anywhere(module: Any) -> None:
     """A random MPS costs about as much as DMRG's, which may take an hour to find."""
     ansatz, rng = module.ansatz, np.random.default_rng(0)
     tensors = random_mps(module.lattice.n_sites, ansatz.bond_dim, rng, ansatz.real)
-    module.psi.set_mps(padded(tensors, ansatz.bond_dim))
+    module.antn.set_mps(padded(tensors, ansatz.bond_dim))
     module.start.load_state_dict({"needs_noise": False, "summary": {}})
     module.steps = module.optimizer_settings.plain_steps
 
 
 def _step_seconds(session: Session, device: torch.device, batch: int) -> float:
     """Time ever larger batches until their samples outweigh the fixed cost, and scale up."""
+    accumulation = session.config_init["accumulation"]
+    precision = session.config["trainer.precision"]
 
     def timed(size: int) -> float:
-        trainer = trainer_on(
-            device,
-            session.config_init["accumulation"],
-            max_steps=1,
-            precision=session.config["trainer.precision"],
-        )
+        trainer = trainer_on(device, accumulation, max_steps=1, precision=precision)
         began = time.monotonic()
         trainer.fit(session.model, SampleDataModule(max(size, 2)))
         return time.monotonic() - began
@@ -82,12 +78,12 @@ def _step_seconds(session: Session, device: torch.device, batch: int) -> float:
 def _bytes(session: Session, device: torch.device, batch: int, n_ranks: int) -> float:
     """Add up the weights with their optimiser, the activations, and the natural gradient."""
     psi = session.model.psi.to(device)
-    each = 2**60 / psi.network.rows_in(2**60)
+    each = 2**60 / psi.rows_in(2**60)
     rows = min(session.config_init["accumulation"].micro_batch_for(psi), batch * psi.n_images)
     total = rows * each + 4 * sum(weight.nbytes for weight in psi.parameters())
     if session.model.optimizer_settings.name == "sr":
-        blocks = jacobians(psi, draw(psi, (0,), range(1)), trainable_layers(psi))
+        blocks = jacobians(psi, draw(psi, (0,), range(1)), trainable_blocks(psi.base))
         distinct = min(batch * n_ranks, 2**psi.n_sites)
         total += distinct / n_ranks * sum(b.inputs.nbytes + b.gradients.nbytes for b in blocks)
-        total += 20 * (psi.network.parts * distinct) ** 2
+        total += 20 * ((2 - psi.is_real) * distinct) ** 2
     return total

@@ -14,7 +14,7 @@ from packaging.requirements import Requirement
 from antn_lightning import __version__
 from antn_lightning.cli.request import Request
 from antn_lightning.errors import InputError, RunError
-from antn_lightning.files import cannot_write, write_atomically
+from antn_lightning.files import write_atomically, writing
 from antn_lightning.launch import current_launch
 from antn_lightning.resources import machine_memory, usable_cores
 
@@ -80,10 +80,8 @@ def run_folder(request: Request) -> str:
 
 def _scratch_at(path: Path) -> tempfile.TemporaryDirectory[str]:
     nearest = next(folder for folder in (path, *path.parents) if os.path.exists(folder))
-    try:
+    with writing(path):
         return tempfile.TemporaryDirectory(prefix=".doctor", dir=nearest)
-    except OSError as error:
-        raise cannot_write(path, error) from None
 
 
 def dashboard(request: Request) -> str:

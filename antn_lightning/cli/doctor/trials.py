@@ -22,11 +22,11 @@ from antn_lightning.cli import fit
 from antn_lightning.cli.request import Request
 from antn_lightning.cli.session import Session
 from antn_lightning.errors import RunError
-from antn_lightning.estimators.sampling import draw
 from antn_lightning.formats.records import read_json
 from antn_lightning.launch import current_launch
 from antn_lightning.progress import is_first_rank
 from antn_lightning.runs.gpus import choose_accelerator, listed_by_the_driver, require_working
+from antn_lightning.samplers.streams import draw
 from antn_lightning.training.data import SampleDataModule
 
 RANKS_REMEDY = (
@@ -91,14 +91,14 @@ class Machine:
         require_working(device)
         module = self._on_the_cpu
         found = module if device.type == "cpu" else self._trained(device)
-        if not math.isclose(found.result["energy"], self._energy, rel_tol=_DOUBLE_TOLERANCE):
-            raise _wrong(f"{device} gives the energy {found.result['energy']}", self._energy)
+        energy, expected = found.result["energy"], module.result["energy"]
+        if not math.isclose(energy, expected, rel_tol=_DOUBLE_TOLERANCE):
+            raise _wrong(f"{device} gives the energy {energy}", expected)
         x = draw(module.psi, (0,), range(_SAMPLES))
         single = copy.deepcopy(module.psi).to(device, torch.float32)
         exact = module.local_values(module.psi, x)
-        error = float(
-            (module.local_values(single, x.to(device)).cpu() - exact).norm() / exact.norm()
-        )
+        rounded = module.local_values(single, x.to(device)).cpu()
+        error = float((rounded - exact).norm() / exact.norm())
         if not error < _SINGLE_TOLERANCE:
             raise _wrong(f"float32 on {device} is off by {error:.0e}", "about 1e-6")
         same = "" if found is module else " as on the CPU"
@@ -110,7 +110,7 @@ class Machine:
         is_launched = bool(launch.launcher) or launch.n_ranks > 1
         on_gpus = n_gpus > (0 if is_launched else 1)
         n_ranks = launch.n_ranks if is_launched else max(n_gpus, 2)
-        expected = self._energy if is_first_rank() else math.nan  # while this rank is still alone
+        alone = self._on_the_cpu.result if is_first_rank() else {}  # before it joins the others
         with tempfile.TemporaryDirectory() as folder:
             args = [*_TRIAL, f"--trainer.default_root_dir={folder}"]
             args.append(f"--trainer.accelerator={'cuda' if on_gpus else 'cpu'}")
@@ -119,14 +119,10 @@ class Machine:
             else:
                 _fit_apart([*args, f"--trainer.devices={n_ranks}"], Path(folder, "log"))
             if is_first_rank():
-                energy = read_json(Path(folder, "result.json"))["energy"]
+                energy, expected = read_json(Path(folder, "result.json"))["energy"], alone["energy"]
                 if not math.isclose(energy, expected, rel_tol=_DOUBLE_TOLERANCE):
                     raise RunError(f"the ranks give {energy}, and one {expected}. {RANKS_REMEDY}")
         return f"{n_ranks} ranks on {'GPUs' if on_gpus else 'the CPU'} sum to the result of one"
-
-    @property
-    def _energy(self) -> float:
-        return self._on_the_cpu.result["energy"]
 
     @cached_property
     def _on_the_cpu(self) -> Any:

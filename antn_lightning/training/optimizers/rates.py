@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, Trainer
 
+from antn_lightning.checkpoint import Checkpoint
 from antn_lightning.errors import InputError
-from antn_lightning.formats.checkpoint import Checkpoint
 from antn_lightning.progress import log
 from antn_lightning.training.optimizers.spring import Spring
 
@@ -21,12 +21,13 @@ class RateSchedule(Callback):
 
     Attributes:
         rate: That of the last step, before the shares of the parts.
+        factor: The part of it that comes from the callbacks.
         description: What a checkpoint needs to tell whether the schedule has changed.
     """
 
     def __init__(self, warmup_steps: int) -> None:
-        self._warmup_steps, self.rate = warmup_steps, math.nan
-        self.description: dict[str, Any] = {}
+        self.warmup_steps, self.rate, self.factor = warmup_steps, math.nan, 1.0
+        self.description: dict[str, Any] = {"optimizer": None, "schedulers": []}
         self._resumed: Checkpoint | None = None
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: Checkpoint) -> None:
@@ -51,10 +52,10 @@ class RateSchedule(Callback):
     def on_train_batch_start(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         (optimizer,), step = trainer.optimizers, trainer.global_step
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
-        factor = math.prod(c.rate_factor(step) for c in callbacks if hasattr(c, "rate_factor"))
-        warmup = min(1, (step + 1) / (self._warmup_steps + 1))
+        self.factor = math.prod(c.rate_factor(step) for c in callbacks if hasattr(c, "rate_factor"))
+        warmup = min(1, (step + 1) / (self.warmup_steps + 1))
         for group in reversed(optimizer.param_groups):
-            self.rate = group.setdefault("scheduled_lr", group["lr"]) * factor * warmup
+            self.rate = group.setdefault("scheduled_lr", group["lr"]) * self.factor * warmup
             share = 1 if isinstance(optimizer, Spring) else group.get("scale", 1)
             group["lr"] = self.rate * share
 

@@ -5,10 +5,10 @@ from typing import Any, Literal
 
 import torch
 
-from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.errors import InputError
 from antn_lightning.limits import require_choice, require_count, require_number
-from antn_lightning.training.optimizers.spring import Spring, trainable_layers
+from antn_lightning.training.optimizers.spring import Spring
+from antn_lightning.wavefunction import Wavefunction
 
 
 @dataclass(frozen=True)
@@ -68,13 +68,11 @@ class Optimizer:
             parameter.requires_grad_(self._scale(_group_of(name)) > 0)
         if not any(parameter.requires_grad for parameter in psi.parameters()):
             raise InputError("mps_lr_scale = 0 leaves a plain MPS nothing to train. Raise it.")
-        if self.name == "sr":
-            trainable_layers(psi)
 
     def build(self, psi: Wavefunction) -> torch.optim.Optimizer:
         """Return the optimiser, with one group each for the backbone, the head and the MPS."""
         members: dict[str, list[torch.Tensor]] = {}
-        for name, parameter in psi.named_parameters():
+        for name, parameter in psi.base.named_parameters():
             members.setdefault(_group_of(name), []).append(parameter)
         groups: list[dict[str, Any]] = [
             {"name": name, "params": parameters, "scale": self._scale(name)}

@@ -5,7 +5,7 @@ and e the residuals, both weighted by the root of each sample's share,
 
     direction = O^T (O O^T + shift)^-1 (e - momentum O previous) + momentum previous.
 
-Real and imaginary parts are separate rows. Each rank holds the Jacobian of a share of the layers.
+Real and imaginary parts are separate rows. Each rank holds the Jacobian of a share of the blocks.
 """
 
 from collections.abc import Callable
@@ -14,11 +14,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from antn_lightning.ansatz.wavefunction import Wavefunction
-from antn_lightning.errors import InputError
-from antn_lightning.estimators.jacobian import LayerJacobian, jacobians, split_parts
+from antn_lightning.estimators.jacobian import (
+    Block,
+    LayerJacobian,
+    jacobians,
+    split_parts,
+    trainable_blocks,
+)
 from antn_lightning.training.trainer import ranks
 from antn_lightning.training.trainer.runner import SafeRunner
+from antn_lightning.wavefunction import Wavefunction
 
 
 class Spring(torch.optim.Optimizer):
@@ -46,36 +51,34 @@ class Spring(torch.optim.Optimizer):
         residuals: Tensor,
         runner: SafeRunner,
     ) -> None:
-        """Store this rank's layers of the direction as their gradients. The samples are global."""
+        """Store this rank's blocks of the direction as their gradients. The samples are global."""
         scales = {p: group["scale"] for group in self.param_groups for p in group["params"]}
-        layers = trainable_layers(psi)[ranks.rank() :: ranks.count()]
+        blocks = trainable_blocks(psi.base)[ranks.rank() :: ranks.count()]
         momentum = self.param_groups[0]["momentum"]
-        previous = [momentum * self._previous(layer) for layer in layers]
+        previous = [momentum * self._previous(block) for block in blocks]
         wanted = split_parts(psi, residuals)
 
         def contract(psi: Wavefunction) -> tuple[list[LayerJacobian], Tensor, Tensor]:
-            blocks = jacobians(psi, x, layers)
+            found = jacobians(psi, x, blocks)
             gram = wanted.new_zeros(wanted.numel(), wanted.numel(), dtype=psi.dtype)
             moved = gram.new_zeros(wanted.shape)
-            for layer, block, vector in zip(layers, blocks, previous, strict=True):
-                block.centre()  # or a large mean would round the Gram matrix by more than the shift
-                block.add_gram(gram, scales[layer.weight])
-                moved += block.times(vector)
-            return blocks, gram, moved
+            for block, jacobian, vector in zip(blocks, found, previous, strict=True):
+                jacobian.centre()  # or a large mean rounds the Gram matrix by more than the shift
+                jacobian.add_gram(gram, scales[block.parameters[0]])
+                moved += jacobian.times(vector)
+            return found, gram, moved
 
-        blocks, gram, moved = runner.run(psi, contract)
+        found, gram, moved = runner.run(psi, contract)
         target = wanted - ranks.total(moved)
         solution = _solve(ranks.total(gram), target, weights, self.shift).to(gram.dtype)
-        for layer, block, vector in zip(layers, blocks, previous, strict=True):
-            flat = scales[layer.weight] * block.transposed_times(solution) + vector
-            matrix = flat.view(layer.out_features, -1)
-            layer.weight.grad = matrix[:, : layer.in_features].contiguous()
-            if layer.bias is not None:
-                layer.bias.grad = matrix[:, -1].contiguous()
+        for block, jacobian, vector in zip(blocks, found, previous, strict=True):
+            flat = scales[block.parameters[0]] * jacobian.transposed_times(solution) + vector
+            for parameter, part in zip(block.parameters, block.split(flat), strict=True):
+                parameter.grad = part
 
-    def _previous(self, layer: nn.Linear) -> Tensor:
-        parts = [self.state[p].get("direction", torch.zeros_like(p)) for p in layer.parameters()]
-        return torch.cat([part.view(layer.out_features, -1) for part in parts], 1).flatten()
+    def _previous(self, block: Block) -> Tensor:
+        weights = block.parameters
+        return block.flat([self.state[p].get("direction", torch.zeros_like(p)) for p in weights])
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -89,19 +92,6 @@ class Spring(torch.optim.Optimizer):
                 self.state[parameter]["direction"] = parameter.grad.clone()
                 parameter.sub_(parameter.grad, alpha=rate)
         return loss
-
-
-def trainable_layers(psi: Wavefunction) -> list[nn.Linear]:
-    """Return the linear layers that train, which must hold every parameter that does."""
-    layers = [m for m in psi.modules() if isinstance(m, nn.Linear) and m.weight.requires_grad]
-    covered = {p for layer in layers for p in layer.parameters()}
-    for name, parameter in psi.named_parameters():
-        if parameter.requires_grad and parameter not in covered:
-            raise InputError(
-                f"the natural gradient needs every parameter in an nn.Linear, and {name} is not. "
-                "Use optimizer.name = adam with this backbone."
-            )
-    return layers
 
 
 def _solve(gram: Tensor, target: Tensor, weights: Tensor, shift: float) -> Tensor:

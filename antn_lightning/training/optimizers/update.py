@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.errors import RunError
 from antn_lightning.progress import log, tracked
 from antn_lightning.training.optimizers.spring import Spring
 from antn_lightning.training.trainer import ranks
 from antn_lightning.training.trainer.runner import SafeRunner
+from antn_lightning.wavefunction import Wavefunction
 
 MAX_SKIPPED_STEPS = 10
 
@@ -19,14 +19,15 @@ MAX_SKIPPED_STEPS = 10
 class Residuals(NamedTuple):
     """The gradient is 2 Re sum_k weights[k] conj(values[k]) grad log psi(x[k]), over all ranks.
 
-    `loss` is the estimate of what that gradient lowers, and `metrics` are logged. `log_psi`, if
+    `loss` is the estimate of what that gradient lowers, or a tensor whose own gradient is added,
+    and `metrics` are logged. `log_psi`, if
     given, is that of x with its graph, and saves a second forward pass.
     """
 
     x: Tensor
     weights: Tensor
     values: Tensor
-    loss: float
+    loss: Any
     metrics: dict[str, float]
     log_psi: Tensor | None = None
 
@@ -36,14 +37,20 @@ class Update:
 
     Attributes:
         norm: That of the last gradient.
+        longest: The length that a gradient is cut to, if any.
     """
 
     def __init__(self, clip: float | None) -> None:
         self._clip, self._skipped_in_a_row, self.norm = clip, 0, math.nan
+        self.longest: float | None = None
 
     @property
     def skipped(self) -> bool:
         return self._skipped_in_a_row > 0
+
+    @property
+    def has_failed(self) -> bool:
+        return self._skipped_in_a_row >= MAX_SKIPPED_STEPS
 
     def find_gradient(
         self,
@@ -76,13 +83,8 @@ class Update:
             (penalty / unit / ranks.count()).backward()
         parameters = [p for group in optimizer.param_groups for p in group["params"]]
         self.norm = ranks.sum_gradients([p for p in parameters if p.requires_grad])
-
-    def follow_loss(self, loss: Tensor, optimizer: torch.optim.Optimizer, longest: float) -> None:
-        """Leave the gradient of a loss that all ranks share, cut to this length."""
-        parameters = [p for group in optimizer.param_groups for p in group["params"]]
-        (loss / ranks.count()).backward()
-        self.norm = ranks.sum_gradients(parameters)
-        torch.nn.utils.clip_grad_norm_(parameters, longest)
+        if self.longest is not None:
+            torch.nn.utils.clip_grad_norm_(parameters, self.longest)
 
     def skip_unless_finite(self, psi: Wavefunction, step: int) -> None:
         """Drop a gradient that is not finite. The optimiser then changes nothing."""
@@ -92,7 +94,7 @@ class Update:
         psi.zero_grad()
         self._skipped_in_a_row += 1
         log.warning(f"step {step} was skipped: its loss or gradient is not finite.")
-        if self._skipped_in_a_row >= MAX_SKIPPED_STEPS:
+        if self.has_failed:
             raise RunError(
                 f"{MAX_SKIPPED_STEPS} steps in a row were not finite. The last checkpoint is "
                 "intact. Lower optimizer.lr, or use --trainer.precision=64."
@@ -116,7 +118,7 @@ def _accumulate(psi: Wavefunction, x: Tensor, factors: Tensor, graphs: list[Tens
             log_psi.backward(factors.to(log_psi.dtype))
         return
     evaluate, at_once = psi.fastest_pass(len(x))
-    for start in tracked(range(0, len(x), at_once)):
+    for start in tracked(range(0, len(x), max(at_once, 1))):
         log_psi = evaluate(x[start : start + at_once])
         log_psi.backward(factors[start : start + at_once].to(log_psi.dtype))
 

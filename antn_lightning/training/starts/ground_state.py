@@ -4,7 +4,6 @@ import numpy as np
 import torch
 
 from antn_lightning.ansatz.settings import Ansatz, mps_wavefunction
-from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.errors import InputError
 from antn_lightning.estimators import sectors
 from antn_lightning.estimators.local_values import amplitude_ratio
@@ -23,6 +22,7 @@ from antn_lightning.progress import log, shown
 from antn_lightning.training.starts.conservation import marshall_character
 from antn_lightning.training.starts.start import Fit, StartFinder, Summary
 from antn_lightning.training.starts.symmetrised import needs_projection, under_flip
+from antn_lightning.wavefunction import Wavefunction
 
 # The smallest bond dimension of the DMRG state that tells the symmetry sector.
 _PROBE_BOND_DIM = 16
@@ -87,9 +87,9 @@ class GroundStateFinder(StartFinder):
         is_chosen = not any(symmetry.wanted(self.lattice))
         if symmetry.project or not is_chosen or symmetry.group == "none" and not averages:
             return Fit(mps, averages)
-        group = symmetry.build_group(self.lattice, with_flip=True)
+        generators = symmetry.generators(self.lattice)
         with shown("symmetrised start"):
-            projects = needs_projection(self._probe(mps), group, eigenvalues, operator, plain)
+            projects = needs_projection(self._probe(mps), generators, eigenvalues, operator, plain)
         return Fit(mps, averages, projects)
 
     def sector(self, saved: Wavefunction | None) -> list[complex]:
@@ -106,13 +106,13 @@ class GroundStateFinder(StartFinder):
                 or self._dmrg_sectors(group)
             )
         chosen = sectors.choose_sector(found, wanted, expected)
-        if of_saved and not any(s.matches(chosen.eigenvalues) for s in sectors.occupied(of_saved)):
+        if of_saved and not sectors.ranked(of_saved, chosen.eigenvalues):
             heaviest = max(of_saved, key=lambda sector: sector.weight)
             raise InputError(
                 f"the saved state has almost no weight in the symmetry sector {chosen}; most of it "
                 f"is in {heaviest}. Set symmetry.character and symmetry.spin_flip to that."
             )
-        return chosen.eigenvalues
+        return list(chosen.eigenvalues)
 
     def _has_only_marshall_signs(self) -> bool:
         a, usual = self.ansatz, self.lattice.sublattice()
@@ -148,7 +148,7 @@ class GroundStateFinder(StartFinder):
                 sectors.exact_sectors(index, amplitudes, group), exact, strict=True
             )
         ]
-        return shared if any(s.matches(wanted) for s in sectors.occupied(shared)) else exact
+        return shared if sectors.ranked(shared, wanted) else exact
 
     def _probe(self, tensors: MPS) -> Wavefunction:
         return mps_wavefunction(tensors, np.array(self.space.order), self.space)

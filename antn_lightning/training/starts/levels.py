@@ -10,17 +10,14 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from antn_lightning.ansatz.blocked import BlockedMPS
+from antn_lightning.amplitudes.blocked import BlockedMPS
+from antn_lightning.amplitudes.projected import projected
 from antn_lightning.ansatz.settings import Ansatz
-from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.errors import InputError
 from antn_lightning.estimators import sectors
-from antn_lightning.estimators.large_bond import Generator, LargeBondState
-from antn_lightning.estimators.monte_carlo import MonteCarlo
+from antn_lightning.estimators.monte_carlo import MonteCarlo, survey_samples
 from antn_lightning.estimators.observables import fidelity
-from antn_lightning.estimators.sampling import Stream
 from antn_lightning.estimators.statistics import with_error
 from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.mps.dense import truncate
@@ -30,19 +27,18 @@ from antn_lightning.physics.groups import Group
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.space import Conserved, Space
 from antn_lightning.progress import log
+from antn_lightning.samplers.streams import Stream
 from antn_lightning.state import State
 from antn_lightning.training.starts.ground_state import GroundStateFinder
 from antn_lightning.training.starts.start import Summary
+from antn_lightning.wavefunction import Wavefunction
 
 PROBE_BOND = 32  # enough to tell levels apart, and cheap enough to climb dozens
 _DENSE_SITES = 16  # Up to here a saved state of any kind becomes an MPS through its vector.
-_SAMPLES = 2048  # for an overlap to about 0.02, well inside the next two bounds
 _SAME_LEVEL, _NEW = 0.1, 0.5  # overlaps with a saved state: more, and less than this
 # The levels to climb before giving up. A larger group has more sectors that lie in the way.
 _EXTRA_LEVELS, _LEVELS_PER_ELEMENT, _MOST_LEVELS = 6, 4, 48
 _NOISE = 1e-3  # An imaginary part of less weight, under a real Hamiltonian, is left from training.
-# A sector holds a real share of a state with this much of the heaviest's weight and of an even one.
-_OF_HEAVIEST, _OF_EVEN = 0.25, 0.4
 
 
 class Level(NamedTuple):
@@ -80,21 +76,21 @@ class LevelSearch:
         for _ in range(len(others) + more):
             if (found := above(avoided)) is None:
                 break
-            plain = projected(found.mps, [], [])
+            plain = Wavefunction(BlockedMPS.from_mps(found.mps))
             log.info(f"DMRG level at bond {found.bond}: {with_error(found.energy)}")
-            for sector in _held(plain, group, wanted):
-                psi = projected(found.mps, generators, sector.eigenvalues)
+            for sector in sectors.ranked(sectors.sampled_sectors(plain, group), wanted):
+                psi = Wavefunction(projected(plain.base, generators, sector.eigenvalues))
                 same = [phi for phi in unclaimed if overlap(psi, [phi]) > _SAME_LEVEL]
                 unclaimed = [phi for phi in unclaimed if not same or phi is not same[0]]
                 if not same and overlap(psi, exact) < _NEW:
-                    return Level(avoided, found, sector.eigenvalues)
+                    return Level(avoided, found, list(sector.eigenvalues))
             avoided = [*avoided, found.mps]
         return None
 
     def _as_mps(self, psi: Wavefunction) -> list[ChargedMPS] | None:
-        network, conserved = psi.network, Conserved.by(self.hamiltonian.operator)
-        if isinstance(network, BlockedMPS) and network.order == list(self.order):
-            return [network.to_mps()]
+        is_frozen, conserved = not list(psi.parameters()), Conserved.by(self.hamiltonian.operator)
+        if is_frozen and (mps := psi.core.as_mps()) and list(mps.order) == list(self.order):
+            return [mps]
         if psi.n_sites > _DENSE_SITES:
             return None
         vector = State(psi, self.hamiltonian.lattice, None).to_numpy()
@@ -104,15 +100,11 @@ class LevelSearch:
         return ChargedMPS.parts_of(vector, self.order, conserved, 4 * PROBE_BOND, _SAME_LEVEL)
 
 
-def projected(mps: ChargedMPS, generators: list[Generator], values: list[complex]) -> Wavefunction:
-    psi = LargeBondState(BlockedMPS.from_mps(mps, torch.float32), generators)
-    psi.set_sector(Group(mps.n_sites, generators).character(values), False)
-    return psi
-
-
 def overlap(psi: Wavefunction, lower: Sequence[Wavefunction]) -> float:
     """Return the weight of psi in these states, if they are orthogonal."""
-    return sum(fidelity(psi, phi, MonteCarlo((Stream.SECTOR,)), _SAMPLES).mean for phi in lower)
+    return sum(
+        fidelity(psi, phi, MonteCarlo((Stream.SECTOR,)), survey_samples(psi)).mean for phi in lower
+    )
 
 
 def no_level() -> InputError:
@@ -120,13 +112,6 @@ def no_level() -> InputError:
         "DMRG found no further level in this sector: it lies too high among the others, or there "
         "is none. Give a longer budget, a smaller symmetry.group, or a config without a budget."
     )
-
-
-def _held(psi: Wavefunction, group: Group, wanted: list[complex | None]) -> list[sectors.Sector]:
-    """Return the wanted sectors that hold a real share of the state, the heaviest first."""
-    found = sorted(sectors.sampled_sectors(psi, group), key=lambda sector: -sector.weight)
-    least = max(_OF_HEAVIEST * found[0].weight, _OF_EVEN / len(group))
-    return [sector for sector in found if sector.weight > least and sector.matches(wanted)]
 
 
 class LevelFinder(GroundStateFinder):

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from antn_lightning.ansatz.settings import Ansatz
-from antn_lightning.estimators.sampling import Stream, generator
 from antn_lightning.estimators.shots import ShotSet, in_pieces, mps_log_chances
 from antn_lightning.mps.dense import MPS, bond_dims, overlap, padded, random_mps, right_canonical
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.progress import log, progress_bar
+from antn_lightning.samplers.streams import Stream, generator
 from antn_lightning.training.starts.start import StartFinder, Summary
 
 _BATCH, _MOST_BATCH = 512, 4096
@@ -138,4 +138,4 @@ class LikelihoodFinder(StartFinder):
         if len(shots) <= size:
             return shots.rows, (shots.counts / shots.n_shots).float()
         uniform = torch.from_numpy(rng.random((size, 1))).to(shots.device)
-        return shots.sample(uniform), uniform.new_full((size,), 1 / size, dtype=torch.float32)
+        return shots.draw(uniform).x, uniform.new_full((size,), 1 / size, dtype=torch.float32)

@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 
 import torch
 
-from antn_lightning.ansatz.settings import Ansatz
-from antn_lightning.ansatz.wavefunction import Wavefunction
+from antn_lightning.ansatz.antn import ANTN
+from antn_lightning.ansatz.settings import Ansatz, symmetric
 from antn_lightning.errors import InputError
-from antn_lightning.estimators.sampling import Stream, generator
 from antn_lightning.estimators.sectors import eigenvalue_labels
 from antn_lightning.mps.dense import MPS, load_mps, padded, product_mps, random_mps, truncate
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.progress import log
+from antn_lightning.samplers.streams import Stream, generator
 from antn_lightning.training.trainer import ranks
+from antn_lightning.wavefunction import Wavefunction
 
 Summary = dict[str, Any]  # entries of result.json
 
@@ -80,36 +81,43 @@ class Start:
         """Leave the MPS as it is now, and let this state tell the sector."""
         self.has_mps, self._saved = True, saved
 
-    def apply(self, psi: Wavefunction, finder: StartFinder) -> None:
-        """Do on all ranks what is still to be done."""
-        if self.has_mps and self._has_sector:
-            return
-        tensors, eigenvalues, self.summary = ranks.on_first_rank(lambda: self._find(psi, finder))
-        averages, projects = self._saved is not None and not self._saved.network.first_up, False
+    @property
+    def is_done(self) -> bool:
+        return self.has_mps and self._has_sector
+
+    def finish(self) -> None:
+        """Leave the state as it is now."""
+        self.has_mps = self._has_sector = True
+
+    def apply(self, antn: ANTN, finder: StartFinder) -> Wavefunction:
+        """Do on all ranks what is still to be done, and return the state in its sector."""
+        tensors, eigenvalues, self.summary = ranks.on_first_rank(lambda: self._find(antn, finder))
+        saved: Any = self._saved
+        averages, projects = saved is not None and not saved.core.flip_sign, False
         if tensors is not None and eigenvalues and self._ansatz.start in ("dmrg", "file"):
             fit = partial(finder.fitted, tensors, eigenvalues)
             tensors, averages, projects = ranks.on_first_rank(fit)
         if tensors is not None:
             # A product start is uniform in the network's basis, so the sign rule gives it signs.
-            (psi.network if self._ansatz.start == "product" else psi).set_mps(tensors)
+            (antn.network if self._ansatz.start == "product" else antn).set_mps(tensors)
         if eigenvalues:
             self.summary["sector"] = eigenvalue_labels(eigenvalues)
             log.info(f"symmetry sector: [{', '.join(self.summary['sector'])}]")
-            symmetry = self._ansatz.symmetry
-            apart = symmetry.has_flip and not symmetry.average_flip
-            group = symmetry.build_group(self._lattice, with_flip=not apart)
-            character = group.character(eigenvalues[:-1] if apart else eigenvalues)
-            psi.set_sector(character, apart and eigenvalues[-1].real < 0)
-        if averages and psi.network.first_up:
+        symmetry, averaged_sign = self._ansatz.symmetry, 0
+        generators = symmetry.generators(self._lattice, with_flip=symmetry.average_flip)
+        if antn.flip_sign:
+            antn.set_flip_sign(round(eigenvalues[-1].real))
+        if averages and antn.flip_sign:
             log.info("the spin flip is averaged over: the free one would raise the energy.")
-            psi.average_flip()
+            averaged_sign = antn.flip_sign
+            antn.set_flip_sign(0)
         if projects:
             log.warning(
                 "averaging probabilities over the group would raise the start's energy, so the "
                 "state is projected, as with symmetry.project. Its log_psi is not normalised."
             )
-            psi.start_projecting()
-        self.has_mps, self._has_sector, self._needs_noise = True, True, tensors is not None
+        self._needs_noise, projects = tensors is not None, projects or symmetry.project
+        return symmetric(antn, generators, eigenvalues[: len(generators)], projects, averaged_sign)
 
     @torch.no_grad()
     def add_noise(self, psi: Wavefunction) -> None:
@@ -132,12 +140,10 @@ class Start:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._needs_noise, self.summary = state["needs_noise"], dict(state["summary"])
-        self.has_mps = self._has_sector = True
+        self.finish()
 
-    def _find(
-        self, psi: Wavefunction, finder: StartFinder
-    ) -> tuple[MPS | None, list[complex], Summary]:
-        tensors = None if self.has_mps else self._given_mps(psi.network.order)
+    def _find(self, antn: ANTN, finder: StartFinder) -> tuple[MPS | None, list[complex], Summary]:
+        tensors = None if self.has_mps else self._given_mps(antn.network.order)
         summary = finder.references()
         if tensors is None and not self.has_mps:
             tensors, more = finder.mps()

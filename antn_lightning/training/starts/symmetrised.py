@@ -2,19 +2,18 @@
 
 import numpy as np
 
-from antn_lightning.ansatz.wavefunction import TREE_SITES, Wavefunction
-from antn_lightning.estimators.monte_carlo import MonteCarlo
-from antn_lightning.estimators.observables import expect
-from antn_lightning.estimators.sampling import Stream
+from antn_lightning.ansatz.settings import symmetric
+from antn_lightning.estimators.monte_carlo import MonteCarlo, survey_samples
 from antn_lightning.estimators.sectors import sampled_sectors
 from antn_lightning.estimators.statistics import Estimate
 from antn_lightning.mps.dense import MPS, added, right_canonical, truncate
 from antn_lightning.mps.mpo import MPO, expectation
-from antn_lightning.physics.groups import Group
+from antn_lightning.physics.groups import Generator, Group
 from antn_lightning.physics.operator import Operator
 from antn_lightning.progress import log
+from antn_lightning.samplers.streams import Stream
+from antn_lightning.wavefunction import Wavefunction
 
-_SAMPLES, _SAMPLES_THAT_REPEAT = 512, 16384
 _TOLERANCE = 1e-6  # of the energy
 _LEAST_WEIGHT = 0.05
 _LEAST_KEPT = 0.25  # of what a state keeps whose images do not overlap
@@ -49,7 +48,11 @@ def under_flip(mps: MPS, sign: int, hamiltonian: MPO, bond_dim: int) -> tuple[MP
 
 
 def needs_projection(
-    start: Wavefunction, group: Group, eigenvalues: list[complex], operator: Operator, energy: float
+    start: Wavefunction,
+    generators: list[Generator],
+    eigenvalues: list[complex],
+    operator: Operator,
+    energy: float,
 ) -> bool:
     """Tell whether averaging probabilities is measured to raise this energy, and projecting not.
 
@@ -57,11 +60,10 @@ def needs_projection(
     """
 
     def measured(project: bool) -> Estimate:
-        psi = Wavefunction(start.network, group, None, project)
-        psi.set_sector(group.character(eigenvalues), False)
-        n_samples = _SAMPLES_THAT_REPEAT if psi.n_sites <= TREE_SITES else _SAMPLES
-        return expect(psi, operator, MonteCarlo((Stream.SECTOR,)), n_samples)
+        psi = symmetric(start.core, generators, eigenvalues, project)  # type: ignore[arg-type]
+        return MonteCarlo((Stream.SECTOR,)).expect(psi, operator, survey_samples(psi))
 
+    group = Group(start.n_sites, generators)
     averaged = measured(project=False)
     if not averaged.mean - energy > 3 * averaged.error + 10 * _TOLERANCE * abs(energy):
         return False

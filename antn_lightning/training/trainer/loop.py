@@ -17,6 +17,20 @@ def attach(trainer: Any, *callbacks: Callback) -> None:
     trainer.callbacks[:] = [*callbacks, *(c for c in trainer.callbacks if not isinstance(c, kinds))]
 
 
+def set_counters(trainer: Trainer, steps: int) -> None:
+    """Put the Trainer between two steps, with this many taken."""
+    loop = trainer.fit_loop.epoch_loop
+    counters = (
+        trainer.fit_loop.epoch_progress.total,
+        trainer.fit_loop.epoch_progress.current,
+        loop.batch_progress.total,
+        loop.automatic_optimization.optim_progress.optimizer.step.total,
+    )
+    for counter in counters:
+        counter.load_state_dict(dict.fromkeys(counter.state_dict(), steps))
+    loop.on_load_checkpoint(dict.fromkeys(loop.on_save_checkpoint(), steps))
+
+
 class StepLoop(Callback):
     """Translate the Trainer's options for the length of a fit, and time and count the steps."""
 
@@ -32,16 +46,7 @@ class StepLoop(Callback):
         if trainer.state.fn != "fit":
             return
         checkpoint.pop("loops", None)
-        steps, loop = checkpoint["global_step"], trainer.fit_loop.epoch_loop
-        counters = (
-            trainer.fit_loop.epoch_progress.total,
-            trainer.fit_loop.epoch_progress.current,
-            loop.batch_progress.total,
-            loop.automatic_optimization.optim_progress.optimizer.step.total,
-        )
-        for counter in counters:
-            counter.load_state_dict(dict.fromkeys(counter.state_dict(), steps))
-        loop.on_load_checkpoint(dict.fromkeys(loop.on_save_checkpoint(), steps))
+        set_counters(trainer, checkpoint["global_step"])
 
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
         if (steps := steps_between_validations(trainer)) > 1:

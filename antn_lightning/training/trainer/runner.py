@@ -1,15 +1,14 @@
 """Running a piece of work so that it shows progress, survives low memory and can be stopped."""
 
-import time
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, TypeVar
 
-from antn_lightning.ansatz.wavefunction import Wavefunction
 from antn_lightning.errors import Interrupted, RunError, is_out_of_memory
 from antn_lightning.progress import log, watched
 from antn_lightning.training.trainer import ranks
+from antn_lightning.wavefunction import Wavefunction
 
 T = TypeVar("T")
 W = TypeVar("W", bound=Wavefunction)
@@ -32,7 +31,6 @@ class SafeRunner:
         self.stopped = self._working = False
         self._listeners: list[Any] = []
         self._stoppers: list[Any] = []
-        self._timed: Callable[[], tuple[str, float]] | None = None
         self._fitted: int | None = None
         self._reached: int | None = None  # the micro-batch, after any halving
 
@@ -47,17 +45,6 @@ class SafeRunner:
     def phase(self, name: str) -> AbstractContextManager[None]:
         """Report the progress of the work inside under this name."""
         return watched(partial(self._tick, name))
-
-    @contextmanager
-    def timed_phase(self, name: str, seconds: float) -> Iterator[None]:
-        """Report the share of these seconds that has passed, whatever phases run inside."""
-        began = time.monotonic()
-        self._timed = lambda: (name, min((time.monotonic() - began) / max(seconds, 1e-9), 1.0))
-        try:
-            with self.phase(name):
-                yield
-        finally:
-            self._timed = None
 
     def run(self, psi: W, work: Callable[[W], T]) -> T:
         """Return work(psi), which must be safe to repeat, with a micro-batch that fits."""
@@ -93,7 +80,7 @@ class SafeRunner:
         if self._working and (number := self._stop_signal()):
             raise Interrupted(number)
         for listener in self._listeners:
-            listener.on_progress(*(self._timed() if self._timed else (phase, done)))
+            listener.on_progress(phase, done)
 
     def _halve(self, micro_batch: int, error: Exception) -> None:
         if micro_batch == 1:

@@ -1,0 +1,1 @@
+"""From random numbers to configurations and their weights."""

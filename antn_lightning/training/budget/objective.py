@@ -1,0 +1,253 @@
+"""The objective of conf/auto.yaml: the lowest energy that a wall time allows."""
+
+import dataclasses
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Trainer
+
+from antn_lightning.ansatz.settings import Ansatz
+from antn_lightning.ansatz.symmetry import Symmetry
+from antn_lightning.checkpoint import Checkpoint, differences, find_checkpoint, header_of
+from antn_lightning.errors import InputError
+from antn_lightning.estimators.monte_carlo import survey_samples
+from antn_lightning.estimators.observables import Observables
+from antn_lightning.estimators.statistics import ControlledMoments, shifted
+from antn_lightning.physics.convert import as_hamiltonian
+from antn_lightning.physics.hamiltonian import Hamiltonian
+from antn_lightning.physics.space import Space
+from antn_lightning.physics.units import unit_of
+from antn_lightning.samplers.streams import Batch
+from antn_lightning.state import rebuild
+from antn_lightning.training import diagnosis
+from antn_lightning.training.budget import dmrg, planner, race
+from antn_lightning.training.budget.clock import Budget
+from antn_lightning.training.budget.data import BudgetDataModule
+from antn_lightning.training.budget.fits import Fits
+from antn_lightning.training.budget.stages import run_stages
+from antn_lightning.training.identity import identity_of, primitives
+from antn_lightning.training.lower_states import open_lower_states
+from antn_lightning.training.objective import Scheduler
+from antn_lightning.training.optimizers.settings import Optimizer
+from antn_lightning.training.optimizers.update import Update
+from antn_lightning.training.outline import sites_and_sector
+from antn_lightning.training.starts.conservation import require_symmetries
+from antn_lightning.training.vmc import VMC
+from antn_lightning.wavefunction import Wavefunction
+
+AUTO = Ansatz(
+    "lanczos", bond_dim=planner.LARGEST_BOND, order="auto", symmetry=Symmetry("auto", project=True)
+)
+_HONOURED = ("backbone", "bond_dim", "order", "symmetry", "total_sz", "even_parity", "odd_parity")
+
+
+class AutoVMC(VMC):
+    """Find the ground state of a Hamiltonian within a wall time.
+
+    Args:
+        budget: The time of the whole command, such as 90s, 20m, 2h or 01:30:00.
+        hamiltonian: The model.
+        ansatz: What to fix by hand: the largest bond_dim, the order, the symmetry, the sector, the
+            network's width, or backbone none for no network.
+        optimizer: How the network's weights move.
+        observables: What the final measurement adds to the energy, on top of the budget.
+        seed: Fixes the weights and all samples. By default that of seed_everything.
+        lr_scheduler: Makes a torch scheduler from the optimiser. It is stepped after each step.
+        orthogonal_to: Run folders or checkpoints of the same Hamiltonian, for the level above them.
+    """
+
+    name, selected_by, data_class = "auto", "budget", BudgetDataModule
+    remedy = "Give a longer budget, and use conf/auto.yaml for the saved states too."
+
+    def __init__(
+        self,
+        budget: str | float = "10m",
+        hamiltonian: Hamiltonian = Hamiltonian(),
+        ansatz: Ansatz = AUTO,
+        optimizer: Optimizer = Optimizer(),
+        observables: Observables = Observables(correlations=False),
+        seed: int | None = None,
+        lr_scheduler: Scheduler | None = None,
+        orthogonal_to: list[str] | str | None = None,
+    ) -> None:
+        _refuse_what_a_budget_cannot_plan(ansatz, optimizer)
+        hamiltonian = as_hamiltonian(hamiltonian)
+        self.budget = Budget(budget, len(hamiltonian.operator.terms), ansatz.backbone != "none")
+        self.measured, self._given_optimizer = planner.Measured(), optimizer
+        sector = {name: getattr(ansatz, name) for name in ("total_sz", "even_parity", "odd_parity")}
+        plain = Ansatz("none", bond_dim=1, **sector)
+        super().__init__(hamiltonian, plain, optimizer, observables, None, seed, lr_scheduler)
+        self.ansatz = dataclasses.replace(ansatz, total_sz=self.ansatz.total_sz, start="dmrg")
+        require_symmetries(ansatz.symmetry.set_by_hand(), hamiltonian)
+        self.unit, self.before_step = unit_of(self.operator), ControlledMoments()
+        self.optimization: Any = None  # which the fits of one state share
+        if orthogonal_to is not None:
+            self.lower = open_lower_states(orthogonal_to, self.hamiltonian, None)
+            self.name = "auto_excited"
+
+    @classmethod
+    def names(cls) -> tuple[str, ...]:
+        return cls.name, "auto_excited"
+
+    @property
+    def dmrg_path(self) -> Path:
+        return Path(self.trainer.default_root_dir, "dmrg.npz")
+
+    @cached_property
+    def ordered_space(self) -> Space:
+        return self.space.reordered(dmrg.order_for(self))
+
+    def run(self, trainer: Trainer, data: Any, resume: Path | None) -> None:
+        fits = Fits(trainer, self, resume)  # which sets the precision
+        if resume is not None:
+            self._continue(find_checkpoint(resume)[1], trainer.max_steps)
+        run_stages(fits, data)
+
+    def outline(self, data: Any, max_steps: int) -> list[str]:
+        ansatz, budget = self.ansatz, self.budget
+        return [
+            f"{budget.seconds:.0f} s in all, with up to {budget.dmrg_seconds:.0f} s of DMRG to a "
+            f"bond of at most {ansatz.bond_dim}",
+            *sites_and_sector(self),
+            f"then project (symmetry.group {ansatz.symmetry.group}), "
+            f"{'train a network if it gains, ' * (ansatz.backbone != 'none')}and measure",
+            *["on a wide lattice, a lattice network takes DMRG's place if it wins a short race"]
+            * race.allows_race(self),
+        ]
+
+    def use(self, psi: Wavefunction) -> None:
+        """A lattice network, which alone has a guide, takes the natural gradient."""
+        super().use(psi)
+        given = self._given_optimizer
+        self.optimizer_settings = settings = race.optimizer_for(given) if self.guide_fit else given
+        self.update, self.rates.warmup_steps = Update(settings.clip), settings.warmup_steps
+
+    def configure_optimizers(self) -> Any:
+        self.optimization = self.optimization or super().configure_optimizers()
+        return self.optimization
+
+    def finish_step(self, step_seconds: float, run_seconds: float) -> dict[str, float]:
+        """The time of training includes the stages before it."""
+        return super().finish_step(step_seconds, self.budget.spent - self.elapsed)
+
+    def on_test_epoch_start(self) -> None:
+        super().on_test_epoch_start()
+        self.before_step.reset()
+
+    def test_step(self, batch: Batch, batch_idx: int = 0) -> None:
+        super().test_step(batch, batch_idx)
+        if batch.pairs is not None:
+            source: Any = self.source(self.psi, training=False)
+            batch = source.weighed(batch.pairs, with_step=False)
+            self.before_step.update(batch.values, batch.weights, batch.counts)  # type: ignore[arg-type]
+
+    def more_results(self, data: Any) -> dict[str, Any]:
+        psi, found, plan = self.psi, super().more_results(data), dict(self.start.summary["plan"])
+        weights = {*psi.base.parameters(), *psi.core.state_dict(keep_vars=True).values()}
+        found["n_parameters"] = sum(weight.numel() for weight in weights)
+        if planner.network_wins(self.measured):
+            plan["optimizer_steps"] = self.steps + plan.pop("unlogged_steps", 0)
+        else:
+            plan["network"] = psi.without_step() is not psi
+            moments = self.before_step if plan["network"] else self.moments
+            start = shifted(moments.estimate(psi.dtype), self.operator.trace_mean)
+            found["symmetrised_start_energy"] = start.mean
+            found["symmetrised_start_energy_error"] = start.error
+        times = {"budget_seconds": self.budget.seconds, "total_seconds": self.budget.spent}
+        return found | times | {"plan": plan}
+
+    def overlap_samples(self, data: Any) -> int:
+        return survey_samples(self.psi)
+
+    def energy_warnings(self, result: Mapping[str, Any]) -> list[str]:
+        offset, found = self.operator.trace_mean, list(self.start.summary.get("warnings", []))
+        found += diagnosis.out_of_bounds(result, {}, offset)
+        found += diagnosis.few_samples(self.moments)
+        if planner.network_wins(self.measured):
+            found += diagnosis.lost_ground(result, offset) + diagnosis.uneven_weights(self.moments)
+        return found
+
+    @classmethod
+    def result_lines(cls, result: Mapping[str, Any]) -> list[tuple[str, str]]:
+        starts = {"DMRG start": "start_energy", "symmetrised": "symmetrised_start_energy"}
+        starts["unprojected"] = "unprojected_energy"
+        lines = [(k, cls.energy_text(result, key)) for k, key in starts.items() if key in result]
+        return lines + super().result_lines(result)
+
+    @classmethod
+    def saved_problem(cls, header: dict[str, Any]) -> dict[str, Any]:
+        return super().saved_problem(header) | {"budget": header["budget"]["text"]}
+
+    def can_continue(self, checkpoint: Checkpoint) -> bool:
+        """A longer budget trains a lattice network further. Otherwise it goes on with DMRG, and
+        the projection and the step of the earlier state are of no use."""
+        header = checkpoint["antn"]
+        is_network = planner.network_wins(planner.Measured.from_dict(header["stages"]))
+        return is_network or self.budget.seconds <= header["budget"]["seconds"]
+
+    def is_trained(self, checkpoint: Checkpoint, max_steps: int) -> bool:
+        """The budget may have ended the training early, or left it out."""
+        return True
+
+    def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
+        super().on_save_checkpoint(checkpoint)
+        budget = {name: getattr(self.budget, name) for name in ("text", "seconds", "spent")}
+        own = {"budget": budget, "stages": self.measured, "optimizer": self._given_optimizer}
+        checkpoint["antn"] |= primitives(own)
+
+    def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
+        if self.start.has_mps:  # `run` has taken the state, and Lightning is to take the rest.
+            checkpoint["state_dict"] = self.state_dict()
+            return
+        super().on_load_checkpoint(checkpoint)
+        self._take_progress(header_of(checkpoint))
+
+    def adopt(self, checkpoint: Checkpoint) -> None:
+        """Take the saved state to measure it again; with backbone none, without its step."""
+        header, own = checkpoint["antn"], identity_of(self)
+        del own["ansatz"]["backbone"], own["ansatz"]["width"], own["ansatz"]["n_layers"]
+        if changed := differences(header, own):
+            raise InputError(
+                f"the checkpoint does not fit: {'; '.join(changed)}. Drop that override."
+            )
+        self._take_progress(header)
+        psi, wants_mps = rebuild(checkpoint), self.ansatz.backbone == "none"
+        if wants_mps and planner.network_wins(self.measured):
+            raise InputError("this state is a lattice network, with no MPS. Drop backbone = none.")
+        self.use(psi.without_step() if wants_mps else psi)
+        self.steps, self.elapsed = header["steps"], header["elapsed"]
+        self.start.load_state_dict(header["start"])
+        self.start.summary.setdefault("plan", {})
+        self.start.adopt(psi)
+
+    def _take_progress(self, header: dict[str, Any]) -> None:
+        self.measured = planner.Measured.from_dict(header["stages"])
+        self.budget.count_earlier(header["budget"]["spent"])
+
+    def _continue(self, checkpoint: Checkpoint, max_steps: int) -> None:
+        """Take the state, and go back to a stage that more time or more steps would extend."""
+        self.on_load_checkpoint(checkpoint)
+        self.load_state_dict(checkpoint["state_dict"])
+        done = self.measured.done
+        if "train" in done and self.budget.seconds > checkpoint["antn"]["budget"]["seconds"]:
+            del done[done.index("train") :]
+        if self.psi.without_step() is not self.psi:
+            has_steps_left = not 0 <= max_steps <= checkpoint["global_step"]
+            done[done.index("project") + 1 :] = [] if has_steps_left else ["step"]
+
+
+def _refuse_what_a_budget_cannot_plan(ansatz: Ansatz, optimizer: Optimizer) -> None:
+    free = (*_HONOURED, "width", "n_layers")
+    names = [f"ansatz.{k}" for k, v in vars(ansatz).items() if k not in free and v != vars(AUTO)[k]]
+    names += ["ansatz.backbone"] * (ansatz.backbone not in ("lanczos", "none"))
+    names += ["ansatz.n_layers"] * (ansatz.backbone == "lanczos" and ansatz.depth != AUTO.depth)
+    names += ["symmetry.project"] * (not ansatz.symmetry.project)
+    names += ["optimizer.name"] * (optimizer.name != "adam")
+    names += [f"optimizer.{k}" for k in ("clip", "plain_steps", "blur") if getattr(optimizer, k)]
+    if names := [name for name in names if name != "ansatz.start" or ansatz.start != "dmrg"]:
+        raise InputError(
+            f"a budget trains its own kind of state, so {', '.join(names)} cannot be set. Use "
+            "conf/auto.yaml without that, or another config with trainer.max_time for the budget."
+        )
