@@ -1,13 +1,11 @@
 """The DMRG stage of a budget: for a ground state, or the lowest level above saved states."""
 
 import time
-from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from antn_lightning.amplitudes.projected import projected
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.sectors import Sector, ranked
-from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.mps.charged.spin import spin_squared
 from antn_lightning.mps.dmrg import DMRGResult, dmrg
 from antn_lightning.physics.lattice import site_order
@@ -16,20 +14,16 @@ from antn_lightning.physics.space import Conserved
 from antn_lightning.progress import log
 from antn_lightning.training.budget.design import state_of
 from antn_lightning.training.budget.fits import Fits
+from antn_lightning.training.budget.levels import next_level
 from antn_lightning.training.budget.symmetry import Images
 from antn_lightning.training.identity import primitives
-from antn_lightning.training.starts import levels
 from antn_lightning.training.trainer import ranks
-from antn_lightning.wavefunction import Wavefunction
 
 if TYPE_CHECKING:
     from antn_lightning.training.budget.objective import AutoVMC
 
 _FAST_FALL = 0.01  # of the energy, for the last doubling of the bond
 _LEAST_WEIGHT = 0.05  # that the sectors which a user allows must hold together
-# Of DMRG's time for an excited state: for all the levels on the way, and for each.
-_SEARCH_SHARE, _LEVEL_SHARE = 0.7, 0.1
-_SMALL_OVERLAP = 0.01  # with the saved states
 
 
 def sweep(fits: Fits, data: object) -> None:
@@ -40,7 +34,7 @@ def sweep(fits: Fits, data: object) -> None:
         "symmetry, the network and the measurement"
     )
     summary, began = ranks.on_first_rank(module.start_finder().references), time.monotonic()
-    find = lowest if module.lower is None else _next_level
+    find = lowest if module.lower is None else partial(next_level, lowest=lowest)
     found = ranks.on_first_rank(lambda: find(module, budget.dmrg_seconds))
     counted = measured.probe_seconds + time.monotonic() - began
     budget.count_earlier(min(found.seconds, budget.dmrg_seconds) - counted)
@@ -114,49 +108,6 @@ def sector_by_hand(module: "AutoVMC", images: Images) -> Sector:
             "and symmetry.spin_flip to auto, or symmetry.group to auto."
         )
     return (ranked(allowed) or [max(allowed, key=lambda sector: sector.weight)])[0]
-
-
-def avoiding_lower_states(
-    module: "AutoVMC", images: Images, chosen: Sector, by_hand: Sector
-) -> Sector:
-    """A projection gains most where it leads back to a saved state, so check it for that."""
-    if not module.lower:
-        return chosen
-    wanted = module.ansatz.symmetry.set_by_hand().wanted(module.lattice)
-    options, overlaps = [chosen], []
-    for generators in (chosen.generators, by_hand.generators):
-        options += ranked(images.sectors(generators, wanted))
-    for option in options:
-        psi = Wavefunction(projected(images.psi.base, option.generators, option.eigenvalues))
-        overlaps.append(levels.overlap(psi, [state.psi for state in module.lower]))
-        if overlaps[-1] < _SMALL_OVERLAP:
-            return option
-    return options[overlaps.index(min(overlaps))]
-
-
-def _next_level(module: "AutoVMC", seconds: float) -> DMRGResult:
-    """Find at a small bond which levels to avoid, unless all saved states are MPS."""
-    spent, lower = 0.0, [state.psi for state in module.lower or ()]
-
-    def above(avoided: list[ChargedMPS]) -> DMRGResult | None:
-        nonlocal spent
-        if spent > _SEARCH_SHARE * seconds:
-            return None
-        bond = min(levels.PROBE_BOND, module.ansatz.bond_dim)
-        found = lowest(module, _LEVEL_SHARE * seconds, max_bond=bond, lower=avoided, save_to=None)
-        spent += min(found.seconds, _LEVEL_SHARE * seconds)
-        return found
-
-    search = levels.LevelSearch(
-        module.hamiltonian, module.ansatz, module.ordered_space.order, lower
-    )
-    avoided, others = search.known
-    if others or not module.ansatz.symmetry.set_by_hand().is_trivial:
-        if (level := search.climb(above)) is None:
-            raise levels.no_level()
-        avoided = level.avoided
-    found = lowest(module, seconds - spent, lower=avoided)
-    return replace(found, seconds=found.seconds + spent)
 
 
 def _warnings(module: "AutoVMC", found: DMRGResult) -> list[str]:

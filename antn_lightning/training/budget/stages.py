@@ -13,7 +13,7 @@ from antn_lightning.estimators.statistics import Estimate
 from antn_lightning.progress import log, shown, tracked
 from antn_lightning.samplers.pairs import Pairs
 from antn_lightning.samplers.streams import Stream, share
-from antn_lightning.training.budget import dmrg, planner, race, symmetry
+from antn_lightning.training.budget import dmrg, levels, planner, race, symmetry
 from antn_lightning.training.budget.data import BudgetDataModule, after
 from antn_lightning.training.budget.fits import Deadline, Fits
 from antn_lightning.training.pool import Pool
@@ -55,7 +55,7 @@ def project(fits: Fits, data: BudgetDataModule) -> None:
         if module.ansatz.symmetry.group == "auto" and not measured.is_exact:
             chosen = symmetry.extended(images, given, module.lattice, module.space, allowance)
         measured.sample_seconds = images.sample_seconds * chosen.n_elements
-        chosen = dmrg.avoiding_lower_states(module, images, chosen, given)
+        chosen = levels.avoiding_lower_states(module, images, chosen, given)
         return chosen, images.estimate, measured
 
     with shown("choosing the symmetry"):
