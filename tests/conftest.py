@@ -43,6 +43,32 @@ def draft_figures():
         yield
 
 
+def sweep_in_budgets():
+    """Let a tiny model stand for a large one: no budget diagonalises it. Two starts must agree."""
+    from antn_lightning.training.budget import dmrg, exact
+
+    real = exact._SHARE, dmrg.starts_to_agree
+    exact._SHARE, dmrg.starts_to_agree = 0, lambda _: 2
+    return real
+
+
+@pytest.fixture(autouse=True, scope="session")
+def budgets_sweep():
+    return sweep_in_budgets()
+
+
+@pytest.fixture
+def diagonalising(monkeypatch, budgets_sweep):
+    """A budget diagonalises as a user's does."""
+    monkeypatch.setattr("antn_lightning.training.budget.exact._SHARE", budgets_sweep[0])
+
+
+@pytest.fixture
+def searching(monkeypatch, budgets_sweep):
+    """A budget tries as many starts as a user's does."""
+    monkeypatch.setattr("antn_lightning.training.budget.dmrg.starts_to_agree", budgets_sweep[1])
+
+
 @pytest.fixture
 def print_quality(monkeypatch):
     """Save figures as a user's command does."""

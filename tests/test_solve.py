@@ -123,7 +123,7 @@ def test_ctrl_c_in_dmrg_gives_the_contracted_energy_and_the_folder_goes_on(monke
 
 
 def test_ctrl_c_in_the_measurement_gives_the_state_of_the_sector_and_fresh_samples():
-    ansatz = {"bond_dim": 2, "backbone": "none", "symmetry": {"spin_flip": "even"}}
+    ansatz = {"bond_dim": 1, "backbone": "none", "symmetry": {"spin_flip": "even"}}
     result = antn.solve(MODEL, "1m", model={"ansatz": ansatz}, trainer=ctrl_c("on_test_start"))
     assert "interrupted" in result.warnings[0] and "fresh samples" in result.warnings[0]
     assert abs(result.energy - energy_of(result.state)) < 4 * result.energy_error < 0.4

@@ -58,12 +58,9 @@ def eigenvalue_labels(eigenvalues: Sequence[complex]) -> list[str]:
 
 def exact_sectors(index: np.ndarray, amplitudes: np.ndarray, group: Group) -> list[Sector]:
     """Return the sectors of a unit vector, given on sorted dense indices."""
-    n = group.permutations.shape[1]
     overlaps = []
-    for permutation, flip in zip(group.permutations, group.flips, strict=True):
-        image = np.zeros_like(index)
-        for site in permutation:
-            image = 2 * image + ((index >> (n - 1 - site) & 1) ^ flip)
+    for element in range(len(group)):
+        image = group.image(element, index)
         place = np.searchsorted(index, image).clip(max=len(index) - 1)
         overlaps.append(np.vdot(amplitudes, amplitudes[place] * (index[place] == image)))
     weights = ((v, np.vdot(group.character(v), overlaps).real) for v in group.characters())

@@ -96,12 +96,16 @@ def overlap(bra: MPS, ket: MPS) -> complex:
     return complex(edge.item())
 
 
+def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:  # The fast driver fails to converge on rare matrices.
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
 def split(matrix: np.ndarray, max_rank: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Return (U S, V) of a truncated singular value decomposition, with S of unit norm."""
-    try:
-        u, s, v = np.linalg.svd(matrix, full_matrices=False)
-    except np.linalg.LinAlgError:  # The fast driver fails to converge on rare matrices.
-        u, s, v = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    u, s, v = svd(matrix)
     s = s[s > _CUTOFF * s[0]][:max_rank]
     return u[:, : len(s)] * (s / np.linalg.norm(s)), v[: len(s)]
 

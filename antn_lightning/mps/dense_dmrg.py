@@ -5,7 +5,7 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from antn_lightning.limits import require_count, require_memory
+from antn_lightning.limits import require_memory
 from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.mps.dense import MPS, bond_dims, to_arrays, truncate
 from antn_lightning.mps.mpo import (
@@ -41,7 +41,6 @@ def dense_dmrg(
     operator: Operator, space: Space, bond_dim: int, seed: int, n_candidates: int
 ) -> DMRGResult:
     """Return the best MPS of n_candidates runs."""
-    require_count("n_candidates", n_candidates, 1, 1000)
     n, order = operator.n_sites, np.array(space.order)
     bond_dim = max(bond_dims(n, bond_dim))
     numbers = [int(x) for x in (_METHOD, bond_dim, seed, n_candidates, _MOST_SWEEPS, *order)]

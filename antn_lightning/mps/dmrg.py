@@ -5,7 +5,7 @@ from pathlib import Path
 
 from antn_lightning.errors import InputError
 from antn_lightning.limits import MAX_BOND_DIM, require_count
-from antn_lightning.mps.charged.dmrg import Run
+from antn_lightning.mps.charged.dmrg import UNTIMED, Run
 from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.mps.dense_dmrg import dense_dmrg
 from antn_lightning.mps.results import DMRGResult
@@ -14,8 +14,6 @@ from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Space
 
 __all__ = ["UNTIMED", "DMRGResult", "dmrg"]
-
-UNTIMED = 1e7  # Seconds that no run uses up, so that its result does not depend on the machine.
 
 
 def dmrg(
@@ -37,19 +35,22 @@ def dmrg(
 
     With `seconds`, the tensors are blocks of the operator's charge, whose lowest sector in the
     space is searched for. The bond grows until the state converges, the time is up or the arrays
-    fill half of the memory. The energy includes the penalty of `Space.penalised`. The state stays
-    orthogonal to those in `lower`, which have the same order and kind of charge. Each sweep is
-    saved to the cache and to save_to. A later call continues from there, and counts the time
-    already spent in its `seconds`.
+    fill half of the memory. Spare time goes to other starts, until n_candidates have ended in the
+    best state. The energy includes the penalty of `Space.penalised`. The state stays orthogonal to
+    those in `lower`, which have the same order and kind of charge. It is saved as it goes, to the
+    cache and to save_to. A later call continues from there, and counts the time already spent in
+    its `seconds`.
     """
     require_hermitian(operator)
     space.require_conserved(operator)
     require_count("bond_dim", max_bond, 1, MAX_BOND_DIM)
     require_count("seed", seed, 0)
+    require_count("n_candidates", n_candidates, 1, 1000)
     if seconds is None:
         if lower or save_to:
             raise ValueError("lower and save_to need seconds, which may be UNTIMED.")
         return dense_dmrg(operator, space, max_bond, seed, n_candidates)
     if space.mask is not None:
         raise InputError("DMRG in charge blocks cannot obey a mask of your own. Leave one out.")
-    return Run(space.penalised(operator), space, max_bond, seed, seconds, lower, save_to).result()
+    operator = space.penalised(operator)
+    return Run(operator, space, max_bond, seed, n_candidates, seconds, lower, save_to).result()

@@ -24,16 +24,20 @@ _NUMBERS = (
     "searched_for",
     "finished_for",
 )
+_OF_FORMAT_3 = "variance", "limited_by", "n_starts", "n_agreeing", "has_rival"
 
 
 @dataclass(frozen=True)
 class DMRGResult:
     """The best state found, and the total energy of that very state.
 
-    `cached` says that the state is a saved one, and no sweep was run.
+    Attributes:
+        variance: <H^2> - <H>^2, or None where that would take long. In charge blocks it is the
+            part that the last sweep saw, which is most of it.
+        n_starts, n_agreeing: How many starts were tried, and how many ended in this state.
+        cached: The state is a saved one, and no sweep was run.
 
     Dense tensors come with these:
-        variance: <H^2> - <H>^2, or None where that would take long.
         sz, sz_variance: The mean and the variance of the total Sz.
         inside: The weight on what a user's mask allows, or 0 if the mask is too intricate to tell.
 
@@ -42,8 +46,10 @@ class DMRGResult:
             with lower states, and `energy` does not.
         seconds: The time spent, with that of the runs which this one continued.
         history: (seconds, bond, energy) after each sweep that lowered the energy.
-        converged: More time or memory would not lower the energy; a larger max_bond might.
-        is_exact: It has converged to an eigenstate, so nothing could improve it.
+        converged: Further sweeps would not lower the energy, at any bond.
+        limited_by: What ended them otherwise: time, memory, or the cap on the bond.
+        is_exact: It has converged to an eigenstate, which need not be the lowest.
+        has_rival: The last start could still have ended lower, when the time or the memory ran out.
         sector_is_settled: The sector was given, or beat the others by more than they could gain.
         searched_for: The budget under which the sectors were compared, or 0.
         finished_for: The largest budget that a run has used up, or 0.
@@ -64,6 +70,27 @@ class DMRGResult:
     searched_for: float = 0.0
     finished_for: float = 0.0
     cached: bool = False
+    limited_by: str = "time"
+    n_starts: int = 1
+    n_agreeing: int = 1
+    has_rival: bool = False
+
+    @classmethod
+    def diagonalised(cls, mps: ChargedMPS, energy: float, seconds: float) -> "DMRGResult":
+        """Return a state that is known to be the lowest, and so had no start."""
+        known: dict[str, Any] = dict.fromkeys(("converged", "is_exact", "sector_is_settled"), True)
+        return cls(mps, energy, 0.0, seconds=seconds, n_starts=0, n_agreeing=0, **known)
+
+    @property
+    def ended_by(self) -> str:
+        """diagonalisation, convergence, time, memory, or the cap on the bond."""
+        if not self.n_starts:
+            return "diagonalisation"
+        return "convergence" if self.converged else self.limited_by
+
+    def energy_at(self, bond: int) -> float:
+        """Return the lowest energy that a bond up to this one has had, or else the first."""
+        return min((e for _, b, e in self.history if b <= bond), default=self.history[0][2])
 
     @property
     def bond(self) -> int:
@@ -92,9 +119,10 @@ class Store:
     def __init__(self, key: object, path: Path | None) -> None:
         self.key, self.path, self.digest = key, path, key_digest(key)
 
-    def load(self) -> DMRGResult | None:
+    def load(self, max_bond: int) -> DMRGResult | None:
         """Return the better of the two copies. If that is the cache's, write it to the file."""
-        own, shared = map(self._result, (read_saved(self.path), load_cached(_KIND, self.key)))
+        copies = read_saved(self.path), load_cached(_KIND, self.key)
+        own, shared = (self._result(arrays, max_bond) for arrays in copies)
         if shared is None or own and (own.energy, -own.seconds) <= (shared.energy, -shared.seconds):
             return own
         self._write(self._arrays(shared))
@@ -106,12 +134,11 @@ class Store:
         self._write(arrays)
 
     def _arrays(self, result: DMRGResult) -> dict[str, Any]:
-        numbers = {name: getattr(result, name) for name in _NUMBERS}
-        return (
-            result.mps.to_arrays() | numbers | {"history": result.history, "problem": self.digest}
-        )
+        numbers = {name: getattr(result, name) for name in _NUMBERS + _OF_FORMAT_3}
+        numbers = {name: value for name, value in numbers.items() if value is not None}
+        return result.mps.packed() | numbers | {"history": result.history, "problem": self.digest}
 
-    def _result(self, arrays: Mapping[str, np.ndarray] | None) -> DMRGResult | None:
+    def _result(self, arrays: Mapping[str, np.ndarray] | None, max_bond: int) -> DMRGResult | None:
         if arrays is None or str(arrays.get("problem")) != self.digest:
             return None
         try:
@@ -121,6 +148,11 @@ class Store:
         except (KeyError, TypeError, ValueError):
             log.warning("A saved DMRG state is damaged, and is not used.")
             return None
+        numbers |= {name: arrays[name].item() for name in _OF_FORMAT_3 if name in arrays}
+        if "n_starts" not in arrays and numbers["converged"]:
+            # Format 2 had one start, left its time unused, and called a capped state converged.
+            is_capped = mps.bond_dim >= max_bond and not numbers["is_exact"]
+            numbers |= {"converged": not is_capped, "limited_by": "cap", "finished_for": 0.0}
         return DMRGResult(mps, history=history, cached=True, **numbers)
 
     def _write(self, arrays: Mapping[str, Any]) -> None:

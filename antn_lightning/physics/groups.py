@@ -39,6 +39,13 @@ class Group:
     def __len__(self) -> int:
         return len(self.flips)
 
+    def image(self, element: int, indices: np.ndarray) -> np.ndarray:
+        """Return the dense index of g x for each dense index of x."""
+        image, flip = np.zeros_like(indices), self.flips[element]
+        for site in self.permutations[element]:
+            image = 2 * image + ((indices >> (self.n_sites - 1 - site) & 1) ^ flip)
+        return image
+
     def character(self, eigenvalues: Sequence[complex]) -> np.ndarray:
         """Return chi, (G,) complex, with psi(g x) = chi(g) psi(x), from its generator values."""
         if len(eigenvalues) != len(self._orders):

@@ -7,6 +7,7 @@ import pkgutil
 gc.disable()
 
 import cli.commands  # noqa: E402, F401
+from conftest import sweep_in_budgets  # noqa: E402
 
 import antn_lightning  # noqa: E402
 
@@ -17,6 +18,7 @@ for name in ("pytest", "torch._dynamo", "torch.distributed.run"):
     importlib.import_module(name)
 for config in (cli.commands.VMC, cli.commands.STATE):
     cli.commands.printed_config("fit", "--config", str(config))
+sweep_in_budgets()
 
 gc.freeze()
 gc.enable()

@@ -53,7 +53,7 @@ def unsaved(monkeypatch):
 
 
 def watch(monkeypatch, listener):
-    """Tell the listener the percentage at each update of DMRG's progress bar."""
+    """Tell the listener the seconds at each update of DMRG's progress bar."""
     bar = SimpleNamespace(n=0, update=listener)
     monkeypatch.setattr(module, "progress_bar", lambda *_: nullcontext(bar))
 
@@ -142,15 +142,16 @@ def test_a_given_sector_is_kept(name, sector, unsaved):
 def test_a_run_that_is_cut_short_is_on_time_and_reports_its_own_energy(seconds, clock, unsaved):
     result = charged_dmrg(LARGE, seconds=seconds, total_sz=0)
     assert next(clock) <= max(1.15 * seconds, 60)
-    assert not result.converged
+    assert not result.converged and result.ended_by == "time"
     assert result.energy == pytest.approx(energy_of(LARGE, result), rel=1e-12)
     assert result.history[-1][1:] == (result.bond, result.energy)
 
 
-def test_max_bond_is_kept_and_a_run_at_it_converges(unsaved):
+def test_max_bond_is_kept_and_a_run_that_it_ends_is_not_converged():
     operator = J1J2(Lattice(8), 0.2).operator
     result = charged_dmrg(operator, seconds=AMPLE, max_bond=6, total_sz=0)
-    assert result.converged and not result.is_exact and result.bond == 6
+    assert not result.converged and (result.ended_by, result.bond) == ("cap", 6)
+    assert charged_dmrg(operator, seconds=2 * AMPLE, max_bond=6, total_sz=0).cached
     assert result.energy == pytest.approx(energy_of(operator, result), rel=1e-12)
 
 
@@ -167,7 +168,7 @@ def test_a_repeat_is_free_and_more_time_continues(monkeypatch):
 
 def test_an_interrupted_run_resumes_from_its_file_with_its_time_counted(tmp_path, monkeypatch):
     def interrupt(done):
-        if done > 60:
+        if done > 120:
             raise KeyboardInterrupt
 
     path, seen = tmp_path / "start.npz", []
@@ -180,7 +181,7 @@ def test_an_interrupted_run_resumes_from_its_file_with_its_time_counted(tmp_path
     monkeypatch.setenv("ANTN_CACHE_DIR", str(tmp_path / "other"))
     watch(monkeypatch, seen.append)
     result = charged_dmrg(MEDIUM, seconds=200, total_sz=0, save_to=path)
-    assert seen[0] > 60 and result.energy < energy
+    assert max(seen) <= 80 and result.seconds > 180 and result.energy < energy
 
 
 def test_a_search_that_had_no_time_is_repeated_with_more():

@@ -6,7 +6,7 @@ from helpers import dot, kron_matrix
 from mps.test_charged_dmrg import unsaved  # noqa: F401
 
 from antn_lightning import J1J2, XXZ, Lattice, PauliSum, TransverseIsing
-from antn_lightning.mps.charged.mps import ChargedMPS
+from antn_lightning.mps.charged.compress import parts_of
 from antn_lightning.mps.charged.spin import spin_squared
 from antn_lightning.mps.dense import to_dense
 from antn_lightning.mps.dmrg import UNTIMED, dmrg
@@ -57,7 +57,7 @@ def test_the_parts_of_a_vector_and_their_total_spin(modulus):
     vector = np.random.default_rng(0).normal(size=(32, 2)) @ [1, 1j]
     vector, order = vector / np.linalg.norm(vector), [2, 0, 4, 1, 3]
     total = kron_matrix(5, [term for i in range(5) for j in range(5) for term in dot(i, j, 0.25)])
-    parts = ChargedMPS.parts_of(vector, order, Conserved(modulus), 8, 0)
+    parts = parts_of(vector, order, Conserved(modulus), 8, 0)
     assert len(parts) == (modulus or 6)
     for mps in parts:
         own = vector * ((downs(5) % modulus if modulus else downs(5)) == mps.charge)

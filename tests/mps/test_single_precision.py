@@ -103,7 +103,7 @@ def test_memory_bounds_the_bond_and_single_precision_fits_a_larger_one(
         result = charged_dmrg(LARGE, SCATTERED, seconds=360, total_sz=0)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        assert peak < 3e6 and result.history[-1][0] > 340 and not result.converged
+        assert peak < 3e6 and result.history[-1][0] > 340 and result.ended_by == "memory"
         assert caplog.text.count("DMRG's memory ends at bond") == 1
         return result
 

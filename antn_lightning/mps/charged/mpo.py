@@ -8,6 +8,7 @@ from itertools import product
 
 import numpy as np
 
+from antn_lightning.mps.charged.compress import block_svd
 from antn_lightning.mps.mpo import build_mpo
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Conserved
@@ -36,7 +37,7 @@ def _left_orthonormal(
         for q, row, column in product(carry, (0, 1), (0, 1)):
             part = carry[q] @ tensor[:, :, row, column] / _ROOT_TWO
             parts.setdefault(conserved.charge(q + row - column), {})[q, row, column] = part
-        bases = _bases(parts)
+        bases = block_svd(parts, _CUTOFF)
         mpo.append({key: u for blocks, _, _ in bases.values() for key, u in blocks.items()})
         carry = {q: s[:, None] * v for q, (_, s, v) in bases.items()}
     mpo[-1] = {
@@ -56,7 +57,7 @@ def _balanced(mpo: list[MPOBlocks], conserved: Conserved) -> list[MPOBlocks]:
         for (q, row, column), block in tensor.items():
             if (right := conserved.charge(q + row - column)) in carry:
                 parts.setdefault(q, {})[q, row, column] = (block @ carry[right]).T
-        bases, balanced = _bases(parts), {}
+        bases, balanced = block_svd(parts, _CUTOFF), {}
         for blocks, s, _ in bases.values():
             for (q, row, column), u in blocks.items():
                 weights = np.outer(s**0.5, _ROOT_TWO / roots[conserved.charge(q + row - column)])
@@ -66,18 +67,3 @@ def _balanced(mpo: list[MPOBlocks], conserved: Conserved) -> list[MPOBlocks]:
         roots = {q: s**0.5 for q, (_, s, _) in bases.items()}
     result[-1] = {key: carry[0] / roots[0] * block for key, block in result[-1].items()}
     return result[::-1]
-
-
-def _bases(parts: dict[int, MPOBlocks]) -> dict[int, tuple[MPOBlocks, np.ndarray, np.ndarray]]:
-    """Return U, S and V of each charge's stacked blocks, with U cut into blocks again."""
-    svds = {
-        q: np.linalg.svd(np.vstack(list(blocks.values())), full_matrices=False)
-        for q, blocks in parts.items()
-    }
-    floor, bases = _CUTOFF * max(s[0] for _, s, _ in svds.values()), {}
-    for q, (u, s, v) in svds.items():
-        if rank := np.count_nonzero(s > floor):
-            cuts = np.cumsum([len(block) for block in parts[q].values()])[:-1]
-            pieces = np.split(u[:, :rank], cuts)
-            bases[q] = dict(zip(parts[q], pieces, strict=True)), s[:rank], v[:rank]
-    return bases

@@ -5,7 +5,7 @@ its amplitude is a product of one block of each tensor.
 """
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
@@ -15,12 +15,13 @@ import numpy as np
 
 from antn_lightning.errors import InputError
 from antn_lightning.formats.arrays import rescaled
-from antn_lightning.mps.dense import MPS, from_dense
+from antn_lightning.mps.dense import MPS
 from antn_lightning.physics.lattice import Order, checked_order, checked_permutation
 from antn_lightning.physics.space import Conserved, Space
 
 Blocks = dict[tuple[int, int], np.ndarray]
 
+_SMALL_BLOCK = 2**12  # entries. Up to here, a name in an archive takes longer than the numbers.
 _TENPY_CHARGES = {"Sz": Conserved.U1, "dipole": Conserved.U1, "parity": Conserved.Z2}
 
 
@@ -126,30 +127,6 @@ class ChargedMPS:
             charges = {conserved.charge(q + s) for q, s in kept[-1]}
         return cls(_right_canonical(kept, conserved), conserved, checked_order(order, len(kept)))
 
-    @classmethod
-    def parts_of(
-        cls,
-        vector: np.ndarray,
-        order: Order,
-        conserved: Conserved,
-        bond_dim: int,
-        least_weight: float,
-    ) -> list["ChargedMPS"]:
-        """Return a unit vector's part of each charge that has this much weight."""
-        n, parts = len(order), []
-        vector = vector.reshape((2,) * n).transpose(order).ravel()
-        charges = conserved.charge(np.bitwise_count(np.arange(2**n)))
-        for charge in np.flatnonzero(np.bincount(charges, np.abs(vector) ** 2) > least_weight):
-            blocks = [
-                {(q, s): tensor[:, s] for q in conserved.charges(k) for s in (0, 1)}
-                for k, tensor in enumerate(from_dense(vector * (charges == charge), bond_dim))
-            ]
-            blocks[-1] = {
-                (q, s): b for (q, s), b in blocks[-1].items() if conserved.charge(q + s) == charge
-            }
-            parts.append(cls.from_blocks(blocks, conserved, order))
-        return parts
-
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Name the arrays as an .npz file does: modulus, order and block_<k>_<q>_<s>."""
         arrays = {"modulus": np.array(self.conserved.value), "order": self.order}
@@ -157,11 +134,21 @@ class ChargedMPS:
             arrays |= {f"block_{k}_{q}_{s}": block for (q, s), block in tensor.items()}
         return arrays
 
+    def packed(self) -> dict[str, np.ndarray]:
+        """Do as to_arrays, with all small blocks in one array. A long chain has many thousands."""
+        arrays, table, entries = self.to_arrays(), [], [np.zeros(0, self.dtype)]
+        for k, tensor in enumerate(self.blocks):
+            for (q, s), block in tensor.items():
+                if block.size <= _SMALL_BLOCK:
+                    table.append((k, q, s, *block.shape))
+                    entries.append(arrays.pop(f"block_{k}_{q}_{s}").ravel())
+        return arrays | {"small_blocks": np.array(table), "small_entries": np.concatenate(entries)}
+
     @classmethod
     def from_arrays(
         cls, arrays: Mapping[str, np.ndarray], source: str = "the file"
     ) -> "ChargedMPS":
-        """Undo to_arrays, or refuse arrays that it cannot have made. Other names are ignored."""
+        """Undo to_arrays or packed, or refuse what neither has made. Other names are ignored."""
         damaged = InputError(
             f"{source} is not a right-canonical MPS in charge blocks, or is damaged. Save it again."
         )
@@ -169,12 +156,17 @@ class ChargedMPS:
             raise damaged
         order = checked_order(arrays["order"], arrays["order"].size)
         blocks: list[Blocks] = [{} for _ in order]
-        for name, block in arrays.items():
+        try:
+            small = dict(_unpacked(arrays)) if "small_blocks" in arrays else {}
+        except (KeyError, TypeError, ValueError):
+            raise damaged from None
+        for name, block in {**arrays, **small}.items():
             if match := re.fullmatch(r"block_([0-9]{1,9})_([0-9]{1,9})_([01])", name):
                 k, q, s = map(int, match.groups())
                 if k >= len(order) or block.ndim != 2 or block.dtype not in (float, complex):
                     raise damaged
                 blocks[k][q, s] = block
+        blocks = [dict(sorted(tensor.items())) for tensor in blocks]
         mps = cls(blocks, Conserved(int(arrays["modulus"])), order)
         if not mps._is_sound():
             raise damaged
@@ -203,6 +195,13 @@ class ChargedMPS:
             if not all(np.allclose(norm, 1) for norm in norms.values()):
                 return False
         return True
+
+
+def _unpacked(arrays: Mapping[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
+    entries, end = arrays["small_entries"], 0
+    for k, q, s, rows, columns in arrays["small_blocks"].tolist():
+        end += rows * columns
+        yield f"block_{k}_{q}_{s}", entries[end - rows * columns : end].reshape(rows, columns)
 
 
 def _slices(sizes: dict[int, int]) -> dict[int, slice]:

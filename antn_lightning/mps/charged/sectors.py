@@ -2,15 +2,21 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Conserved, Space
 
 FIRST_BOND = 12  # Of the scan. A sweep at such a bond is nearly all overhead.
 _GRID_WORK = 256  # Sectors in the first grid times sites: small systems try every sector.
-_FIRST_GAIN = 0.05  # The fraction of its energy that a sector is taken to have gained at first.
+# A state lies above its limit by at most its variance over this. A typical excitation costs six
+# times as much, but a state that settles slowly must be spared too.
+SOFT_EXCITATION = 0.1
+# Two sectors' gains differ by a sum of independent local parts: at most this many, over sqrt(N), of
+# the gain. On frustrated clusters of 18 and 20 sites, one choice in 1,000 was wrong beyond that.
+_UNSHARED = 3.0
 _TIE = 1e-9  # Sectors this close, as a fraction of the energy, are degenerate.
+
+Trail = list[tuple[float, float]]  # a sector's energy and variance at each bond of a race
 
 
 def candidate_sectors(operator: Operator, space: Space, every: bool) -> list[int]:
@@ -31,53 +37,57 @@ def candidate_sectors(operator: Operator, space: Space, every: bool) -> list[int
     return charges
 
 
-@dataclass
-class _Candidate:
-    bond: int = 0
-    energy: float = math.inf
-    floor: float = -math.inf  # The energy that it might yet reach.
-
-
 def race(
     charges: list[int],
     guess: float,
     n_sites: int,
     max_bond: int,
-    advance: Callable[[int, int], float],
+    advance: Callable[[int, int], tuple[float, float]],
     may_go_on: Callable[[bool], bool],
-) -> bool:
-    """Run DMRG in the promising sectors, and tell whether one of them clearly won.
+) -> tuple[list[int], bool]:
+    """Return the charges that may be lowest, the best first, and whether the scan was finished.
 
-    advance(charge, bond) takes a sector's state on to that bond and returns its energy. A scan at
-    the first bond bisects around the best of a grid and a guess. Then the bond doubles for every
-    sector that would lead if it gained twice as much as it last did. may_go_on(scanning) tells
-    whether there is time.
+    advance(charge, bond) takes a sector's state on to that bond, and returns its energy and
+    variance. A scan at the first bond bisects around the best of a grid and a guess. Then the bond
+    doubles for all that `may_overtake` the best. may_go_on(scanning) tells whether there is time.
     """
-    candidates: dict[int, _Candidate] = {}
+    trails: dict[int, Trail] = {}
     stride = math.ceil((len(charges) - 1) / max(4, _GRID_WORK // n_sites)) or 1
     by_promise = sorted(range(len(charges)), key=lambda i: abs(charges[i] - guess))
     grid = {*range(0, len(charges), stride), len(charges) - 1, by_promise[0]}
-    waiting = [i for i in by_promise if i in grid]
-    bond = first = min(FIRST_BOND, max_bond)
+    waiting, bonds = [i for i in by_promise if i in grid], [min(FIRST_BOND, max_bond)]
+    leaders: list[int] = []
     while True:
         for i in waiting:
-            candidate = candidates.setdefault(i, _Candidate())
-            while candidate.bond < bond:
-                if not may_go_on(bond == first):
-                    return len(charges) == 1
-                candidate.bond = min(max(2 * candidate.bond, first), bond)
-                energy = advance(charges[i], candidate.bond)
-                gain = min(abs(candidate.energy - energy), _FIRST_GAIN * abs(energy))
-                candidate.energy, candidate.floor = energy, energy - 2 * gain
-        best = min(candidates, key=lambda i: candidates[i].energy)
+            for bond in bonds[len(trails.get(i, ())) :]:
+                if not may_go_on(len(bonds) == 1):
+                    return [charges[i] for i in leaders], len(bonds) > 1 or len(charges) == 1
+                trails.setdefault(i, []).append(advance(charges[i], bond))
+        best = min(trails, key=lambda i: trails[i][-1][0])
+        rivals = [i for i in trails if i != best and may_overtake(trails[i], trails[best], n_sites)]
+        leaders = [best, *sorted(rivals, key=lambda i: trails[i][-1][0])]
         stride = (stride + 1) // 2
         # Sectors of one parity may all lie low, so the second neighbours count as well.
         near = {best + step * stride for step in ((-1, 1) if stride > 1 else (-2, -1, 1, 2))}
-        waiting = sorted(i for i in near - candidates.keys() if 0 <= i < len(charges))
+        waiting = sorted(i for i in near - trails.keys() if 0 <= i < len(charges))
         if waiting or stride > 1:
             continue
-        lead = candidates[best].energy - _TIE * abs(candidates[best].energy)
-        rivals = [i for i, candidate in candidates.items() if i != best and candidate.floor < lead]
-        if not rivals or bond == max_bond:
-            return not rivals
-        waiting, bond = [best, *rivals], min(2 * bond, max_bond)
+        if not rivals or bonds[-1] == max_bond:
+            return [charges[i] for i in leaders], True
+        waiting, bonds = leaders, [*bonds, min(2 * bonds[-1], max_bond)]
+
+
+def may_overtake(rival: Trail, best: Trail, n_sites: int) -> bool:
+    """Tell whether the order of two sectors is in doubt.
+
+    At equal bonds most of their errors cancel, so the lag is judged by how far it still moves.
+    """
+    energy, variance = rival[-1]
+    lead = best[-1][0] - _TIE * abs(best[-1][0])
+    gain = rival[-2][0] - energy if len(rival) > 1 else 0.0
+    if energy - max(2 * gain, variance / SOFT_EXCITATION) >= lead:
+        return False
+    if not 1 < len(rival) <= len(best):
+        return True
+    before, lag = (rival[k][0] - best[k][0] for k in (len(rival) - 2, len(rival) - 1))
+    return lag < max(before - lag, 0) + _UNSHARED / math.sqrt(n_sites) * gain

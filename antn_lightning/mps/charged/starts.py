@@ -4,7 +4,10 @@ Sweeps cannot turn over an ordered domain, so from a random state they may end i
 opposes a weak field, or with a domain wall. Annealed product states settle that for far less.
 """
 
+import math
+
 import numpy as np
+from scipy import sparse
 
 from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.physics.operator import Operator
@@ -16,10 +19,13 @@ _EXCITED_BLUR = 0.2  # An excited level may have any symmetry, so the start must
 _WINDOW = 3  # Charges kept on each side of a bond's mean.
 
 
-def product_state(operator: Operator, rng: np.random.Generator) -> np.ndarray:
+def product_state(
+    operator: Operator, rng: np.random.Generator, is_lowest: bool = True
+) -> np.ndarray:
     """Return the (sites, 2) amplitudes of a product state of low energy, real if the operator is.
 
     The couplings of a site should sum to 1 at most. Mean-field spins are cooled under noise.
+    Without `is_lowest`, the result is any of the orders in which they freeze.
     """
     n = operator.n_sites
     # Row 3 i + a is component a (x, y, z) of spin i. The last row is 1, and pads short terms.
@@ -32,31 +38,51 @@ def product_state(operator: Operator, rng: np.random.Generator) -> np.ndarray:
         padded[: len(row)] = row
     coefficients = np.array([c.real for c, _ in operator.terms])
     allowed = np.array([[1], [not operator.is_real], [1]])
-    neighbourhoods = []
-    for site in range(n):
-        terms, places = np.nonzero(factors // 3 == site)
-        weights = np.eye(3)[:, factors[terms, places] % 3] * coefficients[terms]
-        neighbourhoods.append(
-            (weights, np.where(factors[terms] // 3 == site, 3 * n, factors[terms]))
-        )
+    groups = []
+    for sites in _uncoupled_groups(operator):
+        terms, places = np.nonzero(np.isin(factors // 3, sites))
+        own = factors[terms, places]
+        entries = 3 * np.searchsorted(sites, own // 3) + own % 3, np.arange(len(own))
+        weights = sparse.csr_array((coefficients[terms], entries), (3 * len(sites), len(own)))
+        is_other = np.arange(factors.shape[1]) != places[:, None]
+        shape = len(own), max(factors.shape[1] - 1, 0)
+        groups.append((sites, weights, factors[terms][is_other].reshape(shape).T))
 
-    spins = np.zeros((3 * n + 1, _REPLICAS))
+    spins = np.zeros((n + 1, 3, _REPLICAS))
+    flat, loudness = spins.reshape(-1, _REPLICAS), np.linspace(0.01, 1, _REPLICAS) ** 2
     spins[-1] = 1
     for temperature in [*np.geomspace(1, 0.01, _STAGES), *[1e-9] * 5]:
-        for site, (weights, others) in enumerate(neighbourhoods):
-            noise = (
-                rng.normal(size=(3, _REPLICAS)) * temperature * np.linspace(0.01, 1, _REPLICAS) ** 2
-            )
-            field = allowed * (noise - weights @ spins[others].prod(axis=1))
-            strength = np.linalg.norm(field, axis=0)
-            spins[3 * site : 3 * site + 3] = field / strength * np.tanh(strength / temperature)
-    best = np.argmin(coefficients @ spins[factors].prod(axis=1))
-    x, y, z = spins[:-1, best].reshape(n, 3).T
+        for sites, weights, others in groups:
+            noise = rng.normal(size=(len(sites), 3, _REPLICAS)) * temperature * loudness
+            field = allowed * (noise - (weights @ flat[others].prod(axis=0)).reshape(noise.shape))
+            strength = np.linalg.norm(field, axis=1, keepdims=True)
+            spins[sites] = field / strength * np.tanh(strength / temperature)
+    energies = coefficients @ flat[factors].prod(axis=1)
+    best = np.argmin(energies) if is_lowest else rng.integers(_REPLICAS)
+    x, y, z = spins[:-1, :, best].T
     if z.sum() < 0 and operator.commutes_with(range(n), flip=True):
         y, z = -y, -z
     angle = np.arctan2(np.hypot(x, y), z) / 2
     phase = np.copysign(1, x) if operator.is_real else np.exp(1j * np.arctan2(y, x))
     return np.stack([np.cos(angle), np.sin(angle) * phase], axis=1)
+
+
+def random_spinors(n_sites: int, rng: np.random.Generator) -> np.ndarray:
+    """Return a real product state that has some weight in every sector of any local quantity."""
+    angles = rng.uniform(0, math.tau, n_sites)
+    return np.stack([np.cos(angles), np.sin(angles)], axis=1)
+
+
+def _uncoupled_groups(operator: Operator) -> list[np.ndarray]:
+    """Split the sites into few groups within which no term couples two. Each moves as one."""
+    neighbours, colours = [set[int]() for _ in range(operator.n_sites)], list[int]()
+    for sites in set(operator.supports):
+        for site in sites:
+            neighbours[site].update(sites)
+    for site, others in enumerate(neighbours):
+        taken = {colours[other] for other in others if other < site}
+        colours.append(min(set(range(len(taken) + 1)) - taken))
+    return [np.flatnonzero(np.equal(colours, colour)) for colour in range(max(colours) + 1)]
 
 
 def projected(

@@ -35,6 +35,7 @@ _STEP = 0.7  # How far along the gradient the basis looks.
 _NOISE = 50.0  # The weight of random states, over the squared norm of the gradient.
 _MIN_NOISE = 1e-10  # An excited eigenstate has no gradient, and must be left all the same.
 _PENALTY = 2 * FLIP_COST  # On an overlap with a lower state: twice what one spin flip can cost.
+_LEAST_KEPT = 0.1  # Of the state's norm. At a tiny bond, new directions can crowd out all of it.
 _MIN_WEIGHT = 1e-15  # A density matrix's eigenvalues below this are rounding errors.
 
 
@@ -135,9 +136,12 @@ class Sweeper:
         weights, basis = npc.eigh(density)
         largest = np.argsort(-weights)[:bond]
         basis.iproject(largest[weights[largest] > _MIN_WEIGHT], 1)
-        self.tensors[k] = basis = basis.split_legs(0).idrop_labels()
-        bra = basis.conj().itranspose([2, 0, 1])
-        self.tensors[k + 1] = npc.tensordot(npc.tensordot(bra, centre, 2), following, 1)
+        basis = basis.split_legs(0).idrop_labels()
+        kept = npc.tensordot(basis.conj().itranspose([2, 0, 1]), centre, 2)
+        if explore and npc.norm(kept) < _LEAST_KEPT:
+            self._move(k, bond, explore=False)
+            return
+        self.tensors[k : k + 2] = basis, npc.tensordot(kept, following, 1)
         self.environments[k + 1] = _extended(self.environments[k], self.operators[k], basis)
         for other in self.lower:
             other.extend(k, basis)

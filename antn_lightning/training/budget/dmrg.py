@@ -1,5 +1,6 @@
 """The DMRG stage of a budget: for a ground state, or the lowest level above saved states."""
 
+import math
 import time
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -10,9 +11,11 @@ from antn_lightning.mps.charged.spin import spin_squared
 from antn_lightning.mps.dmrg import DMRGResult, dmrg
 from antn_lightning.physics.lattice import site_order
 from antn_lightning.physics.orders import candidate_orders, narrowest_order
+from antn_lightning.physics.references import MOST_SECONDS, Reference
 from antn_lightning.physics.space import Conserved
 from antn_lightning.progress import log
 from antn_lightning.training.budget.design import state_of
+from antn_lightning.training.budget.exact import exact_state
 from antn_lightning.training.budget.fits import Fits
 from antn_lightning.training.budget.levels import next_level
 from antn_lightning.training.budget.symmetry import Images
@@ -23,6 +26,14 @@ if TYPE_CHECKING:
     from antn_lightning.training.budget.objective import AutoVMC
 
 _FAST_FALL = 0.01  # of the energy, for the last doubling of the bond
+_FEW_SWEEPS = 4
+# A state lies above its limit by about its variance over this many site strengths.
+_EXCITATION = 0.6
+# That excess, as a share of the energy: below the first the state looks converged, and above the
+# second a cap on its bond spoils it.
+_FINE, _SPOILT = 5e-5, 1e-3
+_LEAST_AGREEING = 5  # starts, so that every kind has been tried
+_REFERENCE_SHARE = 0.1  # of the budget
 _LEAST_WEIGHT = 0.05  # that the sectors which a user allows must hold together
 
 
@@ -33,33 +44,48 @@ def sweep(fits: Fits, data: object) -> None:
         f"budget {budget.seconds:.0f} s: up to {budget.dmrg_seconds:.0f} s of DMRG, then the "
         "symmetry, the network and the measurement"
     )
-    summary, began = ranks.on_first_rank(module.start_finder().references), time.monotonic()
+    began = time.monotonic()
     find = lowest if module.lower is None else partial(next_level, lowest=lowest)
     found = ranks.on_first_rank(lambda: find(module, budget.dmrg_seconds))
     counted = measured.probe_seconds + time.monotonic() - began
     budget.count_earlier(min(found.seconds, budget.dmrg_seconds) - counted)
+    summary = ranks.on_first_rank(lambda: _references(module, found))
     module.use(state_of(found.mps, module.psi))
     fits.start_anew()
     measured.energy, measured.is_exact = found.energy, found.is_exact
     measured.may_step = module.ansatz.backbone != "none" and fits.max_steps != 0
     plan = {"order": found.mps.order, "dmrg_converged": found.converged} | described(found)
+    plan |= {"dmrg_ended_by": found.ended_by}
+    plan |= {"dmrg_starts": found.n_starts, "dmrg_agreeing_starts": found.n_agreeing}
     if race := module.start.summary.get("plan", {}).get("race"):
         plan["race"] = race
-    summary |= {"start_energy": found.energy, "plan": plan, "warnings": _warnings(module, found)}
+    summary |= {"start_energy": found.energy, "plan": plan, "warnings": warnings(module, found)}
     if module.lower is not None:  # The total spin is slow to sample, and quick to contract.
         summary["start_total_spin_squared"] = ranks.on_first_rank(lambda: spin_squared(found.mps))
     module.start.summary = primitives(summary)
-    log.info(
-        f"plan: DMRG reached bond {found.bond} with {plan['charge']} in {found.seconds:.0f} s"
-        + ", converged" * found.converged
-    )
+    reached = f"bond {found.bond} with {plan['charge']} in {found.seconds:.0f} s"
+    if found.ended_by == "diagonalisation":
+        log.info(f"plan: diagonalisation gave the exact state, of {reached}")
+    else:
+        ended = "converged" if found.converged else f"ended by {found.ended_by}"
+        agreed = f"{found.n_agreeing} of {found.n_starts} starts agree"
+        log.info(f"plan: DMRG reached {reached}, {ended}" + f"; {agreed}" * (found.n_starts > 1))
 
 
 def lowest(module: "AutoVMC", seconds: float, **options: Any) -> DMRGResult:
-    """Run DMRG in the narrowest order, until it has had these seconds in all."""
-    options.setdefault("max_bond", module.ansatz.bond_dim)
+    """Diagonalise, or else run DMRG in the narrowest order until it has had so long in all."""
+    began, max_bond = time.monotonic(), options.setdefault("max_bond", module.ansatz.bond_dim)
+    if exact := exact_state(module, max_bond, options.get("lower", ())):
+        return exact
     options.setdefault("save_to", module.dmrg_path)
+    options.setdefault("n_candidates", starts_to_agree(seconds))
+    seconds = max(seconds - int(time.monotonic() - began), 0)
     return dmrg(module.operator, module.ordered_space, seed=module.seed, seconds=seconds, **options)
+
+
+def starts_to_agree(seconds: float) -> int:
+    """Return how many end the search. Each doubling of the time asks for two more."""
+    return max(round(2 * math.log2(max(seconds, 1) / 8)), _LEAST_AGREEING)
 
 
 def order_for(module: "AutoVMC") -> list[int]:
@@ -110,12 +136,42 @@ def sector_by_hand(module: "AutoVMC", images: Images) -> Sector:
     return (ranked(allowed) or [max(allowed, key=lambda sector: sector.weight)])[0]
 
 
-def _warnings(module: "AutoVMC", found: DMRGResult) -> list[str]:
-    """Return what DMRG had too little time for."""
-    sentences, size = sector_warnings(found), abs(found.energy - module.operator.trace_mean)
-    if found.last_fall > _FAST_FALL * size and not found.converged:
+def warnings(module: "AutoVMC", found: DMRGResult) -> list[str]:
+    """Return why DMRG's state may not be the lowest."""
+    operator, sentences = module.operator, sector_warnings(found)
+    size = abs(found.energy - operator.trace_mean) or math.inf
+    excess = (found.variance or 0) / (_EXCITATION * operator.site_strength or 1) / size
+    go_on = "Give a longer budget, which continues this run."
+    if found.ended_by in ("cap", "memory") and excess > _SPOILT:
+        is_cap = found.ended_by == "cap"
+        sentences.append(
+            f"DMRG was ended by {'ansatz.bond_dim' if is_cap else 'the memory'} at bond "
+            f"{found.bond}, and its variance puts it about {excess:.1%} too high. "
+            + ("Raise ansatz.bond_dim." if is_cap else "Use a machine with more memory.")
+        )
+    elif found.ended_by == "time" and found.last_fall > _FAST_FALL * size:
         sentences.append(
             f"The energy is still falling fast: DMRG gained {found.last_fall / size:.1%} from "
-            "doubling its bond. Give a longer budget, which continues this run."
+            f"doubling its bond. {go_on}"
+        )
+    elif found.ended_by == "time" and len(found.history) < _FEW_SWEEPS and excess > _FINE:
+        sentences.append(
+            f"DMRG is far from converged: the time ended in sweep {len(found.history)}. {go_on}"
+        )
+    if found.n_agreeing == 1 and (excess < _FINE or found.n_starts >= _LEAST_AGREEING):
+        sentences.append(
+            f"DMRG saw its best state only once in {found.n_starts} "
+            f"start{'s' * (found.n_starts > 1)}, so there may be a lower one. {go_on}"
+        )
+    elif found.has_rival:
+        sentences.append(
+            f"Another start of DMRG was still falling, and might have ended lower. {go_on}"
         )
     return sentences
+
+
+def _references(module: "AutoVMC", found: DMRGResult) -> dict[str, Any]:
+    if found.ended_by == "diagonalisation" and not module.lower:
+        return Reference.diagonalised(found.energy).summary()
+    seconds = min(_REFERENCE_SHARE * module.budget.seconds, MOST_SECONDS)
+    return module.start_finder().references(seconds)

@@ -7,6 +7,7 @@ from antn_lightning.ansatz.settings import Ansatz
 from antn_lightning.ansatz.symmetry import Symmetry
 from antn_lightning.errors import InputError
 from antn_lightning.physics.connections import connections
+from antn_lightning.physics.exact import Character
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
@@ -47,6 +48,13 @@ def require_symmetries(symmetry: Symmetry, hamiltonian: Hamiltonian) -> None:
                 f"the Hamiltonian changes under the site permutation {permutation}. Use a smaller "
                 "symmetry.group, or none."
             )
+
+
+def wanted_character(symmetry: Symmetry, lattice: Lattice) -> Character:
+    """Return the generators whose eigenvalue the user has set, each with that value."""
+    symmetry = symmetry.set_by_hand()
+    pairs = zip(symmetry.generators(lattice), symmetry.wanted(lattice), strict=True)
+    return [(generator, value) for generator, value in pairs if value is not None]
 
 
 def marshall_character(

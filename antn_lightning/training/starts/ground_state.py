@@ -15,11 +15,11 @@ from antn_lightning.physics.configurations import from_index
 from antn_lightning.physics.exact import ground_state
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.hamiltonian import Hamiltonian
-from antn_lightning.physics.references import MAX_EXACT_STATES, reference_energy
+from antn_lightning.physics.references import MAX_EXACT_STATES, MOST_SECONDS, reference_energy
 from antn_lightning.physics.space import Space
 from antn_lightning.physics.units import reproducible
 from antn_lightning.progress import log, shown
-from antn_lightning.training.starts.conservation import marshall_character
+from antn_lightning.training.starts.conservation import marshall_character, wanted_character
 from antn_lightning.training.starts.start import Fit, StartFinder, Summary
 from antn_lightning.training.starts.symmetrised import needs_projection, under_flip
 from antn_lightning.wavefunction import Wavefunction
@@ -42,16 +42,13 @@ class GroundStateFinder(StartFinder):
         self.space, self.seed, self.is_frozen = space, seed, is_frozen
         self._found: dict[int, DMRGResult] = {}
 
-    def references(self) -> Summary:
-        if (reference := reference_energy(self.hamiltonian, self.space)) is None:
-            if not self.space.fixes_only_sz:
-                log.info("no reference energy: the mask allows too many states to diagonalise.")
-            return {}
-        return {
-            "reference_energy": float(reference.energy),
-            "reference_kind": reference.kind,
-            "reference_source": reference.source,
-        }
+    def references(self, seconds: float = MOST_SECONDS) -> Summary:
+        character = wanted_character(self.ansatz.symmetry, self.lattice)
+        if reference := reference_energy(self.hamiltonian, self.space, character, seconds):
+            return reference.summary()
+        if not self.space.fixes_only_sz:
+            log.info("no reference energy: the mask allows too many states to diagonalise.")
+        return {}
 
     def run_dmrg(self, bond_dim: int) -> DMRGResult:
         if bond_dim not in self._found:

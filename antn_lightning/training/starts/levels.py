@@ -19,6 +19,7 @@ from antn_lightning.estimators import sectors
 from antn_lightning.estimators.monte_carlo import MonteCarlo, survey_samples
 from antn_lightning.estimators.observables import fidelity
 from antn_lightning.estimators.statistics import with_error
+from antn_lightning.mps.charged.compress import parts_of
 from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.mps.dense import truncate
 from antn_lightning.mps.dmrg import UNTIMED, DMRGResult, dmrg
@@ -97,7 +98,7 @@ class LevelSearch:
         vector *= np.exp(-0.5j * np.angle(vector @ vector))
         if self.hamiltonian.operator.is_real and np.linalg.norm(vector.imag) ** 2 < _NOISE:
             vector = vector.real
-        return ChargedMPS.parts_of(vector, self.order, conserved, 4 * PROBE_BOND, _SAME_LEVEL)
+        return parts_of(vector, self.order, conserved, 4 * PROBE_BOND, _SAME_LEVEL)
 
 
 def overlap(psi: Wavefunction, lower: Sequence[Wavefunction]) -> float:
@@ -128,7 +129,7 @@ class LevelFinder(GroundStateFinder):
         super().__init__(hamiltonian, ansatz, space, seed, is_frozen=False)
         self._search = LevelSearch(hamiltonian, ansatz, space.order, lower)
 
-    def references(self) -> Summary:
+    def references(self, seconds: float = 0.0) -> Summary:
         """The ground state's energy says nothing about another level."""
         return {}
 

@@ -1,0 +1,240 @@
+"""Is the best state the lowest? Other sectors and other starts are raced against it."""
+
+import math
+from enum import Enum, auto
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from antn_lightning.mps.charged.compress import compressed, heaviest_part, overlap
+from antn_lightning.mps.charged.mps import ChargedMPS
+from antn_lightning.mps.charged.plan import Footprint
+from antn_lightning.mps.charged.sectors import FIRST_BOND, SOFT_EXCITATION, race
+from antn_lightning.mps.charged.starts import product_state, projected, random_spinors
+from antn_lightning.mps.perturbations import annealed, clustered
+from antn_lightning.physics.operator import Operator
+from antn_lightning.physics.space import Conserved
+
+if TYPE_CHECKING:
+    from antn_lightning.mps.charged.dmrg import Run
+    from antn_lightning.mps.charged.sweeps import Sweeper
+
+_KINDS = "dimers", "annealed", "product", "shaken", "clusters", "sector", "shaken"  # in turn
+_START_BOND, _KRYLOV = 16, 6  # At such a bond a further product with H costs little.
+_CLUSTER_SIZES, _DISORDER = (2, 3, 4, 6), 0.3
+_MOST_STARTS = 15  # for each that has to agree: after so many, the search gives up
+_SCAN_SHARE, _RACE_SHARE = 0.5, 0.5  # Of the time, after which these stages of a race stop.
+# A state that is far from converged needs its time. The other starts come once it has had a share,
+# and get a small one. The first may take more, since a dimer phase is the commonest trap.
+_HEAD_START, _ROUGH_SHARE, _FIRST_START_SHARE = 0.1, 0.03, 0.1
+_FINE_SHARE = 0.6  # Of the time left, once only the last digits of the best state still change.
+_SWEEPS_PER_START = 5
+_SAME_ENERGY, _SAME_STATE = 1e-7, 0.9  # a fraction of the energy, and a squared overlap
+_MORE_GAINS = 4  # times its last sweep's gain: what a state may yet gain, beside its variance
+
+
+class _End(Enum):
+    """Where a start has ended, seen from the best state."""
+
+    LOWER, SAME, HIGHER, UNKNOWN = auto(), auto(), auto(), auto()
+
+
+class Search:
+    """The rivals of a run's best state.
+
+    Attributes:
+        rivals: The states of other sectors that the race could not rule out, the lowest first.
+    """
+
+    def __init__(self, run: "Run") -> None:
+        self.run, self.rivals = run, list[ChargedMPS]()
+        self.rough_seconds, self.fine_seconds = _ROUGH_SHARE * run.left, math.inf
+        self.has_scanned = False
+
+    def race_sectors(self) -> None:
+        """Sweep in the sectors that may be lowest, at the same growing bond."""
+        run = self.run
+        n, charges, began, left = len(run.order), run.charges, run.spent, run.left
+        found: dict[int, tuple[ChargedMPS, float, float, float]] = {}
+        spinors = product_state(run.operator, run.rng)
+
+        def advance(charge: int, bond: int) -> tuple[float, float]:
+            if is_new := charge not in found:
+                is_excited = bool(run.lower)
+                start = projected(spinors, run.order, run.conserved, charge, run.rng, is_excited)
+            else:
+                start = found[charge][0]
+            sweeper = run.sweeper(start, bond)
+            is_polarised = run.conserved is Conserved.U1 and charge in (0, n)
+            for _ in range(1 if is_polarised else 3 if is_new else 2):
+                if not run.sweep(sweeper, bond, 4):
+                    break
+            if len(charges) > 1 or run.best.mps.charge != charge:
+                found[charge] = sweeper.state(), sweeper.energy, sweeper.penalty, sweeper.variance
+            return sweeper.energy, sweeper.variance
+
+        def may_go_on(scanning: bool) -> bool:
+            share = _SCAN_SHARE if scanning else _RACE_SHARE
+            return run.lowest == math.inf or run.spent - began < share * left
+
+        # Each sector gets an equal share of the memory.
+        limit = Footprint(run.mpo, None, run.max_bytes / len(charges)).largest_bond(run.max_bond)
+        limit = max(limit, min(FIRST_BOND, run.max_bond))
+        guess = float(np.linalg.norm(spinors[:, 1]) ** 2)
+        leaders, self.has_scanned = race(charges, guess, n, limit, advance, may_go_on)
+        own, is_kept = run.best.mps.charge, run.best.converged or not self.has_scanned
+        if not is_kept and own not in leaders and found[leaders[0]][1] < math.inf:
+            # An earlier, shorter race chose another sector, which led only by its larger bond.
+            run.adopt(*found[own := leaders[0]])
+        self.rivals = [found[charge][0] for charge in leaders if charge != own and charge in found]
+        run.update(sector_is_settled=self.has_scanned and not self.rivals, searched_for=run.seconds)
+
+    def finds_better(self) -> bool:
+        """Try rivals for as long as the best state can spare. Tell whether one took its place."""
+        run = self.run
+        began, is_better = run.spent, False
+        is_rough = run.is_rough and not run.has_ended
+        if run.has_ended:
+            seconds = run.left
+        elif is_rough:
+            seconds = self._rough_allowance()
+        else:
+            seconds = self.fine_seconds = min(self.fine_seconds, _FINE_SHARE * run.left)
+        until = began + min(seconds, run.left)
+        while not is_better and run.spent < until:
+            if self.rivals and not is_rough:
+                is_better = self._settle(until)
+            elif wants_starts(run) and run.spent + self._start_seconds < until:
+                is_better = self._restart(until)
+            else:
+                break
+        self.rough_seconds -= run.spent - began
+        self.fine_seconds -= run.spent - began
+        return is_better
+
+    @property
+    def _start_seconds(self) -> float:
+        return _SWEEPS_PER_START * min(self.run.durations, default=0.0)
+
+    def _rough_allowance(self) -> float:
+        run = self.run
+        if run.spent < _HEAD_START * run.seconds:
+            return 0.0
+        first = min(2 * self._start_seconds, _FIRST_START_SHARE * run.seconds)
+        return max(self.rough_seconds, first * (run.best.n_starts == 1))
+
+    def _settle(self, until: float) -> bool:
+        """Follow the first rival sector until it is known to end higher or lower."""
+        run, mps = self.run, self.rivals[0]
+        end, sweeper = self._followed(mps, mps.bond_dim, until, at_equal_bond=False)
+        if end is _End.UNKNOWN:
+            self.rivals[0] = sweeper.state()
+            return False
+        del self.rivals[0]
+        if end is _End.LOWER:
+            self.rivals += [] if run.best.converged else [run.best.mps]
+            run.adopt(sweeper.state(), sweeper.energy, sweeper.penalty, sweeper.variance)
+            run.update(n_agreeing=1)
+        run.update(sector_is_settled=self.has_scanned and not self.rivals)
+        return end is _End.LOWER
+
+    def _restart(self, until: float) -> bool:
+        """Try the next start. Its number fixes it, so a run that continues tries new ones."""
+        run, best = self.run, self.run.best
+        kind = _KINDS[(best.n_starts - 1) % len(_KINDS)]
+        rng = np.random.default_rng([run.seed, len(run.lower), best.n_starts])
+        if (start := self._start(kind, rng, until)) is None:
+            run.update(n_starts=best.n_starts + (run.spent < until))
+            return False
+        end, sweeper = self._followed(start, _START_BOND, until, run.is_rough)
+        if is_better := sweeper.energy < run.lowest - _SAME_ENERGY * abs(run.lowest):
+            run.adopt(sweeper.state(), sweeper.energy, sweeper.penalty, sweeper.variance)
+        # A state that was only shaken is no second witness of itself.
+        agreeing = 1 if end is _End.LOWER else best.n_agreeing
+        agreeing += end is _End.SAME and kind != "shaken"
+        # A start that is more entangled than the best state needs more time to be judged.
+        is_open = end is _End.UNKNOWN and sweeper.bond_dim > max(best.bond, _START_BOND)
+        run.update(
+            n_starts=best.n_starts + (end is not _End.UNKNOWN or run.spent < until),
+            n_agreeing=agreeing,
+            has_rival=is_open and not run.is_rough,
+        )
+        return is_better
+
+    def _start(self, kind: str, rng: np.random.Generator, until: float) -> ChargedMPS | None:
+        """Return a start of this kind, unless the time runs out or it lies in no allowed sector.
+
+        Most kinds give up the charge for a while, if there is a choice, to find their own sector.
+        """
+        run, best, n = self.run, self.run.best, len(self.run.order)
+        is_free = len(run.charges) > 1 and kind not in ("shaken", "sector")
+        conserved, charge = (Conserved.NONE, 0) if is_free else (run.conserved, best.mps.charge)
+        if kind == "sector":
+            near = sorted(run.charges, key=lambda q: abs(q - charge))
+            charge = near[min(rng.geometric(0.3), len(near)) - 1]
+        is_first, operators = best.n_starts <= len(_KINDS), list[Operator]()
+        if kind == "product":
+            spinors = product_state(
+                run.operator, rng, is_lowest=not is_first and rng.random() < 0.5
+            )
+        else:
+            spinors = random_spinors(n, rng)
+        mps = projected(spinors, run.order, conserved, charge, rng, bool(run.lower))
+        if kind in ("dimers", "clusters"):
+            size = 2 if kind == "dimers" else int(rng.choice(_CLUSTER_SIZES[1:]))
+            operators = clustered(run.operator, size, 0.0 if is_first else _DISORDER, rng)
+        elif kind == "shaken":
+            length = rng.integers(min(4, n), n + 1)
+            stretch = run.order[rng.integers(n - length + 1) :][:length]
+            mps = compressed(best.mps, _START_BOND)
+            operators = annealed(run.operator, stretch, conserved, rng)
+        elif kind != "product":
+            operators = annealed(run.operator, run.order, conserved, rng)
+        bond = min(_START_BOND, run.max_bond)
+        for k, operator in enumerate(operators):
+            sweeper = run.sweeper(mps, bond, run.mpo_of(operator, conserved))
+            if not all(run.cross(sweeper, bond, _KRYLOV, until=until) for _ in range(1 + (k == 0))):
+                return None
+            mps = sweeper.state()
+        return heaviest_part(mps, run.conserved, run.every_charge, 4 * bond) if is_free else mps
+
+    def _followed(
+        self, mps: ChargedMPS, bond: int, until: float, at_equal_bond: bool
+    ) -> tuple[_End, "Sweeper"]:
+        """Sweep at a growing bond until it is clear where this state ends."""
+        run, best = self.run, self.run.best
+        limit = Footprint(run.mpo, None, run.max_bytes / 2).largest_bond(run.max_bond)
+        bond, before = min(bond, run.max_bond), math.inf
+        sweeper, limit = run.sweeper(mps, bond), max(limit, bond)
+        tolerance = _SAME_ENERGY * abs(run.lowest) + run.variance
+        while run.cross(sweeper, bond, _KRYLOV, until=until):
+            lag, gain, before = sweeper.energy - run.lowest, before - sweeper.energy, sweeper.energy
+            is_full = sweeper.bond_dim >= bond
+            reach = _MORE_GAINS * abs(gain) + sweeper.variance / SOFT_EXCITATION
+            if gain == math.inf:
+                continue
+            if overlap(best.mps, sweeper.state()) > _SAME_STATE:
+                return _End.SAME, sweeper
+            if lag < -tolerance:
+                return _End.LOWER, sweeper
+            if lag + reach < 2 * tolerance:
+                return _End.SAME, sweeper
+            if lag - reach > tolerance:
+                return _End.HIGHER, sweeper
+            if at_equal_bond and gain < sweeper.variance:
+                lag = sweeper.energy - sweeper.penalty - run.scaled(best.energy_at(bond))
+                if lag > -sweeper.variance:
+                    return _End.SAME if lag < sweeper.variance else _End.HIGHER, sweeper
+            if gain < 1e-3 * tolerance + 1e-3 * sweeper.variance and (bond == limit or not is_full):
+                is_capped = limit == run.max_bond or not is_full
+                end = _End.HIGHER if is_capped else _End.UNKNOWN
+                return _End.SAME if lag < tolerance else end, sweeper
+            if is_full and gain < sweeper.variance / SOFT_EXCITATION:
+                bond = min(bond + bond // 2 + 1, limit)
+                sweeper.stride = Footprint(run.mpo, None, run.max_bytes / 2).stride(bond)
+        return _End.LOWER if sweeper.energy < run.lowest - tolerance else _End.UNKNOWN, sweeper
+
+
+def wants_starts(run: "Run") -> bool:
+    best, wanted = run.best, run.n_candidates
+    return best.n_agreeing < wanted and best.n_starts < _MOST_STARTS * wanted
