@@ -1,7 +1,9 @@
 """Messages and progress bars, on standard error and from the first rank only."""
 
 import logging
+import math
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -16,6 +18,8 @@ log = logging.getLogger("antn_lightning")
 
 LOG_FILE_SECONDS = 30.0
 _NOTEBOOK_COLUMNS = 100
+# A bar that has stood still for these seconds, and this share of its time, knows no time left.
+_STALL_SECONDS, _STALL_SHARE = 5.0, 0.2
 
 # time.monotonic() at the start of the command that is running, if one is.
 command_began: ContextVar[float | None] = ContextVar("command_began", default=None)
@@ -38,6 +42,10 @@ class _Bar(tqdm):
     Inside `with`, a signal stops the work at its next update, where DMRG can save its state.
     """
 
+    # The time and the position of its first advance and of its last. The first includes any
+    # preparation, or the work of an earlier command, so the pace is counted from there.
+    _advances: tuple[tuple[float, float], ...] = ()
+
     def __enter__(self) -> "_Bar":
         self._postponed = signals.postponed()
         self._postponed.__enter__()
@@ -49,7 +57,18 @@ class _Bar(tqdm):
 
     def update(self, n: float | None = 1) -> bool | None:
         signals.safe_point()
+        if n and n > 0:
+            advance = time.monotonic(), self.n + n
+            self._advances = (*self._advances, advance)[0], advance
         return super().update(n)
+
+    @property
+    def format_dict(self) -> dict[str, Any]:
+        """tqdm shows a rate of 0 as an unknown time left."""
+        (began, first), (last, position) = self._advances or [(0.0, 0.0)] * 2
+        is_moving = time.monotonic() - last < max(_STALL_SECONDS, _STALL_SHARE * (last - began))
+        rate = (position - first) / (last - began) if is_moving and last > began else 0
+        return {**super().format_dict, "rate": rate}
 
     def display(self, msg: str | None = None, pos: int | None = None) -> bool:
         if _in_notebook():  # it cannot move the cursor up, so all bars share one line
@@ -106,10 +125,15 @@ def watched(listener: Listener) -> Iterator[None]:
 
 
 @contextmanager
-def shown(description: str) -> Iterator[None]:
-    """Draw a bar for the `tracked` loops inside."""
-    bar = progress_bar(description, 100, "%")
-    with bar, watched(lambda done: bar.update(int(100 * done) - bar.n)):
+def shown(description: str, seconds: float = math.inf) -> Iterator[None]:
+    """Draw a bar for the `tracked` loops inside, which a deadline ends after these seconds."""
+    bar, began = progress_bar(description, 100, "%"), time.monotonic()
+
+    def advance(done: float) -> None:
+        done = min(max(done, (time.monotonic() - began) / seconds), 1)
+        bar.update(max(int(100 * done) - bar.n, 0))
+
+    with bar, watched(advance):
         yield
 
 

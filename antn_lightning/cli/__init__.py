@@ -38,7 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (RuntimeError, MemoryError) as error:
         if not is_out_of_memory(error):
             raise
-        print("error: out of memory. Use a smaller ansatz or data.batch_size.", file=sys.stderr)
+        advice = "Use more memory, or a smaller ansatz.bond_dim, ansatz.width or lattice."
+        print(f"error: out of memory. {advice}", file=sys.stderr)
         return 1
     finally:
         command_began.reset(clock)

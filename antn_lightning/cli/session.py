@@ -29,7 +29,7 @@ from antn_lightning.cli.key_errors import check_keys, explain
 from antn_lightning.cli.launcher import agree_on_the_first_rank, share_cores, trainer_arguments
 from antn_lightning.cli.output import quieten_lightning
 from antn_lightning.cli.request import Request
-from antn_lightning.errors import InputError, RunError
+from antn_lightning.errors import InputError, RunError, is_out_of_memory
 from antn_lightning.files import write_atomically
 from antn_lightning.limits import require_count, require_number
 from antn_lightning.physics.description import describe, uncoupled_sites
@@ -182,14 +182,15 @@ class Session(LightningCLI):
                 raise SystemExit(0) from None  # or Lightning kills the first rank as it tidies up
             raise
         except BaseException as error:
-            if trainer.world_size == 1:
-                raise
-            heartbeat.fail(exit_status(error))
-            if trainer.strategy.launcher is not None:
-                trainer.strategy.launcher.kill(getattr(signal, "SIGKILL", signal.SIGTERM))
-            if any(text in repr(error) for text in _LOST_RANK):
-                reason = " ".join(str(error).split())[:200]
-                raise RunError(f"{lost_contact(trainer.global_rank)} ({reason})") from None
+            if trainer.world_size > 1:
+                heartbeat.fail(exit_status(error))
+                if trainer.strategy.launcher is not None:
+                    trainer.strategy.launcher.kill(getattr(signal, "SIGKILL", signal.SIGTERM))
+                if any(text in repr(error) for text in _LOST_RANK):
+                    reason = " ".join(str(error).split())[:200]
+                    raise RunError(f"{lost_contact(trainer.global_rank)} ({reason})") from None
+            if is_out_of_memory(error) and not isinstance(error, RunError):
+                raise RunError(f"out of memory. {self.model.memory_advice()}") from error
             raise
         heartbeat.part()
 

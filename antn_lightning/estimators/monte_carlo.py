@@ -12,13 +12,14 @@ from antn_lightning.amplitudes.base import SMALL_SITES
 from antn_lightning.estimators.statistics import ControlledMoments, Estimate, Moments, shifted
 from antn_lightning.limits import MAX_SAMPLES, require_count
 from antn_lightning.physics.operator import Operator
-from antn_lightning.progress import tracked
+from antn_lightning.progress import portion, tracked
 from antn_lightning.samplers.blurred import without_nodes
 from antn_lightning.samplers.streams import Batch, Draw, Source, pieces, share
 from antn_lightning.wavefunction import Wavefunction
 
 SAMPLES_AT_ONCE = 2**16
 _VALUES_AT_ONCE = 2**22
+_SAMPLING_SHARE = 0.1  # of an average's time, for the progress bar
 
 Work = Callable[[Wavefunction], Moments]
 
@@ -70,12 +71,14 @@ class MonteCarlo:
         def measure(rows: range, psi: Wavefunction) -> Moments:
             moments = Moments(size).to(psi.device)
             single = psi.blurred(self.blur) if self.blur else psi
-            batch = (single if copies == 1 else _Copies(psi, copies)).batch(key, rows)
+            with portion(0, _SAMPLING_SHARE):
+                batch = (single if copies == 1 else _Copies(psi, copies)).batch(key, rows)
             step = max(1, _VALUES_AT_ONCE // size)
-            for start in tracked(range(0, len(batch.x), step)):
-                part = Batch(*(column[start : start + step] for column in batch[:3]))
-                found = values(psi, part.x).reshape(len(part.x), size)
-                moments.update(without_nodes(found, part), part.weights, part.counts)
+            with portion(_SAMPLING_SHARE, 1):
+                for start in tracked(range(0, len(batch.x), step)):
+                    part = Batch(*(column[start : start + step] for column in batch[:3]))
+                    found = values(psi, part.x).reshape(len(part.x), size)
+                    moments.update(without_nodes(found, part), part.weights, part.counts)
             return moments
 
         key = *self.key, purpose

@@ -22,7 +22,7 @@ from antn_lightning.limits import MAX_SAMPLES, require_count, require_memory
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.operator import Operator
-from antn_lightning.progress import log, tracked
+from antn_lightning.progress import log, portion, tracked
 from antn_lightning.wavefunction import Wavefunction
 
 
@@ -112,7 +112,7 @@ class Observables:
             else:
                 found["operators"] = {
                     name: _entry(monte_carlo.expect(psi, operator, n_samples))
-                    for name, operator in self._operators(n).items()
+                    for name, operator in tracked(list(self._operators(n).items()))
                 }
         return found
 
@@ -163,7 +163,7 @@ def dimer_order(
     def moments(psi: Wavefunction, x: Tensor) -> Tensor:
         """Return the local values of D and D^2 for each direction, (batch, 2, directions)."""
         columns = []
-        for permutations, weights, products in directions:
+        for permutations, weights, products in tracked(directions):
             ratios = permuted_ratios(psi, x, permutations).real
             single, double = ratios.split([len(weights), len(products)], 1)
             columns.append(
@@ -173,9 +173,10 @@ def dimer_order(
 
     # With m near <D>, <D^2> - <D>^2 = <(D - m)^2> - (<D> - m)^2, and the error is the first term's.
     size = len(directions)
-    m = monte_carlo.average(
-        psi, max(n_samples // 4, 2), lambda psi, x: moments(psi, x)[:, 0], size, purpose=1
-    )
+    with portion(0, 0.2):
+        m = monte_carlo.average(
+            psi, max(n_samples // 4, 2), lambda psi, x: moments(psi, x)[:, 0], size, purpose=1
+        )
     centre = m.compute()["mean"].real
 
     def about_centre(psi: Wavefunction, x: Tensor) -> Tensor:
@@ -183,7 +184,8 @@ def dimer_order(
         spread = (second - 2 * centre * first + centre.square()).mean(1, keepdim=True)
         return torch.cat([spread, first - centre], 1)
 
-    result = monte_carlo.average(psi, n_samples, about_centre, 1 + size).compute()
+    with portion(0.2, 1):
+        result = monte_carlo.average(psi, n_samples, about_centre, 1 + size).compute()
     means, errors = result["mean"].real, result["error"]
     mean = means[0] - (means[1:].square() - errors[1:].square()).mean()
     return Estimate(float(mean), float(errors[0]), float(result["variance"][0]), n_samples)

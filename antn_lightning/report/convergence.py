@@ -38,7 +38,7 @@ def convergence(run: Run) -> Figure | None:
         marks.append(reference)
     if (start := run.per_site("start_energy")) is not None:
         entries.append((axes.axhline(start, color="grey", ls=":", lw=1), "DMRG start"))
-    if (symmetrised := run.per_site("symmetrised_start_energy")) is not None:
+    if run.is_projected and (symmetrised := run.per_site("symmetrised_start_energy")) is not None:
         entries.append((axes.axhline(symmetrised, color="grey", ls="-.", lw=1), "symmetrised"))
         marks += [symmetrised, start or symmetrised]
     if key == "fidelity":

@@ -88,7 +88,9 @@ def _entries(run: Run) -> dict[str, str]:
             for number, overlap in enumerate(run.overlaps, 1)
         },
         "DMRG start per site": per_site("start_energy"),
-        "Symmetrised start per site": per_site("symmetrised_start_energy"),
+        "Symmetrised start per site": (
+            per_site("symmetrised_start_energy") if run.is_projected else MISSING
+        ),
         "Before projection, per site": per_site("unprojected_energy"),
         "Reference per site": f"{reference} ({kind})" if kind else reference,
         "Source of the reference": str(run.record.get("reference_source") or MISSING),

@@ -61,6 +61,10 @@ class Run:
         return plan if isinstance(plan, dict) else {}
 
     @property
+    def is_projected(self) -> bool:
+        return self.plan.get("group_size") != 1
+
+    @property
     def observables(self) -> dict[str, Any]:
         return self.record.get("observables") or {}
 

@@ -42,9 +42,9 @@ class ProgressBar(Callback):
         self._plain_steps = pl_module.optimizer_settings.plain_steps
         self._images, self._forecast_given = pl_module.psi.n_images, False
         timed = (c for c in trainer.callbacks if hasattr(c, "fraction_done"))  # type: ignore[attr-defined]
-        self._deadline = next(timed, None) if trainer.max_steps < 0 else None
+        self._deadline = next(timed, None)
         total = self._work(trainer.max_steps) if trainer.max_steps > 0 else None
-        self._open("training", 1 if self._deadline else total)
+        self._open("training", total or (1 if self._deadline else None))
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:
         self._latest = pl_module.progress_text(outputs)
@@ -77,7 +77,6 @@ class ProgressBar(Callback):
     def _open(self, description: str, total: int | None) -> None:
         self.on_train_end()
         self._bar = progress_bar(description, total, "step", delay=_DELAY_SECONDS)
-        self._bar.smoothing = 0
         known = "{percentage:3.0f}%|{bar}| {elapsed}, {remaining} left" if total else "{elapsed}"
         self._bar.bar_format = "{desc} " + known + "{postfix}"
 
@@ -122,7 +121,9 @@ class ProgressBar(Callback):
         if self._bar is None:
             return
         if not self._trainer.testing:
-            position = self._deadline.fraction_done if self._deadline else position
+            if self._deadline:  # Whichever comes first ends the fit: it, or the last step.
+                by_steps = position if self._trainer.max_steps > 0 else 0
+                position = max(by_steps, self._bar.total * self._deadline.progress())
             last = f"/{self._trainer.max_steps}" if self._trainer.max_steps > 0 else ""
             parts = (f"step {self._trainer.global_step}{last}", self._latest, detail)
             self._bar.set_postfix_str(", ".join(filter(None, parts)), refresh=False)
@@ -130,7 +131,7 @@ class ProgressBar(Callback):
 
     def _forecast(self, pass_seconds: float) -> None:
         trainer = self._trainer
-        if self._forecast_given or trainer.max_steps <= 0:
+        if self._forecast_given or trainer.max_steps <= 0 or self._deadline:
             return
         self._forecast_given = True
         seconds = pass_seconds * (self._work(trainer.max_steps) - self._work(trainer.global_step))

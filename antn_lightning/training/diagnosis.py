@@ -10,6 +10,7 @@ import numpy as np
 from antn_lightning.estimators.statistics import Moments, with_error
 from antn_lightning.physics.connections import connections
 from antn_lightning.physics.operator import Operator
+from antn_lightning.physics.units import largest_coefficient, unit_of
 from antn_lightning.samplers.streams import Batch
 
 # Changes of the energy, as shares of its distance from the mean of all states.
@@ -19,6 +20,14 @@ _MOST_STEPS, _LEAST_STEPS = 1000, 6
 _MANY_SKIPPED = 0.05
 _FEW_SAMPLES, _LEAST_EFFECTIVE = 4, 0.1
 _FEW_CONFIGURATIONS = 5  # apart from their images under the symmetries
+# A state is far from converged at this share above the lowest energy. On lattices with a known
+# energy, that share is about a fifth of the V-score.
+_FAR, _EXCESS_PER_V_SCORE = 0.007, 0.2
+# An error of the state costs its variance over the energy of what it excites. Under this many site
+# strengths, that is no local error but another level.
+_SOFTEST_ERROR = 0.03
+_ROUNDING = 1e-6
+OBSERVABLE_PHASES = "observables", "Lanczos step"
 
 
 class History:
@@ -47,7 +56,13 @@ class History:
             if (variance := metrics.get("variance")) is not None:
                 self.variance = 0.9 * (self.variance or variance) + 0.1 * variance
 
-    def warnings(self, steps: int, name: str, fast_fall: float) -> Iterator[str]:
+    def warnings(
+        self,
+        steps: int,
+        name: str,
+        fast_fall: float,
+        way_out: str = "Raise trainer.max_steps to go on.",
+    ) -> Iterator[str]:
         """Look at the skipped steps, and at the two halves of the last fifth of the losses."""
         if self._skipped > max(1, _MANY_SKIPPED * steps):
             yield (
@@ -60,8 +75,65 @@ class History:
             if fall > max(fast_fall, _SIGMAS * noise / math.sqrt(half)):
                 yield (
                     f"The {name} is still falling fast, by {fall:.2g} in the last {half} steps. "
-                    "Raise trainer.max_steps to go on."
+                    f"{way_out}"
                 )
+
+
+def excess_by_v_score(v_score: float, last_gain: float = 0.0) -> float:
+    """Estimate the share of its energy by which a state lies above the level that it is near.
+
+    `last_gain` is the share that a Lanczos step has gained since the V-score was measured. On a
+    large lattice one step leaves more than it gains.
+    """
+    return max(_EXCESS_PER_V_SCORE * v_score - last_gain, last_gain)
+
+
+def explained_by(variance: float, site_strength: float) -> float:
+    """Return how far above the lowest level a state of this variance can lie, if it is near it.
+
+    Beyond the root of its variance, less than half of it is that level, by Cantelli's inequality.
+    """
+    return min(math.sqrt(variance), variance / (_SOFTEST_ERROR * site_strength))
+
+
+def unconverged(result: Mapping[str, Any], operator: Operator, way_out: str) -> list[str]:
+    """Judge any kind of state by its V-score and its last gain, and by a known energy."""
+    n, energy, variance, gain = operator.n_sites, result["energy"], result["variance"], 0.0
+    # A ground state lies at least this far below the mean of all states. A level may lie on it.
+    size = max(abs(energy - operator.trace_mean), largest_coefficient(operator))
+    if math.isnan(variance):
+        variance = result.get("symmetrised_start_variance", math.nan)
+        gain = (result.get("symmetrised_start_energy", energy) - energy) / size
+    v_score = n * variance / size**2
+    excess, evidence = excess_by_v_score(v_score, gain), f"its V-score is {v_score:.2g}"
+    evidence += f" before a step that gained {gain:.1%}" * bool(gain)
+    if (known := result.get("reference_energy")) is not None:
+        above = energy - known - _SIGMAS * result["energy_error"] - _ROUNDING * size
+        share, is_exact = (energy - known) / size, result["reference_kind"] == "exact"
+        is_plainly_far = excess > _FAR and share > _FAR
+        if is_exact and above > explained_by(variance, unit_of(operator)) and not is_plainly_far:
+            return [
+                f"The energy lies {energy - known:.2g} above the exact one, which its variance of "
+                f"{variance:.2g} does not explain: this is not the lowest level. Check the sector, "
+                "or start again with another seed_everything or a larger ansatz.bond_dim."
+            ]
+        if is_exact or share > excess:
+            excess, evidence = (
+                share * (above > 0),
+                f"it lies {share:.1%} above the reference energy",
+            )
+    return [f"The state is far from converged: {evidence}. {way_out}"] * (excess > _FAR)
+
+
+def memory_advice(phase: str, has_start: bool, is_measuring: bool) -> str:
+    """Return the setting that governs the memory of the work under way, in a run with no budget."""
+    if not has_start:
+        return "The start needs too much: lower ansatz.bond_dim."
+    if phase in OBSERVABLE_PHASES:
+        return "Lower observables.n_samples or lanczos_samples, or turn off some observables."
+    if is_measuring:
+        return "Lower data.test_size, which keeps the trained state."
+    return "Lower data.batch_size. If that is small, lower ansatz.bond_dim or ansatz.width."
 
 
 def few_samples(moments: Moments) -> Iterator[str]:

@@ -30,7 +30,7 @@ from antn_lightning.samplers.guided import Guided
 from antn_lightning.samplers.streams import Batch, Listed, Source, Stream, resolve_seed
 from antn_lightning.state import State, rebuild, require_same_kind_of_mask
 from antn_lightning.training import identity
-from antn_lightning.training.diagnosis import History, few_samples
+from antn_lightning.training.diagnosis import History, few_samples, memory_advice
 from antn_lightning.training.guide_fit import GuideFit
 from antn_lightning.training.ignored import warn_of_ignored_settings
 from antn_lightning.training.optimizers.rates import RateSchedule
@@ -94,7 +94,7 @@ class Objective(LightningModule, ABC):
         self._antn = (cast(ANTN, self.psi.core),)  # in a tuple, to be saved only as a part of psi
         optimizer.freeze(self.psi)
         self.start = Start(ansatz, lattice, self.seed)
-        self.runner, self.moments = SafeRunner(), Moments()
+        self.runner, self.moments = SafeRunner(self.memory_advice), Moments()
         self.update, self.rates = Update(optimizer.clip), RateSchedule(optimizer.warmup_steps)
         self.steps, self.elapsed, self.history = 0, 0.0, History()
         self.result: dict[str, Any] = {}
@@ -189,6 +189,11 @@ class Objective(LightningModule, ABC):
         """Return the reasons not to trust a result, each with what to do."""
         fast_fall = 0.01 * max(abs(result[self.metric]), 1)
         return [*self.history.warnings(self.steps, "loss", fast_fall), *few_samples(self.moments)]
+
+    def memory_advice(self) -> str:
+        """Return the setting that would make the work under way fit."""
+        is_measuring = self._trainer is not None and self._trainer.testing
+        return memory_advice(self.runner.last_phase, self.start.is_done, is_measuring)
 
     def progress_text(self, metrics: Mapping[str, float]) -> str:
         """Return what the progress bar shows of a step."""

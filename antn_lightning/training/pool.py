@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from antn_lightning.estimators.statistics import Estimate
 from antn_lightning.samplers.pairs import Pairs, PairSource, energy_terms
 from antn_lightning.samplers.streams import Batch, Stream, generator
 from antn_lightning.training.data import SampleDataModule
@@ -47,12 +48,22 @@ class Pool(SampleDataModule):
         module.terms, module.update.longest = self._earlier, None
 
     @torch.no_grad()
-    def gain(self) -> float:
+    def gain(self) -> Estimate:
         """Return how far the step lowers the energy of the samples that it has not seen."""
-        step = self._source.phi.step
-        pairs = self._held_out.map(lambda tensor: tensor.to(step.energy.device))
-        before, after = (_ratio(*energy_terms(step, pairs, on))[0] for on in (False, True))
-        return float(before - after)
+        phi = self._source.phi
+        pairs = self._held_out.map(lambda tensor: tensor.to(phi.device))
+        before, after = (_ratio(*energy_terms(phi.step, pairs, on)) for on in (False, True))
+        gain, influence = (phi.unit * (a - b) for a, b in zip(before, after, strict=True))
+        variance = float(influence.square().mean())
+        return Estimate(float(gain), math.sqrt(variance / len(pairs)), variance, len(pairs))
+
+    @torch.no_grad()
+    def start_variance(self) -> float:
+        """Return the variance of the energy before the step, whose own the pairs do not yield."""
+        phi = self._source.phi
+        pairs = self._pairs.map(lambda tensor: tensor.to(phi.device))
+        sizes = (part.abs().square() for part in (phi.step.residual(pairs.ends), pairs.ends.psi))
+        return phi.unit**2 * float(_ratio(*map(pairs.at_ends, sizes))[0])
 
     def _draw(self, stream: Stream, rows: range) -> Batch:
         """Each rank gets its share of the energies, and all pairs for the loss."""

@@ -14,11 +14,12 @@ from antn_lightning.errors import InputError
 from antn_lightning.estimators.lanczos import lanczos_energy
 from antn_lightning.estimators.local_values import local_values
 from antn_lightning.estimators.observables import Observables
-from antn_lightning.estimators.statistics import energy_metrics, shifted
+from antn_lightning.estimators.statistics import Estimate, energy_metrics, shifted
 from antn_lightning.physics.convert import as_hamiltonian, saved_hamiltonian
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.space import Mask
 from antn_lightning.physics.units import centred, largest_coefficient
+from antn_lightning.progress import log
 from antn_lightning.samplers.streams import Batch, Source, Stream
 from antn_lightning.training import diagnosis, lower_states
 from antn_lightning.training.objective import Objective, Scheduler
@@ -36,6 +37,7 @@ from antn_lightning.wavefunction import Wavefunction
 
 # A further term of the loss, which adds to the residuals of the energy.
 Term = Callable[[Wavefunction, Batch, Residuals], Residuals]
+_TRAIN_FURTHER = "Raise trainer.max_steps or ansatz.bond_dim, or use conf/auto.yaml."
 
 
 class VMC(Objective):
@@ -134,8 +136,10 @@ class VMC(Objective):
         return rounded.blurred(self._centred) if settings.blur else psi
 
     def metrics(self) -> dict[str, float]:
-        energy = shifted(self.moments.estimate(self.psi.dtype), self.operator.trace_mean)
-        return energy_metrics(energy, self.lattice.n_sites, self.operator.trace_mean)
+        return energy_metrics(self.energy(), self.lattice.n_sites, self.operator.trace_mean)
+
+    def energy(self) -> Estimate:
+        return shifted(self.moments.estimate(self.psi.dtype), self.operator.trace_mean)
 
     def residuals(self, psi: Wavefunction, batch: Batch) -> Residuals:
         rounded = psi.in_bfloat16() if self.optimizer_settings.bfloat16 else psi
@@ -151,7 +155,10 @@ class VMC(Objective):
         return found
 
     def more_results(self, data: Any) -> dict[str, Any]:
-        found = {}
+        found, n = {}, {"n_sites": self.lattice.n_sites}
+        if self.lower or self.observables != Observables(correlations=False):
+            energy_text = self.energy_text(self.metrics() | n, "energy")
+            log.info(f"energy {energy_text}. The other measurements follow.")
         if self.lower is not None:
             samples = data.monte_carlo(Stream.OVERLAPS), self.overlap_samples(data)
             with self.runner.phase("overlaps"):
@@ -189,6 +196,7 @@ class VMC(Objective):
             *diagnosis.unseen(result, self.history.variance),
             *self.history.warnings(self.steps, "energy", fast_fall),
             *diagnosis.few_samples(self.moments),
+            *diagnosis.unconverged(result, self.operator, _TRAIN_FURTHER),
         ]
 
     def progress_text(self, metrics: Mapping[str, float]) -> str:

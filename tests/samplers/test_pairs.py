@@ -123,7 +123,19 @@ def test_training_removes_half_of_the_error_and_reports_its_gain(model):
 
     found, error = gain(problem.pairs(20_000))
     assert abs(UNIT * found - (before - after)) < 4 * UNIT * error
-    assert pool.gain() == pytest.approx(gain(pairs[:250])[0])
+    held_out = pool.gain()
+    assert [held_out.mean, held_out.error] == pytest.approx(
+        UNIT * np.array(gain(pairs[:250])), rel=0.01
+    )
+
+
+@pytest.mark.parametrize("model", ["complex", "ising"])
+def test_a_pool_gives_the_variance_before_the_step(model):
+    problem = Problem(model)
+    problem.step.calibrate((pairs := problem.pairs(40_000)).ends[:, 0], pairs.weights)
+    residual = problem.matrix @ problem.psi - problem.energy(problem.psi) * problem.psi
+    variance = (np.linalg.norm(residual) / np.linalg.norm(problem.psi)) ** 2
+    assert problem.train(pairs, 1).start_variance() == pytest.approx(variance, rel=0.1)
 
 
 def test_an_exact_eigenstate_survives_training():

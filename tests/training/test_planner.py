@@ -1,4 +1,4 @@
-"""The planner of a budget, on the numbers of real races and on the limits of each rule."""
+"""The planner of a budget, on three recorded races. All other numbers are made up."""
 
 from dataclasses import replace
 
@@ -10,30 +10,45 @@ from antn_lightning.training.identity import primitives
 
 NETWORK = ["train", "project", "train", "project", "measure"]
 DMRG = ["dmrg", "project", "measure"]
+TIMES = [1e-4 * 1.1**k for k in range(120)]
 
 
-def race(probe, trial, site_strength):
-    energy, last_fall, bond, last_slowdown = probe
+def race(probe, trial, site_strength, network_samples):
     return Measured(
         done=["probe", "trial"],
-        dmrg_seconds=15,
+        dmrg_seconds=177.32,
         site_strength=site_strength,
-        network_samples=1e5,
-        probe=Probe(energy, bond, 1, last_fall, last_slowdown, False),
+        network_samples=network_samples,
+        probe=Probe(*probe, converged=False),
         has_network=True,
         batch_size=128,
-        trial=Trial(trial[0], 0.1, trial[1]),
+        trial=Trial(*trial),
     )
 
 
-RACES = {
-    "8x8 J1-J2": (race((-125.82, 1.16, 343, 3.2), (-125.37, 22), 18), DMRG),
-    "6x6 triangular": (race((-77.52, 1.5, 219, 2.5), (-78.93, 9.7), 18), DMRG),
-    "16x16 Heisenberg": (race((-656.14, 40, 91, 2), (-681.82, 55), 12), NETWORK),
-    "open 10x10": (race((-245.44, 14.2, 80, 1.8), (-249.09, 29), 12), DMRG),
-    "open Ising": (race((-1266.62, 6.1, 117, 2.6), (-1271.44, 17.2), 7), NETWORK),
+# Rounded from the checkpoints of five-minute budgets on one core. J2 is 0.5.
+RECORDED = {
+    "16x16 Heisenberg torus": (
+        race((-614.615, 19, 10.95, 0.0, 1.0), (-682.208, 0.369, 36.36), 12, 102_678),
+        NETWORK,
+    ),
+    "8x8 J1-J2 torus": (
+        race((-125.501, 201, 11.77, 1.926, 3.096), (-125.320, 0.170, 18.77), 18, 176_468),
+        DMRG,
+    ),
+    "open 8x8 J1-J2": (
+        race((-123.318, 356, 11.78, 1.243, 2.840), (-120.325, 0.188, 21.90), 18, 290_101),
+        DMRG,
+    ),
 }
-WON = RACES["16x16 Heisenberg"][0]
+# In each the trial is ahead of the probe, so that the forecasts decide.
+MADE_UP = {
+    "narrow lead": (race((-77.5, 219, 12, 1.5, 2.5), (-78.9, 0.1, 9.7), 18, 1e5), DMRG),
+    "fast fall": (race((-245.4, 80, 12, 14.2, 1.8), (-249.1, 0.1, 29), 12, 1e5), DMRG),
+    "slow fall": (race((-1266.6, 117, 12, 6.1, 2.6), (-1271.4, 0.1, 17.2), 7, 1e5), NETWORK),
+}
+RACES = RECORDED | MADE_UP
+WON = RECORDED["16x16 Heisenberg torus"][0]
 
 
 @pytest.mark.parametrize("name", RACES)
@@ -41,12 +56,14 @@ def test_the_rest_of_a_race_goes_to_what_ends_lower(name):
     measured, rest = RACES[name]
     assert planner.stages(measured) == ["probe", "trial", *rest]
     of_dmrg, of_network = planner.forecasts(measured)
-    assert of_dmrg < measured.probe.energy and of_network < measured.trial.energy
+    assert of_network < measured.trial.energy
+    # A trial whose variance puts the ground state above the probe leaves DMRG no gain to forecast.
+    assert (of_dmrg < measured.probe.energy) == (name != "open 8x8 J1-J2")
     assert Measured.from_dict(primitives(measured)) == measured
 
 
 def test_a_trial_that_failed_or_is_within_two_errors_of_the_probe_loses():
-    for trial in (None, WON.trial._replace(error=13)):
+    for trial in (None, WON.trial._replace(error=34)):
         assert planner.stages(replace(WON, trial=trial)) == ["probe", "trial", *DMRG]
 
 
@@ -58,27 +75,41 @@ def test_too_few_samples_rule_out_a_race_unless_a_momentum_is_wanted():
     assert planner.stages(lacking) == ["probe", *NETWORK]
 
 
-@pytest.mark.parametrize("change", [{"converged": True}, {"last_fall": 0.01}, {"seconds": 8}])
+@pytest.mark.parametrize("change", [{"converged": True}, {"last_fall": 0.01}, {"seconds": 90}])
 def test_dmrg_wins_with_no_trial_if_it_has_little_to_gain_or_is_far_on(change):
     assert not planner.dmrg_has_won(WON)
     assert planner.dmrg_has_won(replace(WON, probe=WON.probe._replace(**change)))
 
 
 @pytest.mark.parametrize(
-    "change",
-    [{"is_exact": True}, {"may_step": False}, {"sample_seconds": 0.1}]
-    + [{"seconds_left": 14, "sample_seconds": 1e-6}],
+    "change, reason",
+    [
+        ({"is_exact": True}, "eigenstate"),
+        ({"may_step": False}, "backbone"),
+        ({"sample_seconds": 0.1}, "time"),
+        ({"seconds_left": 14, "sample_seconds": 1e-6}, "time"),
+        ({"lacks_projection": True}, "projection"),
+    ],
 )
-def test_the_step_needs_a_gain_to_make_and_the_time_to_measure_it(change):
+def test_the_step_needs_a_gain_to_make_and_the_time_to_measure_it(change, reason):
     ample = Measured(may_step=True, seconds_left=100, sample_seconds=0.01)
     assert planner.stages(ample) == ["dmrg", "project", "step", "measure"]
     assert planner.stages(replace(ample, **change)) == DMRG
+    assert reason in planner.why_no_step(replace(ample, **change))
+
+
+@pytest.mark.parametrize("seconds_left", [16, 20, 100, 3000])
+def test_a_time_that_affords_the_step_affords_a_projection(seconds_left):
+    times = [Measured(may_step=True, seconds_left=seconds_left, sample_seconds=t) for t in TIMES]
+    stepped = [m for m in times if "step" in planner.stages(m)]
+    assert 0 < len(stepped) < len(times)
+    assert all(planner.allowance(m, 0).most_elements(m.sample_seconds) >= 2 for m in stepped)
 
 
 def test_more_ranks_afford_a_larger_group_and_the_step():
     one = Measured(may_step=True, seconds_left=100, sample_seconds=0.1)
     four = replace(one, n_ranks=4)
-    assert [planner.allowance(m, 300).most_elements(0.01) for m in (one, four)] == [3, 13]
+    assert [planner.allowance(m, 300).most_elements(0.01) for m in (one, four)] == [7, 14]
     assert "step" in planner.stages(four) and "step" not in planner.stages(one)
 
 

@@ -32,13 +32,89 @@ def measured(hamiltonian, **ansatz):
     "hamiltonian, bond",
     [
         (J1J2(Lattice((2, 3)), j2=0.5), 8),
-        (J1J2(Lattice((2, 4)), j2=0.5), 4),
+        (J1J2(Lattice(8)), 8),
         (Hamiltonian(Lattice(8), "ising", hx=0.05), 1),
         (Hamiltonian(Lattice(8), "ising"), 1),
     ],
 )
 def test_exact_approximate_and_nearly_classical_states_have_no_warning(hamiltonian, bond):
     assert measured(hamiltonian, bond_dim=bond)["warnings"] == []
+
+
+def test_a_dense_state_that_is_far_from_converged_says_so():
+    (sentence,) = measured(J1J2(Lattice((2, 4)), j2=0.5), bond_dim=4)["warnings"]
+    assert "far from converged" in sentence and "ansatz.bond_dim" in sentence
+
+
+def judged(model, per_site, v_score, gain=0.0, **known):
+    """Return the warnings of a result. With a gain, the V-score is that before a Lanczos step."""
+    energy = per_site * model.n_sites
+    variance = v_score * energy**2 / model.n_sites
+    found = {"energy": energy, "energy_error": 0.0, "variance": np.nan if gain else variance}
+    found["symmetrised_start_variance"] = variance
+    found["symmetrised_start_energy"] = energy * (1 - gain)
+    return diagnosis.unconverged(found | known, model.operator, "Go on.")
+
+
+@pytest.mark.parametrize(
+    "per_site, v_score, gain, is_far",
+    [
+        (-2.6756, 0.0087, 0, False),  # recorded: the 16x16 Heisenberg torus, 0.16% high
+        (-1.9582, 0.0765, 0, True),  # recorded: a trial on the 8x8 J1-J2 torus, 1.9% high
+        (-1.99, 0.04, 0.002, False),  # made up, as are the rest
+        (-1.99, 0.08, 0.002, True),
+        (-1.99, 0.04, 0.009, True),
+    ],
+)
+def test_the_v_score_and_the_last_gain_tell_a_state_that_is_far(per_site, v_score, gain, is_far):
+    for model, scale in ((J1J2(Lattice((8, 8))), 1), (J1J2(Lattice((8, 8)), j1=1e-24), 1e-24)):
+        found = judged(model, scale * per_site, v_score, gain)
+        assert len(found) == is_far and all("V-score" in s and "Go on." in s for s in found)
+
+
+def test_an_exact_level_at_the_mean_of_all_states_is_not_far():
+    found = {"energy": 1e-15, "energy_error": 0.0, "variance": 1e-12}
+    assert diagnosis.unconverged(found, J1J2(Lattice(8)).operator, "") == []
+
+
+@pytest.mark.parametrize(
+    "above, variance, words",
+    [
+        (4, 1e-12, "not the lowest level"),  # another eigenstate
+        (1e-3, 1e-12, "not the lowest level"),
+        (0.04, 0.0025, "not the lowest level"),  # the same with a little noise
+        (0.04, 0.4, None),  # local errors
+        (1e-6, 1e-14, None),  # rounding
+        (4, 30, "far from converged"),
+    ],
+)
+def test_an_energy_above_the_exact_one_needs_a_variance_that_explains_it(above, variance, words):
+    known = {"reference_energy": -18 - above, "reference_kind": "exact", "variance": variance}
+    found = judged(J1J2(Lattice((2, 4))), -18 / 8, 0, **known)
+    assert [words in sentence for sentence in found] == [True] * bool(words)
+
+
+def test_a_dense_run_that_sits_on_an_excited_eigenstate_warns(tmp_path):
+    save_mps(path := tmp_path / "up.npz", [np.eye(2)[0].reshape(1, 2, 1)] * 4)
+    models = (Hamiltonian(Lattice(4), "ising", hx=0, hz=hz) for hz in (0.01, -0.01))
+    found = [measured(model, bond_dim=1, start="file", start_path=str(path)) for model in models]
+    lowest, excited = sorted(found, key=lambda each: each["energy"])
+    assert lowest["warnings"] == [] and "not the lowest level" in excited["warnings"][-1]
+
+
+@pytest.mark.parametrize(
+    "phase, has_start, is_measuring, setting",
+    [
+        ("", False, False, "ansatz.bond_dim"),
+        ("gradient", True, False, "data.batch_size"),
+        ("local values", True, True, "data.test_size"),
+        ("observables", True, True, "observables.n_samples"),
+    ],
+)
+def test_advice_on_memory_names_the_setting_of_the_work_under_way(
+    phase, has_start, is_measuring, setting
+):
+    assert setting in diagnosis.memory_advice(phase, has_start, is_measuring)
 
 
 def test_a_collapsed_state_has_its_true_variance_and_a_warning(tmp_path, caplog):

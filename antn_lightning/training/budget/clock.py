@@ -9,13 +9,14 @@ from antn_lightning.progress import command_began
 _UNITS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 _PART = r"(\d+\.?\d*|\.\d+) *(d(?:ays?)?|h(?:rs?|ours?)?|m(?:ins?|inutes?)?|s(?:ecs?|econds?)?) *"
 # Imports and W&B's start; and saving, figures and W&B's end.
-_START_SECONDS, _END_SECONDS = 10.0, 4.0
+START_SECONDS, _END_SECONDS = 10.0, 4.0
 # The start and the end, with one sweep and one piece of samples between them.
 _LEAST_SECONDS, _LEAST_SECONDS_PER_TERM = 20.0, 0.005
 # The later stages gain more than further sweeps would, but only if their samples get this much.
 _DMRG_SHARE, _DMRG_SHARE_WITHOUT_NETWORK = 0.62, 0.85
 # Of the budget: what a resumed run always has left, and what the stages after an overrun count on.
 _RESERVE, _LEAST_LEFT = 0.15, 0.1
+_KEPT_FROM_DMRG = 0.7  # of the later stages' time, however slow the start and the race have been
 
 
 def parse_seconds(budget: object) -> float:
@@ -35,19 +36,20 @@ class Budget:
     """The wall time of a run, over all the commands that continue it.
 
     Attributes:
+        least: The shortest budget that this model can have.
         dmrg_seconds: DMRG's part. It follows from the budget alone, so a resume finds it used up.
     """
 
     def __init__(self, budget: object, n_terms: int, has_network: bool) -> None:
         self.text, self.seconds = budget, parse_seconds(budget)
-        least = _LEAST_SECONDS + _LEAST_SECONDS_PER_TERM * n_terms
-        if self.seconds < least:
+        self.least = _LEAST_SECONDS + _LEAST_SECONDS_PER_TERM * n_terms
+        if self.seconds < self.least:
             raise InputError(
                 f"budget = {budget} is too short for any result on this model. Give at least "
-                f"{least + 0.5:.0f}s."
+                f"{self.least + 0.5:.0f}s."
             )
         share = _DMRG_SHARE if has_network else _DMRG_SHARE_WITHOUT_NETWORK
-        self.dmrg_seconds = share * (self.seconds - _START_SECONDS - _END_SECONDS)
+        self.dmrg_seconds = share * (self.seconds - START_SECONDS - _END_SECONDS)
         self._began, self._earlier = command_began.get() or time.monotonic(), 0.0
 
     @property
@@ -62,6 +64,12 @@ class Budget:
     @property
     def left_to_plan(self) -> float:
         return max(self.left, _LEAST_LEFT * self.seconds)
+
+    def shorten_dmrg(self, had: float) -> None:
+        """Take a late start out of DMRG's part, of which it has `had` so many seconds."""
+        later = self.seconds - START_SECONDS - _END_SECONDS - self.dmrg_seconds
+        room = had + self.left - _KEPT_FROM_DMRG * later
+        self.dmrg_seconds = min(self.dmrg_seconds, max(room, self.dmrg_seconds / 4))
 
     def count_earlier(self, seconds: float) -> None:
         """Count the work of an earlier command, but leave the time for a measurement."""

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from lightning.pytorch import Callback, LightningDataModule, Trainer
 
+from antn_lightning.training.budget.endings import Ending
 from antn_lightning.training.trainer import ranks
 from antn_lightning.training.trainer.loop import set_counters
 
@@ -76,7 +77,7 @@ class Fits:
         deadline: Deadline,
         max_steps: int,
         skips: Callable[[Callback], bool] = lambda callback: False,
-    ) -> None:
+    ) -> Ending:
         """Train the module's state until the deadline, without the callbacks that it `skips`."""
         trainer, resume, self._resume = self.trainer, self._resume, None
         callbacks = list(trainer.callbacks)
@@ -87,6 +88,9 @@ class Fits:
         finally:
             trainer.callbacks[:], trainer.fit_loop.epoch_loop.max_steps = callbacks, self.max_steps
         self.to_device()
+        if 0 <= max_steps <= trainer.global_step:
+            return "cap"
+        return "time" if deadline.fraction_done >= 1 else "callback"
 
     def tell(self, hook: str, **arguments: Any) -> None:
         for callback in self.trainer.callbacks:

@@ -8,13 +8,14 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 
+from antn_lightning.amplitudes.blocked import BlockedMPS
 from antn_lightning.ansatz.settings import Ansatz
 from antn_lightning.ansatz.symmetry import Symmetry
 from antn_lightning.checkpoint import Checkpoint, differences, find_checkpoint, header_of
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.monte_carlo import survey_samples
 from antn_lightning.estimators.observables import Observables
-from antn_lightning.estimators.statistics import ControlledMoments, shifted
+from antn_lightning.estimators.statistics import ControlledMoments, Estimate, shifted
 from antn_lightning.physics.convert import as_hamiltonian
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.space import Space
@@ -22,7 +23,7 @@ from antn_lightning.physics.units import unit_of
 from antn_lightning.samplers.streams import Batch
 from antn_lightning.state import rebuild
 from antn_lightning.training import diagnosis
-from antn_lightning.training.budget import dmrg, planner, race
+from antn_lightning.training.budget import dmrg, endings, planner, race
 from antn_lightning.training.budget.clock import Budget
 from antn_lightning.training.budget.data import BudgetDataModule
 from antn_lightning.training.budget.fits import Fits
@@ -41,6 +42,11 @@ AUTO = Ansatz(
     "lanczos", bond_dim=planner.LARGEST_BOND, order="auto", symmetry=Symmetry("auto", project=True)
 )
 _HONOURED = ("backbone", "bond_dim", "order", "symmetry", "total_sz", "even_parity", "odd_parity")
+_LONGER = "Give a longer budget, which continues this run."
+_WAYS_OUT = {  # by what has ended DMRG
+    "cap": "The bond ended DMRG: raise ansatz.bond_dim, in a new folder.",
+    "memory": "The memory ended DMRG: give it more, and a longer budget.",
+}
 
 
 class AutoVMC(VMC):
@@ -99,6 +105,21 @@ class AutoVMC(VMC):
     def ordered_space(self) -> Space:
         return self.space.reordered(dmrg.order_for(self))
 
+    @property
+    def contracted_energy(self) -> float | None:
+        """DMRG's energy, while it is the state's. A projection leaves an eigenstate's alone."""
+        return self._contracted(self.psi)
+
+    def _contracted(self, psi: Wavefunction) -> float | None:
+        is_plain = isinstance(psi.base, BlockedMPS) and not self.space.local_checks  # no penalty
+        is_known = is_plain or self.measured.is_exact and isinstance(psi.core, BlockedMPS)
+        return self.start.summary.get("start_energy") if is_known else None
+
+    def energy(self) -> Estimate:
+        """Beside a contracted energy, the samples give only the variance."""
+        sampled, known = super().energy(), self.contracted_energy
+        return sampled if known is None else dataclasses.replace(sampled, mean=known, error=0.0)
+
     def run(self, trainer: Trainer, data: Any, resume: Path | None) -> None:
         fits = Fits(trainer, self, resume)  # which sets the precision
         if resume is not None:
@@ -144,17 +165,24 @@ class AutoVMC(VMC):
             self.before_step.update(batch.values, batch.weights, batch.counts)  # type: ignore[arg-type]
 
     def more_results(self, data: Any) -> dict[str, Any]:
-        psi, found, plan = self.psi, super().more_results(data), dict(self.start.summary["plan"])
+        psi, energy, plan = self.psi, self.energy(), dict(self.start.summary["plan"])
+        is_sampled, count = self.contracted_energy is None, energy.n_samples
+        outcome = f"{count:,} samples" + " for the variance alone" * (not is_sampled)
+        if isinstance(data, BudgetDataModule):
+            endings.ended(plan, "measurement", data.ending(count), outcome)
+        found = super().more_results(data)
+        found["energy_method"] = "sampling" if is_sampled else "contraction"
         weights = {*psi.base.parameters(), *psi.core.state_dict(keep_vars=True).values()}
         found["n_parameters"] = sum(weight.numel() for weight in weights)
         if planner.network_wins(self.measured):
             plan["optimizer_steps"] = self.steps + plan.pop("unlogged_steps", 0)
         else:
             plan["network"] = psi.without_step() is not psi
-            moments = self.before_step if plan["network"] else self.moments
-            start = shifted(moments.estimate(psi.dtype), self.operator.trace_mean)
-            found["symmetrised_start_energy"] = start.mean
-            found["symmetrised_start_energy_error"] = start.error
+            if plan["network"]:
+                energy = shifted(self.before_step.estimate(psi.dtype), self.operator.trace_mean)
+            known = self._contracted(psi.without_step())
+            found["symmetrised_start_energy"] = energy.mean if known is None else known
+            found["symmetrised_start_energy_error"] = energy.error if known is None else 0.0
         times = {"budget_seconds": self.budget.seconds, "total_seconds": self.budget.spent}
         return found | times | {"plan": plan}
 
@@ -164,17 +192,34 @@ class AutoVMC(VMC):
     def energy_warnings(self, result: Mapping[str, Any]) -> list[str]:
         offset, found = self.operator.trace_mean, list(self.start.summary.get("warnings", []))
         found += diagnosis.out_of_bounds(result, {}, offset)
-        found += diagnosis.few_samples(self.moments)
+        if self.contracted_energy is None:
+            found += diagnosis.few_samples(self.moments)
+        way_out = _WAYS_OUT.get(result["plan"].get("dmrg_ended_by"), _LONGER)
         if planner.network_wins(self.measured):
+            way_out, fast_fall = _LONGER, diagnosis.FAST_FALL * abs(result["energy"] - offset)
             found += diagnosis.lost_ground(result, offset) + diagnosis.uneven_weights(self.moments)
-        return found
+            found += self.history.warnings(self.steps, "energy", fast_fall, way_out)
+        return found + diagnosis.unconverged(result, self.operator, way_out)
+
+    def memory_advice(self) -> str:
+        if self.runner.last_phase in diagnosis.OBSERVABLE_PHASES:
+            return super().memory_advice()
+        stage = planner.stages(self.measured)[len(self.measured.done)]
+        if self.guide_fit is not None and stage != "dmrg":
+            return "Set a smaller data.batch_size, or ansatz.bond_dim = 2047 in a new folder."
+        return "The MPS needs too much: set a smaller ansatz.bond_dim, in a new folder."
 
     @classmethod
     def result_lines(cls, result: Mapping[str, Any]) -> list[tuple[str, str]]:
         starts = {"DMRG start": "start_energy", "symmetrised": "symmetrised_start_energy"}
         starts["unprojected"] = "unprojected_energy"
+        if result["plan"].get("group_size") == 1:
+            del starts["symmetrised"]
+        (label, energy), *others = super().result_lines(result)
+        if result.get("energy_method") == "contraction":
+            starts, energy = {}, f"{energy}   by contraction"
         lines = [(k, cls.energy_text(result, key)) for k, key in starts.items() if key in result]
-        return lines + super().result_lines(result)
+        return [*lines, (label, energy), *others]
 
     @classmethod
     def saved_problem(cls, header: dict[str, Any]) -> dict[str, Any]:

@@ -63,8 +63,9 @@ class Measured:
         needs_network: Whether the MPS lacks the chosen momentum, so that there is no trial.
         trial: None until it has ended, and if the network did not train.
         energy: The exact energy of the MPS, with any penalty for parity checks.
-        may_step: Whether the settings allow a Lanczos step, and the MPS is not exact.
+        may_step: Whether the settings allow a Lanczos step.
         seconds_left: When the last projection began.
+        lacks_projection: Whether time was too short to find or to afford any.
         sample_seconds, pair_seconds: The time of a sample on one rank, before the step and after.
     """
 
@@ -86,6 +87,7 @@ class Measured:
     is_exact: bool = False
     may_step: bool = False
     seconds_left: float = 0.0
+    lacks_projection: bool = False
     sample_seconds: float = 1.0
     pair_seconds: float | None = None
 
@@ -102,7 +104,7 @@ def stages(m: Measured) -> list[str]:
     race = ["probe"] * races + ["trial"] * (m.has_network and not m.needs_network)
     if network_wins(m):
         return [*race, "train", "project", "train", "project", "measure"]
-    return [*race, "dmrg", "project", *["step"] * affords_step(m), "measure"]
+    return [*race, "dmrg", "project", *["step"] * (not why_no_step(m)), "measure"]
 
 
 def dmrg_has_won(m: Measured) -> bool:
@@ -159,21 +161,28 @@ def network_size(m: Measured) -> tuple[int, int, float, int]:
 
 
 class Allowance(NamedTuple):
-    """The time for choosing a projection; and the time that must then afford so many samples."""
+    """The time for choosing a projection; and the time that must then afford so many samples.
+
+    An MPS gains most from the first few elements, far more than few samples add to its error bar.
+    So with `is_for_mps` only the largest group needs them all, and a smaller one its share.
+    """
 
     choosing_seconds: float
     seconds: float
     n_samples: int
+    is_for_mps: bool = False
 
     def most_elements(self, sample_seconds: float) -> int:
         """Return the largest group, given the time of an unprojected sample."""
-        return int(min(self.seconds / sample_seconds / self.n_samples, MOST_ELEMENTS))
+        most = min(self.seconds / sample_seconds / self.n_samples, MOST_ELEMENTS)
+        return int(math.sqrt(most * MOST_ELEMENTS) if self.is_for_mps else most)
 
 
 def allowance(m: Measured, budget: float) -> Allowance:
     """Return what the next projection may cost: in the training left, or in the measurement."""
     if not network_wins(m):
-        return Allowance(_SYMMETRY_SHARE * m.seconds_left, _measuring_seconds(m), _LEAST_SAMPLES)
+        choosing = _SYMMETRY_SHARE * m.seconds_left
+        return Allowance(choosing, _measuring_seconds(m), _LEAST_SAMPLES, is_for_mps=True)
     choosing, measuring = _SURVEY_SHARE * budget, (1 - TRAINING_SHARE) * budget
     if "project" in m.done:
         return Allowance(choosing, measuring * m.n_ranks, _LEAST_SAMPLES)
@@ -181,12 +190,23 @@ def allowance(m: Measured, budget: float) -> Allowance:
     return Allowance(choosing, training, _PROJECTED_STEPS * m.batch_size)
 
 
-def affords_step(m: Measured) -> bool:
+def why_no_step(m: Measured) -> str | None:
+    """Return what rules out the Lanczos step, if anything does."""
+    if network_wins(m):
+        return "only an MPS takes one"
+    if not m.may_step:
+        return "ansatz.backbone is none, or trainer.max_steps is 0"
+    if m.is_exact:
+        return "the state is an eigenstate already"
+    if m.lacks_projection:
+        return "the time is too short even for a projection, which gains more"
     samples = _measuring_seconds(m) / m.sample_seconds / (1 + PICKS)
-    has_time = samples > _LEAST_STEPPED_SAMPLES and m.seconds_left > _LEAST_STEP_SECONDS
-    return m.may_step and not m.is_exact and has_time
+    if samples <= _LEAST_STEPPED_SAMPLES or m.seconds_left <= _LEAST_STEP_SECONDS:
+        return "the time is too short to train and to measure it"
+    return None
 
 
 def _measuring_seconds(m: Measured) -> float:
-    """Return the time, over all ranks, that the projection and the pool leave."""
-    return (1 - _SYMMETRY_SHARE - POOL_SHARE) * m.seconds_left * m.n_ranks
+    """Return the time, over all ranks, that the projection and any pool leave."""
+    has_pool = m.may_step and m.seconds_left > _LEAST_STEP_SECONDS
+    return (1 - _SYMMETRY_SHARE - POOL_SHARE * has_pool) * m.seconds_left * m.n_ranks

@@ -22,7 +22,7 @@ from antn_lightning.mps.dmrg import DMRGResult
 from antn_lightning.physics.cache import key_digest
 from antn_lightning.progress import log
 from antn_lightning.samplers.guided import FEWEST_CANDIDATES
-from antn_lightning.training.budget import design, dmrg, planner
+from antn_lightning.training.budget import design, dmrg, endings, planner
 from antn_lightning.training.budget.data import BudgetDataModule
 from antn_lightning.training.budget.fits import Deadline, Fits
 from antn_lightning.training.budget.planner import Probe, Trial
@@ -118,7 +118,9 @@ def trial(fits: Fits, data: BudgetDataModule) -> None:
     ending = _TrialEnd(progress, lambda done: _MEASURING_RATE if done > _MEASURED_FROM else 1)
     record: dict[str, Any] = {"dmrg_energy": m.probe.energy}
     try:
-        _fit(fits, data, ending)
+        cause = _fit(fits, data, ending)
+        cause = "cap" if module.steps >= _MOST_TRIAL_STEPS else cause
+        endings.ended(record, "trial", cause, f"{module.steps} steps")
     except RunError:
         if not module.update.has_failed:
             raise
@@ -146,8 +148,10 @@ def train(fits: Fits, data: BudgetDataModule) -> None:
     def progress() -> float:
         return (1 - budget.left / budget.seconds) / planner.TRAINING_SHARE / end
 
-    _fit(fits, data, Deadline(progress, lambda done: float(np.interp(done * end, *_RATES))))
-    if end == 1:  # The guide follows no more, and the measurement needs even weights.
+    cause = _fit(fits, data, Deadline(progress, lambda done: float(np.interp(done * end, *_RATES))))
+    if end == 1:
+        endings.ended(module.start.summary["plan"], "training", cause, f"{module.steps} steps")
+        # The guide follows no more, and the measurement needs even weights.
         sampler: Any = module.psi.sampler
         sampler.n_candidates = max(sampler.n_candidates, 2 * FEWEST_CANDIDATES)
 
@@ -165,12 +169,12 @@ class _TrialEnd(Deadline):
         super().on_train_batch_end(trainer, pl_module)
 
 
-def _fit(fits: Fits, data: BudgetDataModule, deadline: Deadline) -> None:
+def _fit(fits: Fits, data: BudgetDataModule, deadline: Deadline) -> endings.Ending:
     def is_of_the_step(callback: Callback) -> bool:
         return getattr(callback, "steps", None) == _STEP_HALVINGS
 
     samples = SampleDataModule(fits.module.measured.batch_size, val_size=data.val_size)
-    fits.fit(samples, deadline, -1 if fits.max_steps else 0, is_of_the_step)
+    return fits.fit(samples, deadline, -1 if fits.max_steps else 0, is_of_the_step)
 
 
 def _summary(module: "AutoVMC", found: DMRGResult, network: Design) -> dict[str, Any]:

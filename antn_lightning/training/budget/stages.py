@@ -1,26 +1,33 @@
 """The stages of a budget. Each takes the module's state, and leaves another and its numbers."""
 
+import math
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from antn_lightning.amplitudes.parts import seeded
 from antn_lightning.amplitudes.projected import projected
 from antn_lightning.amplitudes.stepped import Stepped
 from antn_lightning.estimators.sectors import Sector, eigenvalue_labels
 from antn_lightning.estimators.statistics import Estimate
-from antn_lightning.progress import log, shown, tracked
+from antn_lightning.progress import log, portion, shown, tracked
 from antn_lightning.samplers.pairs import Pairs
 from antn_lightning.samplers.streams import Stream, share
-from antn_lightning.training.budget import dmrg, levels, planner, race, symmetry
+from antn_lightning.training.budget import dmrg, endings, levels, planner, race, symmetry
 from antn_lightning.training.budget.data import BudgetDataModule, after
 from antn_lightning.training.budget.fits import Deadline, Fits
 from antn_lightning.training.pool import Pool
 from antn_lightning.training.trainer import ranks
 
+if TYPE_CHECKING:
+    from antn_lightning.training.budget.objective import AutoVMC
+
 _MOST_POOL = 50_000  # samples, ample for the step's few hundred weights
 _STEP_SHARE = 0.5  # of the time that the pool leaves: the most that the step's training takes
+# An MPS whose projection is undecided gets a second look, of this many times the first's length.
+# Without one it needs no time for measuring.
+_SECOND_LOOK = 2.5
 
 
 def run_stages(fits: Fits, data: BudgetDataModule) -> None:
@@ -31,6 +38,8 @@ def run_stages(fits: Fits, data: BudgetDataModule) -> None:
     else:
         race.enter(fits)
     while (name := planner.stages(measured)[len(measured.done)]) != "measure":
+        if name == "dmrg":
+            module.budget.shorten_dmrg(measured.probe_seconds)
         STAGES[name](fits, data)
         measured.done.append(name)
         measured.began = module.elapsed = module.budget.spent
@@ -41,29 +50,15 @@ def run_stages(fits: Fits, data: BudgetDataModule) -> None:
 def project(fits: Fits, data: BudgetDataModule) -> None:
     """Project on the symmetries that are measured to lower the energy, as far as time allows."""
     module, measured, psi = fits.module, fits.module.measured, fits.module.psi
-    is_network, plain = planner.network_wins(measured), psi.unprojected()
+    is_network = planner.network_wins(measured)
     measured.seconds_left, measured.n_ranks = module.budget.left_to_plan, ranks.count()
-
-    def choose() -> tuple[Sector, Estimate, planner.Measured]:
-        allowance = planner.allowance(measured, module.budget.seconds)
-        key = module.seed, Stream.SECTOR
-        images = symmetry.timed_images(plain, module.operator, measured.energy, key, allowance)
-        given = Sector(psi.base.eigenvalues, generators=psi.base.generators)
-        if not is_network:  # which has the momentum that was asked for by construction
-            given = dmrg.sector_by_hand(module, images)
-        chosen = given = symmetry.remeasured(images, given)
-        if module.ansatz.symmetry.group == "auto" and not measured.is_exact:
-            chosen = symmetry.extended(images, given, module.lattice, module.space, allowance)
-        measured.sample_seconds = images.sample_seconds * chosen.n_elements
-        chosen = levels.avoiding_lower_states(module, images, chosen, given)
-        return chosen, images.estimate, measured
-
-    with shown("choosing the symmetry"):
-        chosen, energy, agreed = ranks.on_first_rank(choose)
+    allowance = planner.allowance(measured, module.budget.seconds)
+    chosen, energy, ending, agreed = ranks.on_first_rank(lambda: _choose(module, allowance))
     vars(measured).update(vars(agreed))
-    module.use(psi.with_amplitude(projected(plain.base, chosen.generators, chosen.eigenvalues)))
+    module.use(psi.with_amplitude(projected(psi.core, chosen.generators, chosen.eigenvalues)))
     labels, summary = eigenvalue_labels(chosen.eigenvalues), module.start.summary
-    summary["plan"] |= {
+    plan = summary["plan"]
+    plan |= {
         "group_size": chosen.n_elements,
         "generators": [{"sites": sites, "flip": flip} for sites, flip in chosen.generators],
         "sector": labels,
@@ -75,8 +70,51 @@ def project(fits: Fits, data: BudgetDataModule) -> None:
     summary |= {"sector": labels} if labels and not is_network else {}
     if labels:
         group = f"{chosen.n_elements} symmetries, sector {chosen}"
-        log.info(f"plan: project on {group}, which keeps {chosen.weight:.1%}")
-    log.info(f"plan: next, {', '.join(planner.stages(measured)[len(measured.done) + 1 :])}")
+        endings.ended(plan, "projection", ending, f"{group}, keeping {chosen.weight:.1%}")
+    else:
+        endings.left_out(plan, "projection", _why_no_projection(module))
+    later = planner.stages(measured)[len(measured.done) + 1 :]
+    if later == ["measure"] and (reason := planner.why_no_step(measured)):
+        endings.left_out(plan, "step", reason)
+    log.info(f"plan: next, {', '.join(later)}")
+
+
+def _choose(
+    module: "AutoVMC", allowance: planner.Allowance, is_last_look: bool = False
+) -> tuple[Sector, Estimate, endings.Ending, planner.Measured]:
+    """Return the projection, the energy without it, what kept it from growing, and the timings."""
+    measured, psi, key = module.measured, module.psi, (module.seed, Stream.SECTOR)
+    given = Sector(psi.base.eigenvalues, generators=psi.base.generators)
+    is_needed = psi.n_images > 1 or not module.ansatz.symmetry.set_by_hand().is_trivial
+    is_free = module.ansatz.symmetry.group == "auto" and not measured.is_exact
+    seconds = symmetry.OVERRUN * allowance.choosing_seconds
+    with shown("choosing the symmetry", seconds), portion(0, 0):  # Only the clock moves its bar.
+        state = psi.unprojected(), module.operator, measured.energy
+        images = symmetry.timed_images(*state, key, allowance, is_needed)
+        if not planner.network_wins(measured):  # which has its momentum by construction
+            given = dmrg.sector_by_hand(module, images)
+        chosen = given = symmetry.remeasured(images, given)
+        if is_free:
+            chosen = symmetry.extended(images, given, module.lattice, module.space, allowance)
+        most = allowance.most_elements(images.sample_seconds)
+        ending = symmetry.ending(chosen.n_elements, most, images.is_undecided)
+        measured.sample_seconds = images.sample_seconds * chosen.n_elements
+        measured.lacks_projection = is_free and not chosen.generators and ending == "time"
+        chosen = levels.avoiding_lower_states(module, images, chosen, given)
+    if measured.lacks_projection and most > 1 and allowance.is_for_mps and not is_last_look:
+        longer = allowance._replace(choosing_seconds=_SECOND_LOOK * allowance.choosing_seconds)
+        return _choose(module, longer, is_last_look=True)
+    return chosen, images.estimate, ending if is_free else "cap", measured
+
+
+def _why_no_projection(module: "AutoVMC") -> str:
+    if (group := module.ansatz.symmetry.group) != "auto":
+        return f"symmetry.group is {group}"
+    if module.measured.is_exact:
+        return "the state is an eigenstate already"
+    if module.measured.lacks_projection:
+        return "the time is too short to choose and to measure one"
+    return "no symmetry is measured to lower the energy" + " of this level" * bool(module.lower)
 
 
 def step(fits: Fits, data: BudgetDataModule) -> None:
@@ -90,10 +128,17 @@ def step(fits: Fits, data: BudgetDataModule) -> None:
         fits.start_anew()
     pool = Pool(_timed_pairs(fits, data), batch_size=data.batch_size, val_size=data.val_size)
     began, seconds = time.monotonic(), max(_STEP_SHARE * budget.left, 1e-3)
-    fits.fit(pool, Deadline(lambda: (time.monotonic() - began) / seconds), fits.max_steps)
-    if ranks.largest(not pool.gain() > 0, module.device):
-        log.info("the Lanczos step gains nothing on held-out samples, so it is left out.")
+    cause = fits.fit(pool, Deadline(lambda: (time.monotonic() - began) / seconds), fits.max_steps)
+    summary, gain = module.start.summary, pool.gain()
+    outcome = f"{fits.trainer.global_step} steps of training gain {gain} on held-out samples"
+    endings.ended(summary["plan"], "step", cause, outcome)
+    size = abs(summary["start_energy"] - module.operator.trace_mean)
+    noise = math.sqrt(gain.variance / data.affordable(module))
+    if ranks.largest(not gain.mean > max(noise, symmetry.LEAST_GAIN * size), module.device):
+        endings.left_out(summary["plan"], "step", "it gains less than the noise that it would add")
         module.use(module.psi.without_step())
+    else:
+        summary["symmetrised_start_variance"] = pool.start_variance()
 
 
 def _timed_pairs(fits: Fits, data: BudgetDataModule) -> Pairs:
@@ -107,7 +152,7 @@ def _timed_pairs(fits: Fits, data: BudgetDataModule) -> Pairs:
         own = share(rows, ranks.rank(), ranks.count())
         return psi.along(module.operator).pairs((module.seed, Stream.TRAIN, 0), own)
 
-    with shown("samples for training"):
+    with shown("samples for training", seconds):
         for rows in tracked(data.pieces_for(module, seconds, _MOST_POOL)):
             if parts and is_late():
                 break

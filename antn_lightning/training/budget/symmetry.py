@@ -21,14 +21,15 @@ from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Space
 from antn_lightning.physics.units import centred
-from antn_lightning.training.budget.planner import Allowance
+from antn_lightning.training.budget.endings import Ending
+from antn_lightning.training.budget.planner import MOST_ELEMENTS, Allowance
 from antn_lightning.training.budget.subgroups import overlaps_under, shortlist, worth
 from antn_lightning.wavefunction import Wavefunction
 
-_LEAST_GAIN = 1e-6  # of the energy: less is rounding
-_FEWEST_SAMPLES, _MOST_SAMPLES = 32, 4096
+LEAST_GAIN = 1e-6  # of the energy: less is rounding
+_TIMED_SAMPLES, _FEWEST_SAMPLES, _MOST_SAMPLES = 2, 32, 4096
 _EXPECTED_IMAGES = 12  # that the choice of a group looks at
-_OVERRUN, _OVERLAP_SHARE = 2, 0.2  # of the time allowed: the most to take, and the overlaps' part
+OVERRUN, _OVERLAP_SHARE = 2, 0.2  # of the time allowed: the most to take, and the overlaps' part
 
 
 class Images:
@@ -39,6 +40,7 @@ class Images:
     Attributes:
         estimate: That energy, or the samples' estimate of it.
         sample_seconds: The time of one sample and its local energy.
+        is_undecided: Whether more time might have shown that a group gains.
     """
 
     def __init__(
@@ -53,6 +55,7 @@ class Images:
         self.x, weights = psi.samples(key, range(count))
         self._weights = self.x.new_ones(count).double() if weights is None else weights
         self._found: dict[ElementKey, LocalTerms] = {}
+        self.is_undecided = False
         self._own = own = self._terms(np.arange(psi.n_sites), False)
         values = (own.applied / own.psi).real.nan_to_num(0, 0, 0)
         mean, error = ratio_of_means(self._weights * values, self._weights)
@@ -109,9 +112,16 @@ def timed_images(
     energy: float | None,
     key: tuple[int, ...],
     allowance: Allowance,
+    is_needed: bool,
 ) -> Images:
-    """Take as many samples as the time allows. Small batches are slow, so time the one used."""
-    count = _FEWEST_SAMPLES
+    """Take as many samples as the time allows. Small batches are slow, so time the one used.
+
+    The first few warm the device up. They are all, if the fewest that are of use could take the
+    whole time, and nothing set by hand `is_needed` from them.
+    """
+    images, count = Images(psi, operator, energy, key, _TIMED_SAMPLES), _FEWEST_SAMPLES
+    if not is_needed and count * images.sample_seconds > allowance.seconds:
+        return images
     while True:
         images = Images(psi, operator, energy, key, count)
         affordable = allowance.choosing_seconds / images.sample_seconds / _EXPECTED_IMAGES
@@ -132,7 +142,7 @@ def extended(
     most = allowance.most_elements(images.sample_seconds)
     if most < 2 * given.n_elements:
         return given
-    deadline = images.began + _OVERRUN * allowance.choosing_seconds
+    deadline = images.began + OVERRUN * allowance.choosing_seconds
     may_flip = images.psi.core.space.flip_keeps_charge
     generators = symmetries_of(space.penalised(images.operator), lattice, may_flip)
     soon = deadline - (1 - _OVERLAP_SHARE) * (deadline - time.monotonic())
@@ -146,16 +156,30 @@ def best_of(
 ) -> Sector:
     """Return the projection that is worth most, on a group's first generators or the given ones.
 
-    Each group starts with those, which keep their eigenvalues.
+    Each group starts with those, which keep their eigenvalues. The first is measured however late.
     """
     size = abs(images.estimate.mean - images.operator.trace_mean)
-    options, least = [given], given.gain + _LEAST_GAIN * size
+    options, least = [given], given.gain + LEAST_GAIN * size
     prefixes = [g[:k] for g in groups for k in range(len(given.generators) + 1, len(g) + 1)]
     for k, generators in enumerate(prefixes):
-        if generators not in prefixes[:k] and has_time():
-            best = ranked(images.sectors(generators, given.eigenvalues))[:1]
-            options += [option for option in best if option.gain > least]
+        if generators in prefixes[:k]:
+            continue
+        if k and not has_time():
+            images.is_undecided = True
+            break
+        for option in ranked(images.sectors(generators, given.eigenvalues))[:1]:
+            if option.gain > least:
+                options.append(option)
+            elif option.gain + option.energy_error > least and 2 * len(images.x) <= _MOST_SAMPLES:
+                images.is_undecided = True
     return max(options, key=lambda option: worth(option.gain, option.n_elements))
+
+
+def ending(n_elements: int, most: int, is_undecided: bool) -> Ending:
+    """Tell what kept a group from growing, given the largest that the time affords."""
+    if 2 * n_elements > MOST_ELEMENTS:
+        return "cap"
+    return "time" if 2 * n_elements > most or is_undecided else "convergence"
 
 
 def _before(deadline: float) -> Callable[[], bool]:

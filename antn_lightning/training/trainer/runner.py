@@ -23,12 +23,17 @@ class SafeRunner:
     - `stop_signal`, once it is a signal's number, makes all ranks raise `Interrupted` together.
     - `micro_batch_for(psi)` sets the first micro-batch.
 
+    Args:
+        memory_advice: Names the setting that would make the present work fit.
+
     Attributes:
         stopped: Whether the ranks have stopped together.
+        last_phase: The name of the phase that began last.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, memory_advice: Callable[[], str] = str) -> None:
         self.stopped = self._working = False
+        self.last_phase, self._memory_advice = "", memory_advice
         self._listeners: list[Any] = []
         self._stoppers: list[Any] = []
         self._fitted: int | None = None
@@ -44,6 +49,7 @@ class SafeRunner:
 
     def phase(self, name: str) -> AbstractContextManager[None]:
         """Report the progress of the work inside under this name."""
+        self.last_phase = name
         return watched(partial(self._tick, name))
 
     def run(self, psi: W, work: Callable[[W], T]) -> T:
@@ -85,8 +91,8 @@ class SafeRunner:
     def _halve(self, micro_batch: int, error: Exception) -> None:
         if micro_batch == 1:
             raise RunError(
-                "out of memory even with a micro-batch of 1. Use a smaller ansatz, or with "
-                "optimizer.name = sr a smaller data.batch_size. The last checkpoint is intact."
+                f"out of memory even with a micro-batch of 1. {self._memory_advice()} The last "
+                "checkpoint is intact."
             ) from error
         self._reached = micro_batch // 2
         log.warning(f"out of memory; trying again with a micro-batch of {self._reached}.")
