@@ -7,6 +7,10 @@ class InputError(ValueError):
     """Something that the user gave is wrong. The message names the cause and the way out."""
 
 
+class NoLevel(InputError):
+    """The sector has no state beyond those that are to be avoided."""
+
+
 class RunError(RuntimeError):
     """A run cannot go on. The message says why, and what has been kept."""
 

@@ -4,11 +4,17 @@ This is the one source of that. The command line gives the Trainer the matching 
 """
 
 import os
+import signal
+import sys
+import threading
+import time
 from contextvars import ContextVar
 from typing import NamedTuple
 
 # Set inside `solve`: this process has a problem of its own, whoever started it, and starts no more.
 works_alone: ContextVar[bool] = ContextVar("works_alone", default=False)
+PARENT = "ANTN_PARENT_PID"  # set by a command that starts a `fit`, in a session of its own
+_WATCH_SECONDS = 0.2
 
 
 class Launch(NamedTuple):
@@ -47,6 +53,19 @@ def current_launch() -> Launch:
         )
     is_first = not any(map(whole_number, ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK")))
     return Launch("", is_first, whole_number("WORLD_SIZE") or 1)
+
+
+def end_with_parent() -> None:
+    """Kill this process and its ranks once the command that started it has been killed."""
+    parent = os.environ.pop(PARENT, None)
+
+    def watch() -> None:
+        while str(os.getppid()) == parent:
+            time.sleep(_WATCH_SECONDS)
+        os.killpg(os.getpid(), signal.SIGKILL)
+
+    if parent is not None and sys.platform != "win32":
+        threading.Thread(target=watch, daemon=True).start()
 
 
 def _is_slurm_task() -> bool:

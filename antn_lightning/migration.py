@@ -20,9 +20,9 @@ _NETWORK_UNIT = 2 / 9  # of a lattice network's gradients in format 2, in site s
 _PLENTY = 1e12  # of samples or seconds: format 2 kept a budget's choices, and not their reasons
 
 
-def digest_of(weights: Iterable[Tensor]) -> str:
+def digest_of(weights: Iterable[Tensor], description: str = "") -> str:
     """Return what tells a saved state from others, wherever its folder is."""
-    digest = hashlib.sha256()
+    digest = hashlib.sha256(description.encode())
     for weight in weights:
         digest.update(weight.numpy().tobytes())
     return digest.hexdigest()

@@ -1,17 +1,16 @@
-"""The `spectrum` command: each level is a `fit`, orthogonal to those before it in its sector."""
+"""The `spectrum` command: its sectors and its table."""
 
 import cmath
 import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from pathlib import Path
 from typing import Any
 
 from antn_lightning.ansatz.symmetry import SQUARE_CHARACTERS
+from antn_lightning.cli.level_runs import LevelRuns, SectorRuns
 from antn_lightning.cli.request import Request, merge
 from antn_lightning.cli.session import Session
-from antn_lightning.cli.subruns import fit_apart
 from antn_lightning.errors import InputError, RunError
 from antn_lightning.files import csv_text, write_atomically
 from antn_lightning.formats.records import read_json
@@ -20,12 +19,11 @@ from antn_lightning.physics.convert import saved_hamiltonian
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.progress import is_first_rank, log
-from antn_lightning.report.labels import slug
+from antn_lightning.report.levels import SPECTRUM
 from antn_lightning.runs.folder import RunFolder
 from antn_lightning.uncertainty import with_error
 
 _COLUMNS = "sector level energy energy_error gap gap_error total_spin_squared run warnings"
-_REPEATED = 0.5  # the overlap from which a state is no new level
 
 
 @dataclass(frozen=True)
@@ -119,60 +117,46 @@ def run(args: Sequence[str]) -> None:
         if request.get(key) is not None:
             raise InputError(f"spectrum sets {key} itself. Leave it out, or use fit.")
     session = Session(request, {"spectrum": Spectrum})
-    n_levels, configs = session.config_init["spectrum"].levels, _configs(session)
+    n_levels, sectors = session.config_init["spectrum"].levels, _sectors(session)
+    runs = LevelRuns(session, sectors, n_levels)
     if request.is_dry_run:
-        session.dry_run([f"{n_levels} levels of the sector {label}" for label in configs])
+        session.dry_run([f"{n_levels} levels of the sector {sector.label}" for sector in sectors])
         return
     if not is_first_rank():
         raise InputError("start spectrum as one task. With trainer.devices it uses a node's GPUs.")
     with session.run_folder(f"spectrum-{request.name or 'run'}") as folder:
-        root, rows, failed = folder.path.resolve(), list[dict[str, Any]](), []
+        root, saved = folder.path.resolve(), folder.path / "config.yaml"
         _require_own(folder, session.model.operator.fingerprint)
+        if not saved.exists() or saved.read_bytes() != session.config_text().encode():
+            folder.set_aside(SPECTRUM)  # first, so that it never stands beside new settings
         folder.write_config(session.config_text())
-        for label, config in configs.items():
-            lower: list[str] = []
-            for level in range(n_levels):
-                log.info(f"sector {label}, level {level}")
-                place = root / f"{slug(label.replace('-', 'm'))}_level{level}"
-                if (result := _level(place, config, lower)) is None:
-                    failed.append(f"level {level} of the sector {label}")
-                    break
-                if sum(entry["mean"] for entry in result["overlaps"]) > _REPEATED:
-                    log.warning(
-                        f"the sector {label} gave only {level} levels: {place} repeats them."
-                    )
-                    break
-                rows.append(_row(label, place.name, result))
-                lower.append(str(place))
-        if rows:
+        runs.find(root, is_finished=(root / SPECTRUM).exists())
+        if rows := [_row(s.label, *found) for s in sectors for found in s.lowest(n_levels)]:
             _write_table(folder, _ranked(rows))
-        if failed:
+        if runs.failed:
             raise RunError(
-                f"{' and '.join(failed)} failed, as said above. Finished levels are kept: run "
+                f"{' and '.join(runs.failed)} failed, as said above. Finished levels are kept: run "
                 f"spectrum again with --trainer.default_root_dir={root}"
             )
 
 
-def _configs(session: Session) -> dict[str, dict[str, Any]]:
-    """Return the config of each sector by its label, once all have proved valid."""
+def _sectors(session: Session) -> list[SectorRuns]:
+    """Return each sector once, with its config, if all prove valid."""
     module, spectrum, base = session.model, session.config_init["spectrum"], session.resolved()
     del base["spectrum"]
-    sectors = [Sector.from_setting(values) for values in spectrum.sectors or [{}]]
-    if hasattr(module, "budget"):
-        base["model"]["budget"] = f"{module.budget.seconds / spectrum.levels / len(sectors):.0f}s"
-    else:
+    if not hasattr(module, "budget"):
         base["model"]["observables"]["total_spin"] = True
-    configs = {}
-    for sector in sectors:
+    sectors = {}
+    for sector in [Sector.from_setting(values) for values in spectrum.sectors or [{}]]:
         config = copy.deepcopy(base)
         merge(config, {"model": {"ansatz": sector.settings(module.lattice), "orthogonal_to": []}})
         label = sector.label or Sector(module.space.total_sz).label or "all"
         try:
-            Session(Request(copy.deepcopy(config)))
+            space = Session(Request(copy.deepcopy(config))).model.space
         except InputError as error:
             raise InputError(f"for each level of the sector {label}: {error}") from None
-        configs[label] = config
-    return configs
+        sectors[label] = SectorRuns(label, config, space)
+    return list(sectors.values())
 
 
 def _require_own(folder: RunFolder, fingerprint: str) -> None:
@@ -183,26 +167,6 @@ def _require_own(folder: RunFolder, fingerprint: str) -> None:
         raise InputError(
             f"{folder.path} holds other runs. Choose another trainer.default_root_dir."
         )
-
-
-def _level(place: Path, base: dict[str, Any], lower: list[str]) -> dict[str, Any] | None:
-    """Return the result of one level, which is fitted unless that has been done."""
-    config = copy.deepcopy(base)
-    config["model"]["orthogonal_to"] = list(lower)
-    config["wandb"] |= {"group": base["wandb"]["group"] or place.parent.name, "name": place.name}
-    if (place / "run.json").exists():
-        wanted = Session(Request(copy.deepcopy(config))).model.problem()["orthogonal_to"]
-        if read_json(place / "run.json").get("orthogonal_to") != wanted:
-            aside = RunFolder.fresh(place.parent / ".earlier", place.name).path / "run"
-            log.info(f"the levels below {place.name} have changed, so it moves to {aside}")
-            place.rename(aside)
-    same = {"model": base["model"].copy(), "data": base["data"]}
-    del same["model"]["orthogonal_to"]
-    same["trainer"] = {"max_steps": base["trainer"]["max_steps"]}
-    result = RunFolder(place).saved_result(same)
-    if result is None and fit_apart(place, config, "spectrum") == 0:
-        return read_json(place / "result.json")
-    return result
 
 
 def _row(label: str, name: str, result: dict[str, Any]) -> dict[str, Any]:
@@ -216,11 +180,10 @@ def _row(label: str, name: str, result: dict[str, Any]) -> dict[str, Any]:
 
 
 def _ranked(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Number each sector's levels by their energy, and measure gaps from the lowest of all."""
+    """Number each sector's ascending levels, and measure gaps from the lowest of all."""
     lowest, ranked = min(rows, key=lambda row: row["energy"]), []
     for label in dict.fromkeys(row["sector"] for row in rows):
-        own = sorted((row for row in rows if row["sector"] == label), key=lambda r: r["energy"])
-        for level, row in enumerate(own):
+        for level, row in enumerate(row for row in rows if row["sector"] == label):
             error = math.hypot(row["energy_error"], lowest["energy_error"]) * (row is not lowest)
             gap = {"gap": row["energy"] - lowest["energy"], "gap_error": error}
             ranked.append(row | gap | {"level": level})
@@ -228,7 +191,7 @@ def _ranked(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
 
 
 def _write_table(folder: RunFolder, rows: list[dict[str, Any]]) -> None:
-    path, columns = folder.path / "spectrum.csv", _COLUMNS.split()
+    path, columns = folder.path / SPECTRUM, _COLUMNS.split()
     table = csv_text([columns, *([row[key] for key in columns] for row in rows)])
     if path.exists() and path.read_bytes() != table.encode():
         folder.set_aside(path.name)

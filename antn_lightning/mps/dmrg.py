@@ -1,10 +1,12 @@
 """DMRG: the start of an ANTN or of a budget, and the baseline that they have to beat."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from antn_lightning.errors import InputError
 from antn_lightning.limits import MAX_BOND_DIM, require_count
+from antn_lightning.mps.charged.characters import SectorPenalty
 from antn_lightning.mps.charged.dmrg import UNTIMED, Run
 from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.mps.dense_dmrg import dense_dmrg
@@ -25,6 +27,7 @@ def dmrg(
     n_candidates: int = 1,
     seconds: float | None = None,
     lower: Sequence[ChargedMPS] = (),
+    penalty: SectorPenalty | None = None,
     save_to: Path | None = None,
 ) -> DMRGResult:
     """Return the lowest MPS found in the space and in its order, from the cache if it is there.
@@ -39,7 +42,7 @@ def dmrg(
     best state. The energy includes the penalty of `Space.penalised`. The state stays orthogonal to
     those in `lower`, which have the same order and kind of charge. It is saved as it goes, to the
     cache and to save_to. A later call continues from there, and counts the time already spent in
-    its `seconds`.
+    its `seconds`. A `penalty` steers it to a symmetry sector, and the energy leaves that out.
     """
     require_hermitian(operator)
     space.require_conserved(operator)
@@ -47,10 +50,14 @@ def dmrg(
     require_count("seed", seed, 0)
     require_count("n_candidates", n_candidates, 1, 1000)
     if seconds is None:
-        if lower or save_to:
-            raise ValueError("lower and save_to need seconds, which may be UNTIMED.")
+        if lower or penalty or save_to:
+            raise ValueError("lower, penalty and save_to need seconds, which may be UNTIMED.")
         return dense_dmrg(operator, space, max_bond, seed, n_candidates)
     if space.mask is not None:
         raise InputError("DMRG in charge blocks cannot obey a mask of your own. Leave one out.")
     operator = space.penalised(operator)
-    return Run(operator, space, max_bond, seed, n_candidates, seconds, lower, save_to).result()
+    run = Run(operator, space, max_bond, seed, n_candidates, seconds, lower, penalty, save_to)
+    found = run.result()
+    return (
+        replace(found, energy=found.energy - run.unit * penalty.of(found.mps)) if penalty else found
+    )

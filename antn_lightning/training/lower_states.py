@@ -8,14 +8,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from antn_lightning.amplitudes.blocked import BlockedMPS
 from antn_lightning.checkpoint import LAST, find_checkpoint, weights_of
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.local_values import overlap_ratios
 from antn_lightning.estimators.monte_carlo import MonteCarlo, survey_samples
 from antn_lightning.estimators.observables import fidelity
-from antn_lightning.estimators.statistics import with_error
+from antn_lightning.estimators.statistics import Estimate, with_error
 from antn_lightning.formats.records import read_json
 from antn_lightning.migration import digest_of
+from antn_lightning.mps.charged.compress import overlap
 from antn_lightning.physics.convert import saved_hamiltonian
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
@@ -35,6 +37,10 @@ from antn_lightning.wavefunction import Wavefunction
 _LEAST_STRENGTH, _STRENGTH_PER_OVERLAP = 0.25, 4.0
 # An overlap matters if it is this large, or shifts the energy by this share of the gap.
 _LARGE_OVERLAP, _LARGE_BIAS = 0.01, 1e-3
+BELOW_ALL = (
+    "The energy is below those of all the saved states, so none of them is the ground state. Check "
+    "their sectors, or train them for longer."
+)
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,7 @@ class LowerState:
 
     Attributes:
         psi: Without any Lanczos step, whose amplitudes are dear and hardly change an overlap.
-        digest: Of its weights, so that its folder may move.
+        digest: Of its parts and weights, so that its folder may move.
     """
 
     path: str
@@ -78,12 +84,23 @@ def with_penalty(module: Any, psi: Wavefunction, batch: Batch, found: Residuals)
             local = without_nodes(run(psi, partial(overlap_ratios, phi, x=batch.x)), batch)
         local = local * back.compute()["mean"]
         mean = ranks.total((found.weights * local).sum())
-        overlap, rise = max(float(mean.real), 0), found.metrics["energy"] - state.energy
-        multiple = _LEAST_STRENGTH + _STRENGTH_PER_OVERLAP * min(overlap, 1)
+        weight, rise = max(float(mean.real), 0), found.metrics["energy"] - state.energy
+        multiple = _LEAST_STRENGTH + _STRENGTH_PER_OVERLAP * min(weight, 1)
         strength = 2 * max(rise, 0) + multiple * _excitation_energy(module.operator)
-        values, loss = values + strength * (local - mean), loss + strength * overlap
-        total += overlap
+        values, loss = values + strength * (local - mean), loss + strength * weight
+        total += weight
     return found._replace(values=values, loss=loss, metrics=found.metrics | {"overlap": total})
+
+
+def overlap_with(
+    psi: Wavefunction, phi: Wavefunction, monte_carlo: MonteCarlo, n_samples: int
+) -> Estimate:
+    """Return |<phi|psi>|^2: by contraction for two MPS of one kind, or else from samples."""
+    if isinstance(psi.base, BlockedMPS) and isinstance(phi.base, BlockedMPS):
+        ket, bra = psi.base.as_mps(), phi.base.as_mps()
+        if list(bra.order) == list(ket.order) and bra.conserved is ket.conserved:
+            return Estimate(overlap(bra, ket), 0.0, 0.0, 0)
+    return fidelity(psi, phi, monte_carlo, n_samples)
 
 
 def compared(
@@ -96,7 +113,7 @@ def compared(
     """Return the overlaps and the gap, as result.json has them."""
     overlaps = []
     for state in lower:
-        found = fidelity(psi.without_step(), state.psi.to(psi.device), monte_carlo, n_samples)
+        found = overlap_with(psi.without_step(), state.psi.to(psi.device), monte_carlo, n_samples)
         entry = {"run": state.path, "mean": found.mean, "error": found.error}
         overlaps.append(entry | {"energy": state.energy, "energy_error": state.error})
     if not lower:
@@ -111,19 +128,23 @@ def compared(
 
 def gap_warnings(result: Mapping[str, Any], way_out: str) -> Iterator[str]:
     """An overlap F with a state that lies D lower takes about F D off the energy."""
+    rounding = 1e-6 * abs(result["energy"])
     for entry in result["overlaps"]:
-        overlap, error = entry["mean"], entry["error"]
-        bias = overlap * abs(result["energy"] - entry["energy"]) / max(1 - overlap, 1e-3)
-        matters = bias > max(result["gap_error"], _LARGE_BIAS * abs(result["gap"]))
-        if overlap > 3 * error and (matters or overlap > _LARGE_OVERLAP):
+        weight, error = entry["mean"], entry["error"]
+        bias = weight * abs(result["energy"] - entry["energy"]) / max(1 - weight, 1e-3)
+        matters = bias > max(result["gap_error"], _LARGE_BIAS * abs(result["gap"]), rounding)
+        if weight > 3 * error and (matters or weight > _LARGE_OVERLAP):
             yield (
-                f"The overlap with {entry['run']} is {with_error(overlap, error)}, so this is not "
-                f"yet another level, and the gap is too small by {bias:.2g} or more. {way_out}"
+                f"The overlap with {entry['run']} is {with_error(weight, error or None)}, so "
+                f"this is not yet another level, and the gap is too small by {bias:.2g} or more. "
+                f"{way_out}"
             )
-    if "gap" in result and result["gap"] < -4 * result["gap_error"] - 1e-6 * abs(result["energy"]):
+    if "gap" in result and result["gap"] < -4 * result["gap_error"] - rounding:
+        yield BELOW_ALL
+    if result.get("plan", {}).get("dmrg_ended_by") == "time":
         yield (
-            "The energy is below those of all the saved states, so none of them is the ground "
-            "state. Check their sectors, or train them for longer."
+            "DMRG has not converged for this level, so a gap to it may be off by more than its "
+            "error. Give a longer budget, and see how far the gap moves."
         )
 
 
@@ -147,7 +168,10 @@ def _opened(source: str, hamiltonian: Hamiltonian, mask: Mask | None) -> LowerSt
             "or use their config."
         )
     psi = rebuild(checkpoint, mask if header.get("own_mask") else None).requires_grad_(False)
-    digest = header.get("digest") or digest_of(weights_of(checkpoint).values())
+    # Two product states may have the same weights, and differ only in the charges of their blocks.
+    digest = header.get("digest") or digest_of(
+        weights_of(checkpoint).values(), str(header["state"])
+    )
     record = file.parents[1] / "result.json" if file.match(str(LAST)) else None
     result = read_json(record) if record and record.exists() else {}
     if result.get("steps") == header["steps"] and result.get("energy") is not None:

@@ -130,13 +130,14 @@ def test_it_resumes_after_the_saved_state_has_moved_and_two_ranks_equal_one(tmp_
     assert_equal_to_rounding(tmp_path / "two", tmp_path / "whole")
 
 
-def test_a_spectrum_lists_degenerate_levels_once_each_resumes_and_is_drawn(tmp_path, subruns):
+def test_a_spectrum_lists_degenerate_levels_once_each_resumes_and_is_drawn(tmp_path, capsys):
     model = antn.J1J2(antn.Lattice(6, "periodic"), j2=0.2)
     for count in (2, 5):
         budget = f"--budget={count}h"
         assert run_spectrum(tmp_path, *RING, *AUTO, budget, f"--spectrum.levels={count}") == 0
     rows, exact = table(tmp_path), exact_levels(model)
-    assert exact[3] == pytest.approx(exact[4]) and len(subruns) == 5
+    assert exact[3] == pytest.approx(exact[4])
+    assert capsys.readouterr().err.count("of the sector Sz=0, in up to") == 5
     assert [float(row["energy"]) for row in rows] == pytest.approx(exact[:5], abs=1e-4)
     assert [(row["sector"], row["level"]) for row in rows] == [("Sz=0", str(k)) for k in range(5)]
     total = kron_matrix(6, [term for i in range(6) for j in range(6) for term in dot(i, j, 0.25)])

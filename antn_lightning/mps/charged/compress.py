@@ -110,6 +110,11 @@ def compressed(mps: ChargedMPS, max_bond: int | None = None) -> ChargedMPS:
     return _closed(*_swept(mps, mps.conserved, max_bond), mps.charge, mps.conserved, mps.order)
 
 
+def left_canonical(mps: ChargedMPS) -> list[Blocks]:
+    """Return the blocks of the same state, up to a phase, with orthonormal columns."""
+    return _swept(mps, mps.conserved, None)[0]
+
+
 def heaviest_part(
     mps: ChargedMPS, conserved: Conserved, charges: Container[int], max_bond: int
 ) -> ChargedMPS | None:

@@ -14,12 +14,14 @@ from threadpoolctl import ThreadpoolController
 
 from antn_lightning.errors import InputError
 from antn_lightning.limits import machine_memory, require_number
+from antn_lightning.mps.charged.characters import SectorPenalty
 from antn_lightning.mps.charged.compress import compressed
-from antn_lightning.mps.charged.mpo import MPOBlocks, charged_mpo
+from antn_lightning.mps.charged.mpo import MPOBlocks, charged_mpo, in_blocks
 from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.mps.charged.plan import Footprint, next_bond
 from antn_lightning.mps.charged.search import Search, wants_starts
 from antn_lightning.mps.charged.sectors import FIRST_BOND, candidate_sectors
+from antn_lightning.mps.mpo import build_mpo, mpo_sum
 from antn_lightning.mps.results import DMRGResult, Store
 from antn_lightning.mps.states import digest
 from antn_lightning.physics.operator import Operator
@@ -92,6 +94,7 @@ class Run:
         n_candidates: int,
         seconds: float,
         lower: Sequence[ChargedMPS],
+        penalty: SectorPenalty | None,
         save_to: Path | None,
     ) -> None:
         began, max_bytes = monotonic(), machine_memory() / 2
@@ -106,6 +109,7 @@ class Run:
         self.seed, self.n_candidates = seed, n_candidates
         numbers = [int(x) for x in (_METHOD, max_bond, seed, *space.order)]
         avoided = [digest(list(mps.to_arrays().values())) for mps in lower]
+        self.penalty, avoided = penalty, avoided + [repr(penalty)] * bool(penalty)
         self.store = Store((operator.fingerprint, self.charges, numbers, *avoided), save_to)
         self.origin, self.lowest = began, math.inf
         if saved := self.store.load(max_bond):
@@ -192,7 +196,10 @@ class Run:
         return (energy - self.constant) / (self.unit or 1)
 
     def mpo_of(self, operator: Operator, conserved: Conserved) -> list[MPOBlocks]:
-        return charged_mpo(operator, self.order, conserved)
+        if self.penalty is None:
+            return charged_mpo(operator, self.order, conserved)
+        terms = build_mpo(operator, self.order), self.penalty.mpo(self.order)
+        return in_blocks(mpo_sum(*terms), conserved)
 
     def sweeper(self, mps: ChargedMPS, bond: int, mpo: list[MPOBlocks] | None = None) -> "Sweeper":
         """Return one for this state, which avoids the lower ones even if it has no charge."""

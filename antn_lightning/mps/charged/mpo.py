@@ -9,7 +9,7 @@ from itertools import product
 import numpy as np
 
 from antn_lightning.mps.charged.compress import block_svd
-from antn_lightning.mps.mpo import build_mpo
+from antn_lightning.mps.mpo import MPO, build_mpo
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Conserved
 
@@ -23,16 +23,19 @@ _ROOT_TWO = 2**0.5  # The norm of the identity on a site, divided out so that no
 
 def charged_mpo(operator: Operator, order: np.ndarray, conserved: Conserved) -> list[MPOBlocks]:
     """Return the MPO of a nonzero operator that conserves this charge."""
-    return _balanced(_left_orthonormal(operator, order, conserved), conserved)
+    return in_blocks(build_mpo(operator, order), conserved)
 
 
-def _left_orthonormal(
-    operator: Operator, order: np.ndarray, conserved: Conserved
-) -> list[MPOBlocks]:
+def in_blocks(plain: MPO, conserved: Conserved) -> list[MPOBlocks]:
+    """Return the part of a plain MPO that conserves this charge."""
+    return _balanced(_left_orthonormal(plain, conserved), conserved)
+
+
+def _left_orthonormal(plain: MPO, conserved: Conserved) -> list[MPOBlocks]:
     """Split the plain MPO by charge, and merge the channels that are equal on their left."""
     mpo: list[MPOBlocks] = []
     carry = {0: np.ones((1, 1))}  # From the new channels of each charge to the plain ones.
-    for tensor in build_mpo(operator, order):
+    for tensor in plain:
         parts: dict[int, MPOBlocks] = {}
         for q, row, column in product(carry, (0, 1), (0, 1)):
             part = carry[q] @ tensor[:, :, row, column] / _ROOT_TWO

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from antn_lightning.mps.charged.compress import compressed, heaviest_part, overlap
+from antn_lightning.mps.charged.excitations import ExcitedStarts
 from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.mps.charged.plan import Footprint
 from antn_lightning.mps.charged.sectors import FIRST_BOND, SOFT_EXCITATION, race
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from antn_lightning.mps.charged.sweeps import Sweeper
 
 _KINDS = "dimers", "annealed", "product", "shaken", "clusters", "sector", "shaken"  # in turn
+_EXCITED_KINDS = "window", "minimum"  # before each of those, if there are states to avoid
 _START_BOND, _KRYLOV = 16, 6  # At such a bond a further product with H costs little.
 _CLUSTER_SIZES, _DISORDER = (2, 3, 4, 6), 0.3
 _MOST_STARTS = 15  # for each that has to agree: after so many, the search gives up
@@ -49,7 +51,7 @@ class Search:
     def __init__(self, run: "Run") -> None:
         self.run, self.rivals = run, list[ChargedMPS]()
         self.rough_seconds, self.fine_seconds = _ROUGH_SHARE * run.left, math.inf
-        self.has_scanned = False
+        self.has_scanned, self.excited = False, ExcitedStarts(run)
 
     def race_sectors(self) -> None:
         """Sweep in the sectors that may be lowest, at the same growing bond."""
@@ -141,9 +143,13 @@ class Search:
     def _restart(self, until: float) -> bool:
         """Try the next start. Its number fixes it, so a run that continues tries new ones."""
         run, best = self.run, self.run.best
-        kind = _KINDS[(best.n_starts - 1) % len(_KINDS)]
+        cycle, place = divmod(best.n_starts - 1, len(_EXCITED_KINDS) + 1 if run.lower else 1)
         rng = np.random.default_rng([run.seed, len(run.lower), best.n_starts])
-        if (start := self._start(kind, rng, until)) is None:
+        kind, start = _KINDS[cycle % len(_KINDS)], None
+        if run.lower and place < len(_EXCITED_KINDS):
+            start = self.excited.start(_EXCITED_KINDS[place], cycle, until)
+            kind = _EXCITED_KINDS[place] if start else "annealed"
+        if (start := start or self._start(kind, rng, until)) is None:
             run.update(n_starts=best.n_starts + (run.spent < until))
             return False
         end, sweeper = self._followed(start, _START_BOND, until, run.is_rough)
@@ -152,6 +158,9 @@ class Search:
         # A state that was only shaken is no second witness of itself.
         agreeing = 1 if end is _End.LOWER else best.n_agreeing
         agreeing += end is _End.SAME and kind != "shaken"
+        # Windows come lowest first from a comparison of all places, which no chance start repeats.
+        # So one that wins is no luck, and one that loses speaks for a state that was seen twice.
+        agreeing += kind == "window" and (end is _End.LOWER or end is _End.HIGHER and agreeing > 1)
         # A start that is more entangled than the best state needs more time to be judged.
         is_open = end is _End.UNKNOWN and sweeper.bond_dim > max(best.bond, _START_BOND)
         run.update(

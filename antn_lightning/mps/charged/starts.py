@@ -22,10 +22,15 @@ _WINDOW = 3  # Charges kept on each side of a bond's mean.
 def product_state(
     operator: Operator, rng: np.random.Generator, is_lowest: bool = True
 ) -> np.ndarray:
-    """Return the (sites, 2) amplitudes of a product state of low energy, real if the operator is.
+    """Return the lowest of `product_states`, or else any of the orders in which they freeze."""
+    states = product_states(operator, rng)
+    return states[0 if is_lowest else rng.integers(len(states))]
+
+
+def product_states(operator: Operator, rng: np.random.Generator) -> list[np.ndarray]:
+    """Return the (sites, 2) amplitudes of low product states, ascending, real if the operator is.
 
     The couplings of a site should sum to 1 at most. Mean-field spins are cooled under noise.
-    Without `is_lowest`, the result is any of the orders in which they freeze.
     """
     n = operator.n_sites
     # Row 3 i + a is component a (x, y, z) of spin i. The last row is 1, and pads short terms.
@@ -58,12 +63,17 @@ def product_state(
             strength = np.linalg.norm(field, axis=1, keepdims=True)
             spins[sites] = field / strength * np.tanh(strength / temperature)
     energies = coefficients @ flat[factors].prod(axis=1)
-    best = np.argmin(energies) if is_lowest else rng.integers(_REPLICAS)
-    x, y, z = spins[:-1, :, best].T
-    if z.sum() < 0 and operator.commutes_with(range(n), flip=True):
+    may_flip = operator.commutes_with(range(n), flip=True)
+    ascending = np.argsort(energies, kind="stable")
+    return [_spinors(spins[:-1, :, k], may_flip, operator.is_real) for k in ascending]
+
+
+def _spinors(spins: np.ndarray, may_flip: bool, is_real: bool) -> np.ndarray:
+    x, y, z = spins.T
+    if z.sum() < 0 and may_flip:
         y, z = -y, -z
     angle = np.arctan2(np.hypot(x, y), z) / 2
-    phase = np.copysign(1, x) if operator.is_real else np.exp(1j * np.arctan2(y, x))
+    phase = np.copysign(1, x) if is_real else np.exp(1j * np.arctan2(y, x))
     return np.stack([np.cos(angle), np.sin(angle) * phase], axis=1)
 
 

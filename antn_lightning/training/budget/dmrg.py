@@ -2,7 +2,6 @@
 
 import math
 import time
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from antn_lightning.errors import InputError
@@ -45,8 +44,7 @@ def sweep(fits: Fits, data: object) -> None:
         "symmetry, the network and the measurement"
     )
     began = time.monotonic()
-    find = lowest if module.lower is None else partial(next_level, lowest=lowest)
-    found = ranks.on_first_rank(lambda: find(module, budget.dmrg_seconds))
+    found = ranks.on_first_rank(lambda: next_level(module, budget.dmrg_seconds, lowest))
     counted = measured.probe_seconds + time.monotonic() - began
     budget.count_earlier(min(found.seconds, budget.dmrg_seconds) - counted)
     summary = ranks.on_first_rank(lambda: _references(module, found))

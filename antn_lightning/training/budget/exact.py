@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
-from antn_lightning.errors import InputError
+from antn_lightning.errors import NoLevel
 from antn_lightning.mps.charged.compress import amplitudes_at, from_amplitudes
 from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.mps.results import DMRGResult
@@ -31,7 +31,7 @@ def exact_state(module: "AutoVMC", max_bond: int, lower: Sequence[ChargedMPS]) -
     if (levels := lowest_levels(operator, space, 1, character, seconds, avoided)) is None:
         return None
     if not levels:
-        raise InputError(
+        raise NoLevel(
             f"this sector has no {'further ' * bool(lower)}state. Choose another total_sz, "
             "symmetry.character or symmetry.spin_flip."
         )

@@ -1,22 +1,26 @@
-"""A budget's level above saved states."""
+"""A budget's level in a named symmetry sector, or above saved states."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from antn_lightning.amplitudes.projected import projected
+from antn_lightning.errors import InputError
 from antn_lightning.estimators.sectors import Sector, ranked
 from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.mps.dmrg import DMRGResult
 from antn_lightning.training.budget.symmetry import Images
 from antn_lightning.training.starts import levels
+from antn_lightning.training.starts.conservation import wanted_character
 from antn_lightning.wavefunction import Wavefunction
 
 if TYPE_CHECKING:
     from antn_lightning.training.budget.objective import AutoVMC
 
-# Of DMRG's time for an excited state: for all the levels on the way, and for each.
-_SEARCH_SHARE, _LEVEL_SHARE = 0.7, 0.1
+# Of DMRG's time: for all the probes of a search, for each, and for each under a penalty, whose
+# sector shows only at a larger bond.
+_SEARCH_SHARE, _LEVEL_SHARE, _PENALISED_SHARE = 0.7, 0.1, 0.25
 _SMALL_OVERLAP = 0.01  # with the saved states
 
 
@@ -39,25 +43,42 @@ def avoiding_lower_states(
 
 
 def next_level(module: "AutoVMC", seconds: float, lowest: Callable[..., DMRGResult]) -> DMRGResult:
-    """Find at a small bond which levels to avoid, unless all saved states are MPS."""
-    spent, lower = 0.0, [state.psi for state in module.lower or ()]
+    """Return the lowest level of the sector that was asked for, above any saved states."""
+    lower, symmetry = [state.psi for state in module.lower or ()], module.ansatz.symmetry
+    search = levels.LevelSearch(module.hamiltonian, module.ansatz, module.ordered_space, lower)
+    is_named = bool(wanted_character(symmetry, module.lattice))
+    needs_sector = is_named or module.lower is not None and not symmetry.set_by_hand().is_trivial
+    if not needs_sector and not search.known[1]:
+        return lowest(module, seconds, lower=search.known[0])
+    spent: dict[object, float] = {}  # on each problem, which a later call for it continues
+    is_small = False
 
-    def above(avoided: list[ChargedMPS]) -> DMRGResult | None:
-        nonlocal spent
-        if spent > _SEARCH_SHARE * seconds:
-            return None
-        bond = min(levels.PROBE_BOND, module.ansatz.bond_dim)
-        found = lowest(module, _LEVEL_SHARE * seconds, max_bond=bond, lower=avoided, save_to=None)
-        spent += min(found.seconds, _LEVEL_SHARE * seconds)
+    def run(avoided: list[ChargedMPS], penalty: Any, share: float, **options: Any) -> DMRGResult:
+        problem = len(avoided), penalty and penalty.factor, options.get("max_bond")
+        spent[problem] = 0.0
+        allowed = max(min(share * seconds, seconds - sum(spent.values())), 0)
+        found = lowest(module, allowed, lower=avoided, penalty=penalty, **options)
+        spent[problem] = min(found.seconds, allowed)
         return found
 
-    search = levels.LevelSearch(
-        module.hamiltonian, module.ansatz, module.ordered_space.order, lower
-    )
-    avoided, others = search.known
-    if others or not module.ansatz.symmetry.set_by_hand().is_trivial:
-        if (level := search.climb(above)) is None:
-            raise levels.no_level()
-        avoided = level.avoided
-    found = lowest(module, seconds - spent, lower=avoided)
-    return replace(found, seconds=found.seconds + spent)
+    def probe(avoided: list[ChargedMPS], penalty: Any, is_climbing: bool) -> DMRGResult | None:
+        nonlocal is_small
+        if sum(spent.values()) > _SEARCH_SHARE * seconds:
+            return None
+        share, options = _PENALISED_SHARE if penalty else _LEVEL_SHARE, dict[str, Any]()
+        if is_climbing and not is_small:
+            share, options = (
+                _LEVEL_SHARE,
+                {"max_bond": min(levels.PROBE_BOND, module.ansatz.bond_dim)},
+            )
+        found = run(avoided, penalty, share, n_candidates=1, save_to=None, **options)
+        is_small = found.ended_by == "diagonalisation"
+        return found
+
+    if (level := search.climb(probe, partial(run, share=1.0))) is None:
+        raise InputError(
+            "DMRG found no further level in this sector: it lies too high among the others, or "
+            "there is none. Give a longer budget, a smaller symmetry.group, or a config without a "
+            "budget."
+        )
+    return replace(level.found, seconds=sum(spent.values()))

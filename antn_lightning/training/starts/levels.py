@@ -1,35 +1,38 @@
-"""Finding, by DMRG at a small bond, the levels that lie below the one that is wanted.
+"""Finding the lowest level of a symmetry sector that is not among saved states.
 
-DMRG can avoid only an MPS in its own site order, and knows no lattice symmetry. So it climbs the
-spectrum, and avoids each level that is a saved state or lies in another sector, until one is left.
+A penalty keeps DMRG in the sector of each generator that is narrow in its site order. For a wide
+one, and for a saved state that is no MPS in that order, it climbs the spectrum: it avoids each
+level that is a saved state or lies in another sector, until one is left.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from antn_lightning.amplitudes.blocked import BlockedMPS
 from antn_lightning.amplitudes.projected import projected
 from antn_lightning.ansatz.settings import Ansatz
-from antn_lightning.errors import InputError
 from antn_lightning.estimators import sectors
 from antn_lightning.estimators.monte_carlo import MonteCarlo, survey_samples
-from antn_lightning.estimators.observables import fidelity
 from antn_lightning.estimators.statistics import with_error
+from antn_lightning.mps.charged.characters import SectorPenalty, is_narrow
 from antn_lightning.mps.charged.compress import parts_of
 from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.mps.dense import truncate
 from antn_lightning.mps.dmrg import UNTIMED, DMRGResult, dmrg
 from antn_lightning.mps.mpo import build_mpo, expectation
+from antn_lightning.physics.exact import Character
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.space import Conserved, Space
 from antn_lightning.progress import log
 from antn_lightning.samplers.streams import Stream
 from antn_lightning.state import State
+from antn_lightning.training.lower_states import overlap_with
+from antn_lightning.training.starts.conservation import wanted_character
 from antn_lightning.training.starts.ground_state import GroundStateFinder
 from antn_lightning.training.starts.start import Summary
 from antn_lightning.wavefunction import Wavefunction
@@ -39,13 +42,17 @@ _DENSE_SITES = 16  # Up to here a saved state of any kind becomes an MPS through
 _SAME_LEVEL, _NEW = 0.1, 0.5  # overlaps with a saved state: more, and less than this
 # The levels to climb before giving up. A larger group has more sectors that lie in the way.
 _EXTRA_LEVELS, _LEVELS_PER_ELEMENT, _MOST_LEVELS = 6, 4, 48
+_FACTORS = 1, 3, 10  # on the penalty, for as long as the state leaves the sector
+_LEAD = 2  # times the weight of any other sector: with less, a larger bond may leave this one
 _NOISE = 1e-3  # An imaginary part of less weight, under a real Hamiltonian, is left from training.
+
+# From the states to avoid, the penalty, and whether it climbs, to DMRG's level or None if too late.
+Probe = Callable[[list[ChargedMPS], SectorPenalty | None, bool], DMRGResult | None]
 
 
 class Level(NamedTuple):
-    """The states to avoid, the level that DMRG found above them, and its sector."""
+    """What DMRG found, and the sector on which to project it."""
 
-    avoided: list[ChargedMPS]
     found: DMRGResult
     eigenvalues: list[complex]
 
@@ -56,7 +63,7 @@ class LevelSearch:
 
     hamiltonian: Hamiltonian
     ansatz: Ansatz
-    order: Sequence[int]
+    space: Space
     lower: Sequence[Wavefunction]
 
     @cached_property
@@ -66,31 +73,55 @@ class LevelSearch:
         others = [psi for psi, parts in zip(self.lower, found, strict=True) if parts is None]
         return [mps for parts in found for mps in parts or ()], others
 
-    def climb(self, above: Callable[[list[ChargedMPS]], DMRGResult | None]) -> Level | None:
-        """Return the wanted level, unless it lies too high or `above` runs out of time."""
-        (avoided, others), symmetry = self.known, self.ansatz.symmetry.set_by_hand()
-        lattice = self.hamiltonian.lattice
+    def climb(
+        self,
+        probe: Probe,
+        finish: Callable[[list[ChargedMPS], SectorPenalty | None], DMRGResult] | None = None,
+    ) -> Level | None:
+        """Return the wanted level, unless it lies too high or the time runs out.
+
+        `finish` takes a probe that has found it further, which may still leave the sector.
+        """
+        (avoided, others), lattice = self.known, self.hamiltonian.lattice
+        symmetry, narrow = (
+            self.ansatz.symmetry.set_by_hand(),
+            penalised(self.ansatz, self.space, self.hamiltonian),
+        )
         generators, wanted = symmetry.generators(lattice), symmetry.wanted(lattice)
         group, unclaimed = Group(lattice.n_sites, generators), list(others)
         exact = [phi for phi in self.lower if not any(phi is other for other in others)]
-        more = min(_EXTRA_LEVELS + _LEVELS_PER_ELEMENT * len(group), _MOST_LEVELS)
-        for _ in range(len(others) + more):
-            if (found := above(avoided)) is None:
+        subgroup = Group(lattice.n_sites, [generator for generator, _ in narrow])
+        more = min(_EXTRA_LEVELS + _LEVELS_PER_ELEMENT * len(group) // len(subgroup), _MOST_LEVELS)
+        stronger = [SectorPenalty(narrow, factor) for factor in _FACTORS if narrow]
+        penalty, level = None, None
+        for _ in range(len(others) + len(stronger) + more):
+            if (found := probe(avoided, penalty, avoided is not self.known[0])) is None:
                 break
-            plain = Wavefunction(BlockedMPS.from_mps(found.mps))
             log.info(f"DMRG level at bond {found.bond}: {with_error(found.energy)}")
-            for sector in sectors.ranked(sectors.sampled_sectors(plain, group), wanted):
-                psi = Wavefunction(projected(plain.base, generators, sector.eigenvalues))
+            n_unclaimed, eigenvalues = len(unclaimed), None
+            for sector in sectors.ranked(_sectors_of(found, group), wanted):
+                base = BlockedMPS.from_mps(found.mps)
+                psi = Wavefunction(projected(base, generators, sector.eigenvalues))
                 same = [phi for phi in unclaimed if overlap(psi, [phi]) > _SAME_LEVEL]
                 unclaimed = [phi for phi in unclaimed if not same or phi is not same[0]]
                 if not same and overlap(psi, exact) < _NEW:
-                    return Level(avoided, found, list(sector.eigenvalues))
-            avoided = [*avoided, found.mps]
-        return None
+                    level = Level(found, eigenvalues := list(sector.eigenvalues))
+                    break
+            if eigenvalues is not None and not (penalty and stronger and _strays(found, narrow)):
+                if finish is None or found.ended_by == "diagonalisation":
+                    return level
+                found = finish(avoided, penalty)
+                if sectors.ranked(_sectors_of(found, group), wanted):
+                    return Level(found, eigenvalues)
+            if len(unclaimed) == n_unclaimed and stronger and _strays(found, narrow):
+                penalty = stronger.pop(0)
+            else:
+                avoided = [*avoided, found.mps]
+        return level
 
     def _as_mps(self, psi: Wavefunction) -> list[ChargedMPS] | None:
         is_frozen, conserved = not list(psi.parameters()), Conserved.by(self.hamiltonian.operator)
-        if is_frozen and (mps := psi.core.as_mps()) and list(mps.order) == list(self.order):
+        if is_frozen and (mps := psi.core.as_mps()) and list(mps.order) == self.space.order:
             return [mps]
         if psi.n_sites > _DENSE_SITES:
             return None
@@ -98,21 +129,37 @@ class LevelSearch:
         vector *= np.exp(-0.5j * np.angle(vector @ vector))
         if self.hamiltonian.operator.is_real and np.linalg.norm(vector.imag) ** 2 < _NOISE:
             vector = vector.real
-        return parts_of(vector, self.order, conserved, 4 * PROBE_BOND, _SAME_LEVEL)
+        return parts_of(vector, self.space.order, conserved, 4 * PROBE_BOND, _SAME_LEVEL)
+
+
+def penalised(ansatz: Ansatz, space: Space, hamiltonian: Hamiltonian) -> Character:
+    """Return the wanted eigenvalues that a penalty can enforce, in the order of the space."""
+    n, conserved = space.n_sites, Conserved.by(hamiltonian.operator)
+    # An MPS has one charge, so it is no eigenstate of a flip that changes it.
+    may_flip = space.total_sz == 0 if conserved is Conserved.U1 else not conserved.charge(n)
+    return [
+        (generator, value)
+        for generator, value in wanted_character(ansatz.symmetry, hamiltonian.lattice)
+        if is_narrow(generator, space.order) and (may_flip or not generator[1])
+    ]
+
+
+def _sectors_of(found: DMRGResult, group: Group) -> list[sectors.Sector]:
+    return sectors.sampled_sectors(Wavefunction(BlockedMPS.from_mps(found.mps)), group)
+
+
+def _strays(found: DMRGResult, character: Character) -> bool:
+    """Tell whether these eigenvalues lack a clear lead in the state."""
+    generators, values = zip(*character, strict=True)
+    held = _sectors_of(found, Group(found.mps.n_sites, generators))
+    own = sum(sector.weight for sector in held if sector.matches(values))
+    return any(own < _LEAD * sector.weight for sector in held if not sector.matches(values))
 
 
 def overlap(psi: Wavefunction, lower: Sequence[Wavefunction]) -> float:
     """Return the weight of psi in these states, if they are orthogonal."""
-    return sum(
-        fidelity(psi, phi, MonteCarlo((Stream.SECTOR,)), survey_samples(psi)).mean for phi in lower
-    )
-
-
-def no_level() -> InputError:
-    return InputError(
-        "DMRG found no further level in this sector: it lies too high among the others, or there "
-        "is none. Give a longer budget, a smaller symmetry.group, or a config without a budget."
-    )
+    samples = MonteCarlo((Stream.SECTOR,)), survey_samples(psi)
+    return sum(overlap_with(psi, phi, *samples).mean for phi in lower)
 
 
 class LevelFinder(GroundStateFinder):
@@ -127,7 +174,7 @@ class LevelFinder(GroundStateFinder):
         lower: Sequence[Wavefunction],
     ) -> None:
         super().__init__(hamiltonian, ansatz, space, seed, is_frozen=False)
-        self._search = LevelSearch(hamiltonian, ansatz, space.order, lower)
+        self._search = LevelSearch(hamiltonian, ansatz, space, lower)
 
     def references(self, seconds: float = 0.0) -> Summary:
         """The ground state's energy says nothing about another level."""
@@ -158,8 +205,9 @@ class LevelFinder(GroundStateFinder):
     def _level(self) -> Level | None:
         space, bond = self.space, max(self.ansatz.bond_dim, PROBE_BOND)
 
-        def above(lower: list[ChargedMPS]) -> DMRGResult:
-            return dmrg(self.operator, space, bond, seed=self.seed, seconds=UNTIMED, lower=lower)
+        def above(lower: list[ChargedMPS], penalty: SectorPenalty | None, _: bool) -> DMRGResult:
+            options: dict[str, Any] = {"seconds": UNTIMED, "lower": lower, "penalty": penalty}
+            return dmrg(self.operator, space, bond, seed=self.seed, **options)
 
         if space.mask is not None or (level := self._search.climb(above)) is None:
             log.warning("DMRG cannot reach this level, so the start is the ground state's.")
