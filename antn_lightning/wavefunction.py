@@ -57,10 +57,10 @@ class Wavefunction(Wrapper, Source):
         base = self.base
         if isinstance(base, Stepped) and base.hamiltonian.fingerprint == operator.fingerprint:
             return PairSource(base, self.with_amplitude(_Envelope(base.base)))
-        return self.blurred(centred(operator))
+        return self.blurred(centred(operator), may_be_uniform=True)
 
-    def blurred(self, operator: Operator) -> Blurred:
-        return Blurred(self, self, operator, self.sampler.follows_envelope)
+    def blurred(self, operator: Operator, may_be_uniform: bool = False) -> Blurred:
+        return Blurred(self, self, operator, self.sampler.follows_envelope, may_be_uniform)
 
     def draw(self, uniform: Tensor) -> Draw:
         """Return the sampler's own samples, which may follow only the envelope."""

@@ -1,7 +1,8 @@
 """How often two error bars cover the enumerated value, over repeats with fresh samples.
 
-Amplitudes are looked up in a table of the state's own, which makes a thousand repeats cheap. The
-estimators are the product's.
+The estimators are the product's. For all but operators, amplitudes are looked up in a table of the
+state's own, which makes a thousand repeats cheap. A run is a folder, or the name of a kind of state
+that is then made in runs/error_bars.
 """
 
 import argparse
@@ -14,8 +15,8 @@ import torch
 from torch import Tensor
 
 import antn_lightning as antn
+from antn_lightning import cli
 from antn_lightning.amplitudes.base import Amplitude, Logs
-from antn_lightning.amplitudes.stepped import Stepped
 from antn_lightning.checkpoint import find_checkpoint
 from antn_lightning.estimators import observables
 from antn_lightning.estimators.correlations import correlations
@@ -28,6 +29,20 @@ from antn_lightning.state import rebuild
 from antn_lightning.wavefunction import Wavefunction
 
 Measure = Callable[[MonteCarlo, int], Estimate]
+
+_H = "--model.hamiltonian"
+_DENSE = f"--config=conf/vmc_4x4.yaml {_H}.lattice.shape=[3,4]"
+_BUDGET = "--config=conf/auto.yaml --budget=10m --data.test_size=2000"
+_WEIGHTED = f"{_BUDGET} {_H}.lattice.shape=[3,4] {_H}.j2=0.5 --model.ansatz.bond_dim=8"
+KINDS = {
+    "poor": f"{_DENSE} --model.ansatz.bond_dim=4 --trainer.max_steps=0",
+    "weighted": f"{_WEIGHTED} --model.ansatz.backbone=none",
+    "step": _WEIGHTED,
+    # These have heavy tails: the error that training has left lies on the rarest configurations.
+    "converged": _DENSE,
+    "frustrated_step": f"{_BUDGET} {_H}.j2=0.7 --model.ansatz.bond_dim=16",
+    "converged_step": f"{_BUDGET} {_H}.j2=0.5 --model.ansatz.bond_dim=48",
+}
 
 
 class Table(Amplitude):
@@ -85,10 +100,9 @@ def quantities(run: str) -> dict[str, tuple[Measure, float]]:
 
     hop = Operator(n, [(1, "X0 X1"), (1, "Y0 Y1")])
     purity = (np.linalg.svd(vector.reshape(2 ** (n // 2), -1), compute_uv=False) ** 4).sum()
-    is_stepped = isinstance(psi.base, Stepped)  # its energy has an estimator of its own
     return {
-        "energy": (partial(expect, psi if is_stepped else table, energy), mean(energy)),
-        "operator": (partial(expect, table, hop), mean(hop)),
+        "energy": (partial(expect, psi, energy), mean(energy)),
+        "operator": (partial(expect, psi, hop), mean(hop)),
         "correlation": (partial(correlation, name="spin_correlations"), dots([(0, n - 1)])),
         "spin": (
             partial(correlation, name="total_spin_squared"),
@@ -102,24 +116,37 @@ def quantities(run: str) -> dict[str, tuple[Measure, float]]:
     }
 
 
+def folder_of(run: str) -> str:
+    if run not in KINDS:
+        return run
+    folder = f"runs/error_bars/{run}"
+    if status := cli.main(["fit", *KINDS[run].split(), f"--trainer.default_root_dir={folder}"]):
+        raise SystemExit(status)
+    return folder
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("runs", nargs="+", help="run folders of up to about 16 sites")
+    kinds = ", ".join(KINDS)
+    parser.add_argument("runs", nargs="+", help=f"run folders of up to 16 sites, or of: {kinds}")
+    parser.add_argument("--samples", nargs="+", type=int, default=[500, 5000])
     parser.add_argument("--repeats", type=int, default=1000)
     parser.add_argument("--only", nargs="*", help="names of quantities, such as energy")
     args = parser.parse_args()
 
-    print("share within two errors, and median error over real spread, at 500 and 5,000 samples")
-    for run in args.runs:
-        for name, (measure, truth) in quantities(run).items():
+    folders = {run: folder_of(run) for run in args.runs}
+    print(f"share within two errors, median error over spread, spread; at {args.samples} samples")
+    for run, folder in folders.items():
+        for name, (measure, truth) in quantities(folder).items():
             if args.only and name not in args.only:
                 continue
             cells = []
-            for n_samples in (500, 5000):
+            for n_samples in args.samples:
                 found = [measure(MonteCarlo((seed,)), n_samples) for seed in range(args.repeats)]
                 means, errors = np.array([(e.mean, e.error) for e in found]).T
                 covered = np.mean(abs(means - truth) < 2 * errors)
-                cells.append(f"{covered:.1%} | {np.nanmedian(errors) / np.nanstd(means):.2f}")
+                spread = np.nanstd(means)
+                cells.append(f"{covered:.1%} | {np.nanmedian(errors) / spread:.2f} | {spread:.2g}")
             print(f"| {run} | {name} | {' | '.join(cells)} |", flush=True)
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from antn_lightning.amplitudes.base import Amplitude, amplitude_ratio
+from antn_lightning.amplitudes.blur import blur_chances, blurred_density
 from antn_lightning.amplitudes.memory import spins_at_once
 from antn_lightning.physics.configurations import distinct
 from antn_lightning.physics.connections import connections
@@ -28,6 +29,7 @@ class LocalTerms:
         log_envelope: log q(x).
         unprojected: The local energy of the unprojected state, averaged over the images of x by
             their probabilities. Its mean is that state's energy.
+        log_blurred: The log density of blurred samples of q.
     """
 
     psi: Tensor
@@ -36,6 +38,7 @@ class LocalTerms:
     diagonal: Tensor
     log_envelope: Tensor
     unprojected: Tensor
+    log_blurred: Tensor
 
     def tensors(self) -> list[Tensor]:
         return [getattr(self, field.name) for field in fields(self)]
@@ -68,7 +71,7 @@ def with_connected(
     psi: Amplitude, hamiltonian: Operator, x: Tensor, at_nodes: bool = False
 ) -> tuple[LocalTerms, Connected]:
     """With `at_nodes`, q(x) is the largest q nearby, since x may have no psi and yet an H psi."""
-    diagonal, row, y, elements, _ = connections(hamiltonian, x)
+    diagonal, row, y, elements, pattern = connections(hamiltonian, x)
     of_x, of_y = psi.logs_near(x, row, y)
     log_q = (
         of_x.envelope.scatter_reduce(0, row, of_y.envelope, "amax") if at_nodes else of_x.envelope
@@ -79,6 +82,7 @@ def with_connected(
     weights = elements.abs() * (of_y.envelope / 2 - root[row]).exp()
     inverse = torch.complex(2 * root - of_x.images.real, of_x.images.imag.double())  # q / psi(g x)*
     overlaps = amplitude_ratio(of_y.images, inverse[:, row]).mean(0)
+    chances = blur_chances(hamiltonian, x.device)[pattern]
     return LocalTerms(
         own,
         (diagonal * own).index_add_(0, row, terms),
@@ -86,6 +90,7 @@ def with_connected(
         diagonal.real,
         log_q.double(),
         diagonal.real.index_add(0, row, (elements * overlaps).real),
+        blurred_density(of_x.envelope, of_y.envelope, row, chances),
     ), Connected(row, y, elements, weights)
 
 

@@ -7,6 +7,8 @@ With r = (H - E) psi, and q the envelope of psi, the new state is
 The network gives the real a, b and 0 < c < 1 from numbers that the symmetries of q and H leave
 alone, so phi stays in the sector of psi. A plain Lanczos step has no bound c, and its energy has
 heavy tails where q is small. Here, if |psi|^2 <= q, a sample's weight |phi|^2 / q is below 4.
+Training sees too few of the rarest configurations to learn a small c for them, so c also stays
+within a few times the typical r / sqrt(q).
 """
 
 import math
@@ -22,6 +24,9 @@ from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.units import centred
 
 WIDTH = 16
+# The largest c, in typical residuals. Half of it would lose a quarter of the gain, and twice it
+# would widen the error bar of a good state by a third.
+_LARGEST_CHANGE = 7.0
 _N_FEATURES = 6
 _LEAST_SPREAD = 1e-2  # A feature that varies by less is constant but for rounding.
 _TINY = 1e-30
@@ -34,6 +39,7 @@ class Stepped(Wrapper):
         unit: Of the step's energies. By default the Hamiltonian's site strength.
         unprojected_energy: The exact energy of the `core`, if it is known. Its sampled value
             shares most of the noise of this state's, which can then be subtracted.
+        largest_change: The limit on c, in typical residuals, or None for none.
 
     Attributes:
         scaled: The Hamiltonian less its constant, over `unit`.
@@ -48,22 +54,25 @@ class Stepped(Wrapper):
         width: int = WIDTH,
         unit: float | None = None,
         unprojected_energy: float | None = None,
+        largest_change: float | None = _LARGEST_CHANGE,
     ) -> None:
         super().__init__(base.requires_grad_(False))
         self.hamiltonian, self.unprojected_energy = hamiltonian, unprojected_energy
         self.unit = unit or hamiltonian.site_strength or 1.0
         self.scaled = centred(hamiltonian) * (1 / self.unit)
-        self.step = LanczosStep(width).to(base.device, base.dtype)
+        self.step = LanczosStep(width, largest_change).to(base.device, base.dtype)
         self.is_real = base.is_real and hamiltonian.is_real
         self.bound = (math.sqrt(base.bound or 1) + 1) ** 2
 
     def settings(self) -> dict[str, Any]:
-        own = {"width": self.step.head.in_features, "unit": self.unit}
+        own: dict[str, Any] = {"width": self.step.head.in_features, "unit": self.unit}
+        own["largest_change"] = self.step.largest_change
         return own | {"unprojected_energy": self.unprojected_energy, "base": self.base}
 
     @classmethod
     def from_settings(cls, context: Context, /, **settings: Any) -> "Stepped":
         assert context.hamiltonian is not None
+        settings.setdefault("largest_change", None)  # Earlier states were trained without one.
         return cls(hamiltonian=context.hamiltonian.operator, **settings)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -98,8 +107,9 @@ class LanczosStep(nn.Module):
     centres: Tensor
     widths: Tensor
 
-    def __init__(self, width: int = WIDTH) -> None:
+    def __init__(self, width: int, largest_change: float | None) -> None:
         super().__init__()
+        self.largest_change = largest_change
         self.hidden = nn.Sequential(
             nn.Linear(_N_FEATURES, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()
         )
@@ -129,6 +139,8 @@ class LanczosStep(nn.Module):
         inputs = ((self._features(terms) - self.centres) / self.widths).asinh()
         a, b, c = self.head(self.hidden(inputs.to(self.centres.dtype))).double().unbind(-1)
         z, bound = a * self.residual(terms) + b * self.spread * terms.psi, c.sigmoid()
+        if self.largest_change is not None:
+            bound = bound * (self.largest_change * self.spread).clamp_max(1)
         return z * (bound / (bound.square() + z.real.square() + z.imag.square() + _TINY).sqrt())
 
     def _features(self, terms: LocalTerms) -> Tensor:

@@ -1,27 +1,35 @@
 """Samples whose local values have no heavy tail, so that their error bar can be trusted.
 
-A local value is large where psi is small, and plain samples rarely go there. So a sample may move
-along one of the operator's flip patterns, pattern k with the chance c_k. Its density is then
+They follow the q' of `amplitudes/blur.py`. Their weight is |psi|^2 / q', and weight times local
+value is bounded even at a node.
 
-    q'(x) = q(x) + sum_y c_k (q(y) - q(x)),
-
-over the y that the operator connects to x. The local value needs every psi(y) anyway, so the weight
-|psi|^2 / q' is free, and weight times local value is bounded even at a node.
+What error a well trained state has left lies where q is tiny for several flips around, because
+training never came there. So on a small lattice a measurement also draws some samples uniformly.
 """
 
 import math
+from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from antn_lightning.amplitudes.base import Amplitude, amplitude_ratio, rows_with_neighbours
-from antn_lightning.physics.connections import connections, elements_of
+from antn_lightning.amplitudes.base import (
+    SMALL_SITES,
+    Amplitude,
+    amplitude_ratio,
+    rows_with_neighbours,
+)
+from antn_lightning.amplitudes.blur import blur, blur_chances, blurred_density
+from antn_lightning.physics.configurations import from_index, to_index
+from antn_lightning.physics.connections import connections
 from antn_lightning.physics.operator import Operator
 from antn_lightning.progress import portion, tracked
+from antn_lightning.samplers.base import Direct
 from antn_lightning.samplers.streams import Batch, Draw, Source
 
-BLUR = 0.7  # the sum of the c_k
+# This share of the samples is uniform, in a space of up to so many configurations. In a larger one
+# they would be too thin to reach those that matter.
+UNIFORM, _MOST_LISTED = 0.25, 2**16
 # A node counts as an amplitude of exp(this) times its surroundings'. It adds nothing to a mean, and
 # its share to a variance.
 _LOG_NODE = -40.0
@@ -39,13 +47,20 @@ class Blurred(Source):
     """Draws batches that carry the local values of a Hermitian operator.
 
     q is the envelope of psi if the samples of `source` follow that, and otherwise |psi|^2.
+    With `may_be_uniform`, a share of them is uniform if the space is small and q is normalised.
     """
 
     has_values = True
 
     def __init__(
-        self, psi: Amplitude, source: Source, operator: Operator, follows_envelope: bool
+        self,
+        psi: Amplitude,
+        source: Source,
+        operator: Operator,
+        follows_envelope: bool,
+        may_be_uniform: bool = False,
     ) -> None:
+        self._may_be_uniform = may_be_uniform
         self.psi, self.source, self.operator = psi, source, operator
         self.n_uniforms, self._follows_envelope = source.n_uniforms + 1, follows_envelope
 
@@ -56,7 +71,24 @@ class Blurred(Source):
     def draw(self, uniform: Tensor) -> Draw:
         """Return samples of q'."""
         x, weights = self.source.draw(uniform[:, 1:])
-        return Draw(self._moved(x, uniform[:, 0]), weights)
+        return Draw(self.moved(x, uniform[:, 0]), weights)
+
+    def moved(self, x: Tensor, uniform: Tensor) -> Tensor:
+        """Turn samples of q into its own, by (batch,) numbers in [0, 1)."""
+        if (listed := self._listed) is None:
+            return blur(x, uniform, self.operator, self._rows)
+        x = blur(x, (uniform - UNIFORM) / (1 - UNIFORM), self.operator, self._rows)
+        place = (uniform / UNIFORM * len(listed)).long().clamp_max(len(listed) - 1)
+        return from_index(listed[place], x.shape[1]).where(uniform[:, None] < UNIFORM, x)
+
+    def density(self, x: Tensor, blurred: Tensor) -> Tensor:
+        """Return the log density of its samples, given log q'(x)."""
+        if (listed := self._listed) is None:
+            return blurred
+        index = to_index(x)
+        is_listed = listed[torch.searchsorted(listed, index).clamp_max(len(listed) - 1)] == index
+        blurred = blurred.masked_fill(blurred.isnan(), -math.inf) + math.log(1 - UNIFORM)
+        return blurred.logaddexp((is_listed.double() * (UNIFORM / len(listed))).log())
 
     @torch.no_grad()
     def batch(self, key: tuple[int, ...], rows: range) -> Batch:
@@ -71,39 +103,28 @@ class Blurred(Source):
         ratios, values = (column.masked_fill(weights == 0, 0) for column in (ratios, values))
         return Batch(x, weights * ratios, counts, values)
 
-    def _moved(self, x: Tensor, uniform: Tensor) -> Tensor:
-        flips = torch.from_numpy(self.operator.flips).to(x)
-        if len(x) == 0 or len(flips) == 0:
-            return x
-        pattern = torch.searchsorted(self._chances.cumsum(0), uniform.contiguous(), right=True)
-        moved = []
-        for part, k in zip(x.split(self._rows), pattern.split(self._rows), strict=True):
-            is_drawn, k = k < len(flips), k.clamp_max(len(flips) - 1)
-            real, imag = (e.gather(0, k[None])[0] for e in elements_of(self.operator, part))
-            moved.append(part ^ flips[k] * (is_drawn & ((real != 0) | (imag != 0)))[:, None])
-        return torch.cat(moved)
-
     def _weigh(self, x: Tensor) -> tuple[Tensor, Tensor]:
         diagonal, row, y, elements, pattern = connections(self.operator, x)
         (of_x, at_x, _), (of_y, at_y, _) = self.psi.logs_near(x, row, y)
         if not self._follows_envelope:
             at_x, at_y = 2 * of_x.real, 2 * of_y.real
-        at_x, at_y, chances = at_x.double(), at_y.double(), self._chances[pattern]
-        largest = at_x.scatter_reduce(0, row, at_y, "amax")
-        own, others = (at_x - largest).exp(), (at_y - largest[row]).exp()
-        density = largest + own.index_add(0, row, chances * (others - own[row])).log()
+        chances = blur_chances(self.operator, x.device)[pattern]
+        density = self.density(x, blurred_density(at_x, at_y, row, chances))
         log_abs = of_x.real.double().maximum(density / 2 + _LOG_NODE)
         phase = of_x.imag.double().masked_fill(of_x.real.isneginf(), 0)
         terms = elements * amplitude_ratio(of_y, torch.complex(log_abs, phase)[row])
         return (2 * log_abs - density).exp(), diagonal.index_add(0, row, terms)
 
+    @cached_property
+    def _listed(self) -> Tensor | None:
+        """The ascending dense indices that uniform samples come from, if there are any."""
+        core, sampler = self.psi.core, getattr(self.source, "sampler", None)
+        if not (self._may_be_uniform and core.is_normalised and isinstance(sampler, Direct)):
+            return None
+        if core.n_sites > SMALL_SITES or not core.space.is_enumerable(_MOST_LISTED):
+            return None
+        return torch.from_numpy(core.space.indices()).to(self.device)
+
     @property
     def _rows(self) -> int:
         return rows_with_neighbours(self.psi, self.operator)
-
-    @property
-    def _chances(self) -> Tensor:
-        """c_k, in proportion to the size of the pattern's terms."""
-        o = self.operator
-        sizes = np.bincount(o.group, np.abs(o.coefficients), len(o.flips)) * o.flips.any(1)
-        return torch.from_numpy(BLUR * sizes / (sizes.sum() or 1.0)).to(self.device)

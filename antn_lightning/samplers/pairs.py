@@ -8,7 +8,11 @@ has neighbours. But in
 only the last term needs delta anywhere but at x, and it is small. So a few neighbours y of each
 sample are picked, in proportion to |<x|H|y>| sqrt(q(y)), and the sum runs over these pairs. With
 R the off-diagonal weight, a pair is drawn from either end, with a density in proportion to
-1 / R(x) + 1 / R(y). Dividing by that leaves no bias, and bounds the term even where q(x) is tiny.
+B(x) / R(x) + B(y) / R(y). Dividing by that leaves no bias.
+
+The tails lie on pairs whose ends both have far too small a q. There r and R are large, delta is at
+its bound, and a term grows as R. So the samples are blurred: B is their density over q, and it
+grows as R^2, which bounds every term.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,6 +29,7 @@ from antn_lightning.amplitudes.local_terms import (
 )
 from antn_lightning.amplitudes.stepped import LanczosStep, Stepped
 from antn_lightning.progress import portion, tracked
+from antn_lightning.samplers.blurred import Blurred
 from antn_lightning.samplers.streams import Batch, Source, uniforms
 
 PICKS = 2  # neighbours for each sample
@@ -36,7 +41,7 @@ class Pairs:
 
     Attributes:
         x: The samples, (batch, sites).
-        weights: (batch,), which make them follow q.
+        weights: (batch,), which made them follow q before they were blurred.
         phase: (batch, picks), that of <x|H|y>. A sample with no neighbour picks itself, with 0.
         ends: (batch, 1 + picks), the sample first.
     """
@@ -61,15 +66,24 @@ class Pairs:
         return cls._of(*map(torch.cat, zip(*(part._tensors() for part in parts), strict=True)))
 
     @property
-    def from_y(self) -> Tensor:
-        """The chance that each pair was drawn from its other end, (batch, picks)."""
+    def shares(self) -> tuple[Tensor, Tensor]:
+        """The weights with which x and y count as samples of q, each (batch, picks)."""
         weight = self.ends.off_diagonal
-        return (weight[:, :1] / (weight[:, :1] + weight[:, 1:])).nan_to_num(0)
+        density = (self.ends.log_blurred - self.ends.log_envelope).exp()
+        of_y = (weight[:, :1] / (weight[:, :1] + weight[:, 1:])).nan_to_num(0)
+        # A blurred sample may lie where q is 0, and then adds nothing.
+        both = (self.weights[:, None] / density[:, :1].lerp(density[:, 1:], of_y)).nan_to_num(0)
+        return both * (1 - of_y), both * of_y
+
+    def samples(self) -> tuple[LocalTerms, Tensor]:
+        """Return the first ends alone, with the weights that make them follow q."""
+        own = self.ends[:, 0]
+        return own, (self.weights * (own.log_envelope - own.log_blurred).exp()).nan_to_num(0)
 
     def at_ends(self, values: Tensor) -> Tensor:
-        """Average (batch, 1 + picks) values, and weight them. Each end of a pair counts as a
-        sample, by the chance that the pair was drawn from it."""
-        return self.weights * values[:, :1].lerp(values[:, 1:], self.from_y).mean(1)
+        """Return each sample's part of the sum over q of (batch, 1 + picks) values."""
+        of_x, of_y = self.shares
+        return (of_x * values[:, :1] + of_y * values[:, 1:]).mean(1)
 
     def _tensors(self) -> list[Tensor]:
         return [self.x, self.weights, self.phase, *self.ends.tensors()]
@@ -86,6 +100,7 @@ class PairSource(Source):
 
     def __init__(self, phi: Stepped, source: Source) -> None:
         self.phi, self.source = phi, source
+        self._blurred = Blurred(phi.base, source, phi.scaled, True, may_be_uniform=True)
 
     @property
     def device(self) -> torch.device:
@@ -106,13 +121,19 @@ class PairSource(Source):
         return Pairs.joined([self.picked(*part) for part in tracked(parts)])
 
     def picked(self, x: Tensor, weights: Tensor, uniform: Tensor) -> Pairs:
-        """Pick neighbours of samples of q, one for each of (batch, picks) numbers in [0, 1)."""
+        """Blur samples of q, and pick a neighbour for each of (batch, picks) numbers in [0, 1).
+
+        The blur goes by digits of the first number that are too small to matter to its pick.
+        """
         psi, hamiltonian = self.phi.base, self.phi.scaled
+        x = self._blurred.moved(x, uniform[:, 0] * 2**20 % 1)
         own, (row, y, elements, shares) = with_connected(psi, hamiltonian, x)
         chosen = _pick(row, shares / own.off_diagonal[row], uniform)
         itself = len(y) + torch.arange(len(x), device=x.device)[:, None]
         chosen = torch.where((own.off_diagonal > 0)[:, None], chosen, itself)
-        others = local_terms(psi, hamiltonian, torch.cat([y, x])[chosen.flatten()])
+        others = local_terms(psi, hamiltonian, picks := torch.cat([y, x])[chosen.flatten()])
+        for terms, at in ((own, x), (others, picks)):
+            terms.log_blurred = self._blurred.density(at, terms.log_blurred)
         both = zip(own.tensors(), others.tensors(), strict=True)
         ends = LocalTerms(*(torch.cat([a[:, None], b.view_as(uniform)], 1) for a, b in both))
         phase = torch.cat([elements.sgn(), elements.new_zeros(len(x))])[chosen]
@@ -144,7 +165,7 @@ def energy_terms(step: LanczosStep, pairs: Pairs, with_step: bool = True) -> tup
     own = ((psi + 2 * delta).conj() * residual).real + size * known
     left_out = (size[:, :1] + size[:, 1:]) / 2 * psi[:, :1].conj() * psi[:, 1:]
     across = (pairs.phase * (delta[:, :1].conj() * delta[:, 1:] - left_out)).real
-    across = pairs.weights * (2 * pairs.from_y * ends.off_diagonal[:, 1:] * across).mean(1)
+    across = (2 * pairs.shares[1] * ends.off_diagonal[:, 1:] * across).mean(1)
     return pairs.at_ends(own) + across, pairs.at_ends(_square(psi + delta))
 
 

@@ -41,7 +41,7 @@ class Pool(SampleDataModule):
         self._earlier = module.terms
         module.terms, module.update.longest = [self._loss], _LONGEST_GRADIENT
         if not (step := self._source.phi.step).head.bias.any():
-            step.calibrate(self._pairs.ends[:, 0], self._pairs.weights)
+            step.calibrate(*self._pairs.samples())
 
     def teardown(self, stage: str) -> None:
         module: Any = self._module

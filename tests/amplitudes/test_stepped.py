@@ -38,7 +38,7 @@ def with_step(psi, known=None, size=0.1):
     with seeded(0):
         phi = psi.with_amplitude(Stepped(psi.base, H.operator, unprojected_energy=known))
     pairs = phi.along(H.operator).pairs((0,), range(200))
-    phi.base.step.calibrate(pairs.ends[:, 0], pairs.weights)
+    phi.base.step.calibrate(*pairs.samples())
     phi.base.step.head.bias.data[0] = -size
     return phi.requires_grad_(False)
 

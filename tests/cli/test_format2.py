@@ -12,7 +12,8 @@ spectrum             two finished levels, and a third stopped after two steps of
 
 The paths in them were made relative to format2/. These tests use only the public API, the command
 line and the files of a run folder, so that they outlive any change to the package's insides. The
-fixtures `small_pools` and `subruns` only save time.
+fixtures `small_pools` and `subruns` only save time. `released_samples` turns off what has since
+been added to a measurement's samples, so that its numbers can still be compared digit by digit.
 """
 
 import csv
@@ -36,6 +37,15 @@ def copies(tmp_path, monkeypatch, isolated):
     """Work on copies, and with an empty cache, so that DMRG's state can come only from them."""
     shutil.copytree(FORMAT2, tmp_path, dirs_exist_ok=True)
     monkeypatch.setenv("ANTN_CACHE_DIR", str(tmp_path / "cache"))
+
+
+@pytest.fixture
+def released_samples(request, monkeypatch):
+    """That release drew no uniform samples, and did not blur those of a Lanczos step."""
+    monkeypatch.setattr("antn_lightning.samplers.blurred._MOST_LISTED", 0)
+    name = request.getfixturevalue("name") if "name" in request.fixturenames else None
+    if name in ("auto", "level", "stepped", "stepped_stopped"):
+        monkeypatch.setattr("antn_lightning.amplitudes.blur.BLUR", 0)
 
 
 def resume(name, *overrides, command="fit"):
@@ -86,14 +96,21 @@ def test_a_saved_state_keeps_its_log_amplitudes_and_its_seeded_samples(name):
 
 
 @pytest.mark.parametrize("name", STATES)
-def test_a_seeded_mean_keeps_its_samples_and_their_weights(name):
+def test_a_mean_agrees_with_the_released_one_within_their_errors(name):
+    state, (mean, error) = antn.load(name), RECORDED[f"{name}.expect"]
+    found = state.expect(state.hamiltonian or antn.TransverseIsing(state.lattice), 200, seed=2)
+    assert abs(found.mean - mean) < 4 * np.hypot(found.error, error)
+
+
+@pytest.mark.parametrize("name", STATES)
+def test_a_seeded_mean_keeps_its_samples_and_their_weights(name, released_samples):
     state, (mean, error) = antn.load(name), RECORDED[f"{name}.expect"]
     found = state.expect(state.hamiltonian or antn.TransverseIsing(state.lattice), 200, seed=2)
     assert [found.mean, found.error] == pytest.approx([mean, error], abs=rounding(name) * abs(mean))
 
 
 @pytest.mark.parametrize("name", STATES)
-def test_a_saved_state_is_measured_again_as_in_the_release(name):
+def test_a_saved_state_is_measured_again_as_in_the_release(name, released_samples):
     again = "--data.test_size=300", "--trainer.default_root_dir=again"
     assert main(["test", f"--ckpt_path={name}", *again]) == 0
     found, (mean, error) = result(Path("again")), RECORDED[f"{name}.test"]
@@ -129,7 +146,7 @@ def test_a_finished_run_stays_finished(name):
 @pytest.mark.parametrize(
     "name, steps", [("vmc", 6), ("excited", 6), ("tomography", 31), ("tomography_stopped", 31)]
 )
-def test_a_dense_run_goes_on_as_in_the_release(name, steps):
+def test_a_dense_run_goes_on_as_in_the_release(name, steps, released_samples):
     assert resume(name, f"--trainer.max_steps={steps}") == 0
     assert_goes_on_as_in_the_release(name, rounding(name))
     if name == "vmc":
@@ -138,7 +155,7 @@ def test_a_dense_run_goes_on_as_in_the_release(name, steps):
         assert result(Path(name))["best_step"] == 25
 
 
-def test_an_excited_run_knows_the_state_below_it_by_its_weights_and_not_its_path():
+def test_an_excited_run_knows_the_state_below_it_by_its_weights_and_not_its_path(released_samples):
     Path("vmc").rename("moved")
     other = "--model.orthogonal_to=[spectrum/Sz_0_level0]"
     assert resume("excited", "--trainer.max_steps=6", other) == 2
@@ -154,10 +171,11 @@ def test_a_budget_stopped_after_dmrg_neither_races_nor_sweeps_again(small_pools)
     assert result(Path("raced"))["energy"] < released["start_energy"]
 
 
-def test_a_budget_stopped_while_training_its_step_goes_on_from_there():
-    assert resume("stepped_stopped") == 0
-    run, released = Path("stepped_stopped"), result(FORMAT2 / "stepped")
-    assert_keeps_its_dmrg_state("stepped_stopped", released)
+@pytest.mark.parametrize("name", ["stepped_stopped"])
+def test_a_budget_stopped_while_training_its_step_goes_on_from_there(name, released_samples):
+    assert resume(name) == 0
+    run, released = Path(name), result(FORMAT2 / "stepped")
+    assert_keeps_its_dmrg_state(name, released)
     assert_has_released_outputs(run, "stepped")
     np.testing.assert_equal(metrics(run)[:10], metrics(FORMAT2 / run))
     assert len(metrics(run)) == 20
@@ -188,7 +206,7 @@ def test_a_trained_lattice_network_is_only_measured_under_new_settings():
     assert_agrees_with("lattice_network", result(FORMAT2 / "lattice_network"))
 
 
-def test_a_spectrum_keeps_its_finished_levels_and_resumes_the_broken_one(subruns):
+def test_a_spectrum_keeps_its_finished_levels_and_resumes_the_broken_one(subruns, released_samples):
     assert resume("spectrum", command="spectrum") == 0 and subruns == ["Sz_0_level2"]
     for level in ("spectrum/Sz_0_level0", "spectrum/Sz_0_level1"):
         assert result(Path(level)) == result(FORMAT2 / level)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.stats
 import torch
 from helpers import Table, dense, dot, index_of, kron_matrix, quiet_trainer
 
@@ -43,12 +44,13 @@ class Enveloped(Table):
 class Problem:
     """A step, with a head of this size, on two noisy copies of the ground state."""
 
-    def __init__(self, model, noise=0.02, holes=(), size=0):
+    def __init__(self, model, noise=0.02, holes=(), size=0, shrunk=()):
         self.model = PauliSum(Lattice(N), [f"{c} {string}" for c, string in MODELS[model]])
         self.matrix, self.rng = kron_matrix(N, MODELS[model]), np.random.default_rng(0)
         errors = self.rng.standard_normal((2, 2**N, 2)) @ [1, 1j * (model == "complex")]
         copies = np.linalg.eigh(self.matrix)[1][:, 0] + noise * errors
         copies[:, list(holes)] = 0
+        copies[:, list(shrunk)] *= 0.1
         self.psi, base = copies.mean(0), Enveloped(copies)
         with seeded(0):
             self.phi = Wavefunction(Stepped(base, self.model.operator, unit=UNIT))
@@ -56,7 +58,7 @@ class Problem:
             for parameter in self.step.head.parameters():
                 parameter.data = size * torch.randn_like(parameter)
         pairs = self.pairs(200)
-        self.step.calibrate(pairs.ends[:, 0], pairs.weights)
+        self.step.calibrate(*pairs.samples())
 
     def pairs(self, count, picks=2):
         uniform = torch.from_numpy(self.rng.random((count, 1 + picks)))
@@ -92,6 +94,25 @@ def test_a_small_constant_step_is_the_plain_lanczos_step():
 def test_weights_stay_below_four():
     phi = Problem("complex", size=100).phi
     assert phi.bound == 4 and (np.abs(dense(phi)) ** 2 <= 4 * phi.core.density.numpy()).all()
+
+
+def test_no_amplitude_changes_by_more_than_seven_typical_residuals():
+    problem = Problem("ising", noise=0.002, size=100)
+    change = np.abs(dense(problem.phi) - problem.psi) / problem.phi.core.density.sqrt().numpy()
+    assert 3 < change.max() / float(problem.step.spread) <= 7 + 1e-6 and change.max() < 0.5
+
+
+@torch.no_grad()
+def test_blurring_takes_the_tail_off_pairs_whose_ends_are_both_far_too_small(monkeypatch):
+    def kurtosis():
+        problem = Problem("ising", noise=0.002, shrunk=[0b001100, 0b001110])
+        problem.step.head.bias.data[0] = -1
+        top, bottom = energy_terms(problem.step, problem.pairs(40_000))
+        return scipy.stats.kurtosis(top - top.sum() / bottom.sum() * bottom)
+
+    blurred = kurtosis()
+    monkeypatch.setattr("antn_lightning.amplitudes.blur.BLUR", 0)
+    assert blurred < kurtosis() / 2
 
 
 @pytest.mark.parametrize("picks", [1, 3])
@@ -132,7 +153,7 @@ def test_training_removes_half_of_the_error_and_reports_its_gain(model):
 @pytest.mark.parametrize("model", ["complex", "ising"])
 def test_a_pool_gives_the_variance_before_the_step(model):
     problem = Problem(model)
-    problem.step.calibrate((pairs := problem.pairs(40_000)).ends[:, 0], pairs.weights)
+    problem.step.calibrate(*(pairs := problem.pairs(40_000)).samples())
     residual = problem.matrix @ problem.psi - problem.energy(problem.psi) * problem.psi
     variance = (np.linalg.norm(residual) / np.linalg.norm(problem.psi)) ** 2
     assert problem.train(pairs, 1).start_variance() == pytest.approx(variance, rel=0.1)
