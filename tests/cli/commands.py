@@ -67,6 +67,12 @@ def result(folder, name="result.json"):
     return json.loads((folder / name).read_text())
 
 
+def other_warnings(messages):
+    """Return the lines that warn of anything but being far from converged, as a tiny run is."""
+    lines = messages.lower().splitlines()
+    return [line for line in lines if "warning" in line and "far from converged" not in line]
+
+
 def metrics(folder, name="metrics.csv"):
     """Return the rows of metrics.csv, without the times."""
     rows = csv.DictReader((folder / name).read_text().splitlines())

@@ -3,7 +3,7 @@ import signal
 import subprocess
 from unittest import mock
 
-from cli.commands import arguments, checkpoint, metrics, result, signal_at
+from cli.commands import arguments, checkpoint, metrics, other_warnings, result, signal_at
 
 from antn_lightning.cli import ladder, main, subruns
 
@@ -42,7 +42,7 @@ def test_a_ladder_skips_finished_rungs_and_resumes_a_broken_one(tmp_path, capfd)
         assert climb(tmp_path) == 0
     table, messages = capfd.readouterr()
     assert started.Popen.call_count == 1 and messages.count(", finished") == 3
-    assert "continuing from step 1" in messages and "warning" not in messages.lower()
+    assert "continuing from step 1" in messages and not other_warnings(messages)
     assert [row["step"] for row in metrics(tmp_path / RUNGS[-1])] == [1, 2, 3]
     rows = list(csv.DictReader((tmp_path / "ladder.csv").read_text().splitlines()))
     assert [float(row["energy_per_site"]) for row in rows] == [

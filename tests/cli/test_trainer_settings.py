@@ -13,6 +13,7 @@ from cli.commands import (
     assert_same_run,
     fit,
     metrics,
+    other_warnings,
     printed_config,
     signal_at,
 )
@@ -93,5 +94,5 @@ def test_lightnings_callbacks_work_and_nothing_warns(tmp_path, capsys, config, m
         warnings.simplefilter("always")
         assert [main(command) for command in commands] == [0] * 4
     assert [str(warning.message) for warning in caught] == []
-    assert "warning" not in capsys.readouterr().err
+    assert not other_warnings(capsys.readouterr().err)
     assert len(list(tmp_path.glob("best/*.ckpt"))) == 1

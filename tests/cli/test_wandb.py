@@ -4,7 +4,7 @@ from unittest import mock
 import pytest
 import wandb
 import yaml
-from cli.commands import ROOT, assert_same_run, fit, metrics, result
+from cli.commands import ROOT, assert_same_run, fit, metrics, other_warnings, result
 
 from antn_lightning.runs.wandb_files import records, values
 from antn_lightning.runs.wandb_logger import Dashboard, Wandb, choose_mode
@@ -32,7 +32,7 @@ def test_an_offline_run_holds_every_step_across_a_resume_and_no_key(tmp_path, ca
         == 0
     )
     messages = capsys.readouterr().err
-    assert messages.count("W&B is offline") == 1 and "warning" not in messages
+    assert messages.count("W&B is offline") == 1 and not other_warnings(messages)
 
     found = [r for path in sorted(run.glob("wandb/offline-*/*.wandb")) for r in records(path)]
     starts = [r.run for r in found if r.HasField("run")]
