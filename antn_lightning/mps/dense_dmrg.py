@@ -1,12 +1,18 @@
 """DMRG on dense tensors at a fixed bond, steered to a space by penalties."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import groupby, pairwise
+from typing import Any
 
 import numpy as np
 
 from antn_lightning.limits import require_memory
+from antn_lightning.mps.charged.compress import from_amplitudes
+from antn_lightning.mps.charged.dmrg import UNTIMED, Run
 from antn_lightning.mps.charged.mps import ChargedMPS
+from antn_lightning.mps.charged.search import EVERY_KIND
+from antn_lightning.mps.charged.sectors import SOFT_EXCITATION
 from antn_lightning.mps.dense import MPS, bond_dims, to_arrays, truncate
 from antn_lightning.mps.mpo import (
     MPO,
@@ -19,10 +25,11 @@ from antn_lightning.mps.mpo import (
 )
 from antn_lightning.mps.results import DMRGResult
 from antn_lightning.physics.cache import load_cached, save_cached
-from antn_lightning.physics.exact import ground_state
+from antn_lightning.physics.exact import ground_state, lowest_levels
 from antn_lightning.physics.operator import Operator
-from antn_lightning.physics.space import FLIP_COST, Space, check_terms
-from antn_lightning.physics.units import centred, reproducible
+from antn_lightning.physics.references import MAX_EXACT_STATES
+from antn_lightning.physics.space import FLIP_COST, Conserved, Space, check_terms
+from antn_lightning.physics.units import centred, reproducible, unit_of
 from antn_lightning.progress import progress_bar
 
 _METHOD = 4  # Part of the cache key: raise it when the same arguments give another state.
@@ -32,6 +39,7 @@ _MOST_SWEEPS = 40  # Each goes right and back. Most runs converge long before.
 _TOLERANCE, _TOLERANCE_AT_LARGE_BOND = 1e-6, 3e-5
 _MAX_VARIANCE_WORK = 2e10  # operations: a few seconds
 _MIN_SEARCH_BOND = 16  # A smaller bond traps DMRG, so it is reached by truncation.
+_MAX_SEARCH_BOND = 48  # of the other starts, which only have to tell the phases apart
 _STRAYED = 0.25  # from the wanted Sz: a quarter of the way to the next sector
 
 Stage = tuple[int, int, float]  # the bond, the sites optimised at once, and the penalty on Sz
@@ -46,10 +54,13 @@ def dense_dmrg(
     numbers = [int(x) for x in (_METHOD, bond_dim, seed, n_candidates, _MOST_SWEEPS, *order)]
     key = operator.fingerprint, space.key, numbers
     # A mask is code, which no key of the cache could stand for.
-    if space.mask is None and (stored := load_cached("dmrg", key)):
-        state = ChargedMPS.uncharged([stored[f"tensor_{i}"] for i in range(n)], order)
-        values = [None if np.isnan(value) else value for value in stored["numbers"].tolist()]
-        return DMRGResult(state, *values, cached=True)  # type: ignore[arg-type,misc]
+    stored = load_cached("dmrg", key) if space.mask is None else None
+    mps = [stored[f"tensor_{i}"] for i in range(n)] if stored else []
+    if stored and "starts" in stored:
+        values: list[Any] = [None if np.isnan(x) else x for x in stored["numbers"].tolist()]
+        n_starts, n_agreeing = stored["starts"].tolist()
+        found = DMRGResult(ChargedMPS.uncharged(mps, order), *values)
+        return replace(found, n_starts=n_starts, n_agreeing=n_agreeing, cached=True)
 
     allowed = None
     if space.mask is not None:
@@ -64,14 +75,20 @@ def dense_dmrg(
         f"DMRG with bond_dim = {bond_dim} on {n} sites",
         "Use a smaller bond_dim.",
     )
+    starts = 1, 1
     if n == 1:
         vector = np.eye(2)[:, space.indices()] @ ground_state(operator, space)[1]
         mps = [vector.reshape(1, 2, 1)]
     else:
+        if space.mask is None:
+            rival = _rival(operator, space, bond_dim, seed)
         with progress_bar(f"DMRG at bond {bond_dim}", None, "step") as bar:
             search = _Search(operator, space, allowed, bar.update)
             rngs = (np.random.default_rng([seed, attempt]) for attempt in range(n_candidates))
-            mps = min((search.run(bond_dim, rng) for rng in rngs), key=search.penalised_energy)
+            # A cache of format 2 holds a state that has not met its rival.
+            mps = mps or min((search.run(bond_dim, r) for r in rngs), key=search.penalised_energy)
+            if space.mask is None:
+                mps, starts = search.against(rival, mps, bond_dim)
 
     energy, sz = expectation(mps, [mpo]), expectation(mps, [sz_mpo(n)])
     sz_variance = max(expectation(mps, [sz_mpo(n, sz)] * 2), 0.0)
@@ -80,10 +97,22 @@ def dense_dmrg(
         variance = max(expectation(mps, [mpo, mpo]) - energy * energy, 0.0)
     moments = energy + operator.trace_mean, variance, sz, sz_variance
     if space.mask is None:
-        save_cached("dmrg", key, {**to_arrays(mps), "numbers": np.array(moments, float)})
+        record = {"numbers": np.array(moments, float), "starts": np.array(starts)}
+        save_cached("dmrg", key, to_arrays(mps) | record)
     else:
         inside = expectation(mps, [diagonal_mpo(allowed)]) if allowed else 0.0
-    return DMRGResult(ChargedMPS.uncharged(mps, order), *moments, inside)
+    found = DMRGResult(ChargedMPS.uncharged(mps, order), *moments, inside)
+    return replace(found, n_starts=starts[0], n_agreeing=starts[1], cached=bool(stored))
+
+
+def _rival(operator: Operator, space: Space, bond_dim: int, seed: int) -> DMRGResult:
+    """Return the exact state where that is quick, and else the best of many kinds of start."""
+    if space.is_enumerable(MAX_EXACT_STATES) and (levels := lowest_levels(operator, space)):
+        energy, indices, vector = levels[0]
+        mps = from_amplitudes(indices, vector, space.order, Conserved.by(operator))
+        return DMRGResult.diagonalised(mps, energy, 0.0)
+    bond = int(np.clip(bond_dim, _MIN_SEARCH_BOND, _MAX_SEARCH_BOND))
+    return Run(space.penalised(operator), space, bond, seed, EVERY_KIND, UNTIMED, (), None).result()
 
 
 class _Search:
@@ -94,6 +123,7 @@ class _Search:
     ) -> None:
         self.operator, self.space = reproducible(operator), space
         self.n_sites, self.allowed, self.on_step = space.n_sites, allowed, on_step
+        self.unit = unit_of(operator)
 
     def penalised_energy(self, mps: MPS) -> float:
         return expectation(mps, [self._penalised(FLIP_COST)])
@@ -113,6 +143,21 @@ class _Search:
         inside = [np.eye(2)[spin].reshape(1, 2, 1) for spin in is_down]
         again = self._swept(inside, [(bond, sites, FLIP_COST) for bond, sites, _ in stages])
         return min(mps, again, key=self.penalised_energy)
+
+    def against(self, rival: DMRGResult, mps: MPS, bond_dim: int) -> tuple[MPS, tuple[int, int]]:
+        """Return the state to keep, how many starts were tried, and how many agree with it.
+
+        The rival has to win by more than its own error. Less is only another way to truncate.
+        """
+        other, own = rival.mps.to_dense_tensors(), self.penalised_energy(mps)
+        error = (rival.variance or 0) / self.unit**2 + _TOLERANCE * abs(own)
+        lead = own - self.penalised_energy(other)
+        if lead > error and self.penalised_energy(other := truncate(other, bond_dim)) < own - error:
+            stages = _stages(bond_dim, max(bond_dim, _MIN_SEARCH_BOND))
+            last = self._swept(other, [stage for stage in stages if stage[2] == FLIP_COST])
+            mps = min(other, last, key=self.penalised_energy)
+        is_alone = rival.n_starts and -lead > error / SOFT_EXCITATION
+        return mps, (rival.n_starts, 1 if is_alone else rival.n_agreeing)
 
     def _swept(self, mps: MPS, stages: list[Stage]) -> MPS:
         from antn_lightning.mps.sweeps import sweep

@@ -9,13 +9,14 @@ from antn_lightning.limits import MAX_BOND_DIM, require_count
 from antn_lightning.mps.charged.characters import SectorPenalty
 from antn_lightning.mps.charged.dmrg import UNTIMED, Run
 from antn_lightning.mps.charged.mps import ChargedMPS
+from antn_lightning.mps.charged.search import EVERY_KIND
 from antn_lightning.mps.dense_dmrg import dense_dmrg
 from antn_lightning.mps.results import DMRGResult
 from antn_lightning.physics.exact import require_hermitian
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Space
 
-__all__ = ["UNTIMED", "DMRGResult", "dmrg"]
+__all__ = ["EVERY_KIND", "UNTIMED", "DMRGResult", "dmrg"]
 
 
 def dmrg(
@@ -32,9 +33,10 @@ def dmrg(
 ) -> DMRGResult:
     """Return the lowest MPS found in the space and in its order, from the cache if it is there.
 
-    Without `seconds`, the tensors are dense, and the best of n_candidates runs is kept. A penalty,
-    which the energy leaves out, steers them to the space. They may mix charges, which can lower the
-    energy at the small bonds of an ANTN.
+    Without `seconds`, the tensors are dense, and the best of n_candidates runs is kept, unless
+    diagonalisation or a search in charge blocks leads clearly lower. A penalty, which the energy
+    leaves out, steers them to the space. They may mix charges, which can lower the energy at the
+    small bonds of an ANTN.
 
     With `seconds`, the tensors are blocks of the operator's charge, whose lowest sector in the
     space is searched for. The bond grows until the state converges, the time is up or the arrays

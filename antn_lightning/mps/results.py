@@ -88,9 +88,18 @@ class DMRGResult:
             return "diagonalisation"
         return "convergence" if self.converged else self.limited_by
 
-    def energy_at(self, bond: int) -> float:
-        """Return the lowest energy that a bond up to this one has had, or else the first."""
-        return min((e for _, b, e in self.history if b <= bond), default=self.history[0][2])
+    def starts(self) -> dict[str, int]:
+        """Return the search's entries of result.json."""
+        return {"dmrg_starts": self.n_starts, "dmrg_agreeing_starts": self.n_agreeing}
+
+    def seen_once(self) -> str:
+        starts = f"{self.n_starts} start{'s' * (self.n_starts > 1)}"
+        return f"DMRG saw its best state only once in {starts}, so there may be a lower one."
+
+    def energies_around(self, bond: int) -> tuple[float, float]:
+        """Return the energies that the sweeps had reached just above this bond, and just below."""
+        above = next((e for _, b, e in self.history if b > bond), self.energy)
+        return above, min((e for _, b, e in self.history if b <= bond), default=self.history[0][2])
 
     @property
     def bond(self) -> int:

@@ -34,6 +34,9 @@ def candidate_orders(lattice: Lattice, operator: Operator) -> list[np.ndarray]:
         reverse_cuthill_mckee((acts.T @ acts).tocsr(), symmetric_mode=True),
     ]
     couplings, plain = _Couplings(operator), narrowest_order(operator, orders)
+    # The two cuts beside a site share all its couplings, so nothing is narrower than a chain.
+    if couplings.cuts(plain).max() <= (1 + 1e-9) * (couplings.strengths @ couplings.acts).max() / 2:
+        return orders
     found = _searched(couplings.between_pairs(), plain)
     is_narrower = couplings.cuts(found).max() < (1 - 1e-9) * couplings.cuts(plain).max()
     return orders + [found] * bool(is_narrower)

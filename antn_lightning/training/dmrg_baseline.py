@@ -10,6 +10,7 @@ from antn_lightning.checkpoint import Checkpoint
 from antn_lightning.estimators.statistics import v_score
 from antn_lightning.mps.dense import MPS, padded
 from antn_lightning.training.identity import checkpoint_header, result_header
+from antn_lightning.training.starts.ground_state import search_summary
 from antn_lightning.training.vmc import VMC
 
 # What a config's `model` section becomes, whatever it says.
@@ -54,7 +55,7 @@ def dmrg_baseline(problem: VMC) -> tuple[MPS, dict[str, Any], Checkpoint]:
         "sz": found.sz,
         "sz_variance": found.sz_variance,
         "cached": found.cached,
-        "warnings": [],
+        **search_summary(found),
     }
     start = {"needs_noise": False, "summary": summary}
     header = checkpoint_header(module) | {"elapsed": seconds, "start": start}

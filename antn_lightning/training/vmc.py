@@ -191,6 +191,7 @@ class VMC(Objective):
         fast_fall = diagnosis.FAST_FALL * abs(result["energy"] - offset)
         n_images = psi.n_images * (1 + abs(self.antn.flip_sign))
         return [
+            *self.start.summary.get("warnings", []),
             *diagnosis.out_of_bounds(result, self.history.first, offset),
             *diagnosis.collapsed(self._first_batch, self._centred, result["variance"], n_images),
             *diagnosis.unseen(result, self.history.variance),

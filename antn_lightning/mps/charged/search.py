@@ -12,7 +12,7 @@ from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.mps.charged.plan import Footprint
 from antn_lightning.mps.charged.sectors import FIRST_BOND, SOFT_EXCITATION, race
 from antn_lightning.mps.charged.starts import product_state, projected, random_spinors
-from antn_lightning.mps.perturbations import annealed, clustered
+from antn_lightning.mps.perturbations import annealed, clustered, dimer_energy
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Conserved
 
@@ -22,16 +22,20 @@ if TYPE_CHECKING:
 
 _KINDS = "dimers", "annealed", "product", "shaken", "clusters", "sector", "shaken"  # in turn
 _EXCITED_KINDS = "window", "minimum"  # before each of those, if there are states to avoid
+EVERY_KIND = 6  # So many starts can agree only once each kind has been tried.
 _START_BOND, _KRYLOV = 16, 6  # At such a bond a further product with H costs little.
-_CLUSTER_SIZES, _DISORDER = (2, 3, 4, 6), 0.3
+_CLUSTER_SIZES = 3, 4, 6  # triangles, plaquettes or tetrahedra, and hexagons
+_ROUGH_AGREEING = 3  # Far from convergence only phases can be told apart, and so many starts do.
 _MOST_STARTS = 15  # for each that has to agree: after so many, the search gives up
-_SCAN_SHARE, _RACE_SHARE = 0.5, 0.5  # Of the time, after which these stages of a race stop.
+_SCAN_SHARE, _RACE_SHARE = 0.5, 0.7  # Of the time, after which these stages of a race stop.
 # A state that is far from converged needs its time. The other starts come once it has had a share,
 # and get a small one. The first may take more, since a dimer phase is the commonest trap.
-_HEAD_START, _ROUGH_SHARE, _FIRST_START_SHARE = 0.1, 0.03, 0.1
+_HEAD_START, _ROUGH_SHARE, _FIRST_START_SHARE = 0.1, 0.03, 0.05
 _FINE_SHARE = 0.6  # Of the time left, once only the last digits of the best state still change.
 _SWEEPS_PER_START = 5
 _SAME_ENERGY, _SAME_STATE = 1e-7, 0.9  # a fraction of the energy, and a squared overlap
+_ERRORS = 3  # of the best state: a start that has settled this near to it has the same energy
+_IDLE = 0.01  # of the variances: a start that gains less in a sweep has stopped
 _MORE_GAINS = 4  # times its last sweep's gain: what a state may yet gain, beside its variance
 
 
@@ -50,8 +54,8 @@ class Search:
 
     def __init__(self, run: "Run") -> None:
         self.run, self.rivals = run, list[ChargedMPS]()
-        self.rough_seconds, self.fine_seconds = _ROUGH_SHARE * run.left, math.inf
         self.has_scanned, self.excited = False, ExcitedStarts(run)
+        self.rough_seconds = self.fine_seconds = math.inf  # what the starts have left to spend
 
     def race_sectors(self) -> None:
         """Sweep in the sectors that may be lowest, at the same growing bond."""
@@ -84,7 +88,10 @@ class Search:
         limit = max(limit, min(FIRST_BOND, run.max_bond))
         guess = float(np.linalg.norm(spinors[:, 1]) ** 2)
         leaders, self.has_scanned = race(charges, guess, n, limit, advance, may_go_on)
-        own, is_kept = run.best.mps.charge, run.best.converged or not self.has_scanned
+        own, is_kept = (
+            run.best.mps.charge,
+            run.best.converged or not leaders or not self.has_scanned,
+        )
         if not is_kept and own not in leaders and found[leaders[0]][1] < math.inf:
             # An earlier, shorter race chose another sector, which led only by its larger bond.
             run.adopt(*found[own := leaders[0]])
@@ -99,7 +106,9 @@ class Search:
         if run.has_ended:
             seconds = run.left
         elif is_rough:
-            seconds = self._rough_allowance()
+            if run.spent < _HEAD_START * run.seconds:
+                return False
+            seconds = self.rough_seconds = min(self.rough_seconds, self._rough_share())
         else:
             seconds = self.fine_seconds = min(self.fine_seconds, _FINE_SHARE * run.left)
         until = began + min(seconds, run.left)
@@ -110,7 +119,7 @@ class Search:
                 is_better = self._restart(until)
             else:
                 break
-        self.rough_seconds -= run.spent - began
+        self.rough_seconds -= (run.spent - began) * is_rough
         self.fine_seconds -= run.spent - began
         return is_better
 
@@ -118,12 +127,14 @@ class Search:
     def _start_seconds(self) -> float:
         return _SWEEPS_PER_START * min(self.run.durations, default=0.0)
 
-    def _rough_allowance(self) -> float:
+    def _rough_share(self) -> float:
         run = self.run
-        if run.spent < _HEAD_START * run.seconds:
-            return 0.0
+        if run.best.n_starts > 1:
+            return _ROUGH_SHARE * run.left
+        if dimer_energy(run.operator) < run.lowest:
+            return run.left
         first = min(2 * self._start_seconds, _FIRST_START_SHARE * run.seconds)
-        return max(self.rough_seconds, first * (run.best.n_starts == 1))
+        return max(_ROUGH_SHARE * run.left, first)
 
     def _settle(self, until: float) -> bool:
         """Follow the first rival sector until it is known to end higher or lower."""
@@ -190,10 +201,10 @@ class Search:
             spinors = random_spinors(n, rng)
         mps = projected(spinors, run.order, conserved, charge, rng, bool(run.lower))
         if kind in ("dimers", "clusters"):
-            size = 2 if kind == "dimers" else int(rng.choice(_CLUSTER_SIZES[1:]))
-            operators = clustered(run.operator, size, 0.0 if is_first else _DISORDER, rng)
+            size = 2 if kind == "dimers" else int(rng.choice(_CLUSTER_SIZES))
+            operators = clustered(run.operator, size, None if is_first else rng)
         elif kind == "shaken":
-            length = rng.integers(min(4, n), n + 1)
+            length = round(n ** rng.uniform(0.4, 1))
             stretch = run.order[rng.integers(n - length + 1) :][:length]
             mps = compressed(best.mps, _START_BOND)
             operators = annealed(run.operator, stretch, conserved, rng)
@@ -211,39 +222,39 @@ class Search:
         self, mps: ChargedMPS, bond: int, until: float, at_equal_bond: bool
     ) -> tuple[_End, "Sweeper"]:
         """Sweep at a growing bond until it is clear where this state ends."""
-        run, best = self.run, self.run.best
-        limit = Footprint(run.mpo, None, run.max_bytes / 2).largest_bond(run.max_bond)
+        run, footprint = self.run, Footprint(self.run.mpo, None, self.run.max_bytes / 2)
         bond, before = min(bond, run.max_bond), math.inf
-        sweeper, limit = run.sweeper(mps, bond), max(limit, bond)
-        tolerance = _SAME_ENERGY * abs(run.lowest) + run.variance
+        sweeper, limit = run.sweeper(mps, bond), max(footprint.largest_bond(run.max_bond), bond)
+        error = _SAME_ENERGY * abs(run.lowest) + run.variance  # of the best state
         while run.cross(sweeper, bond, _KRYLOV, until=until):
-            lag, gain, before = sweeper.energy - run.lowest, before - sweeper.energy, sweeper.energy
-            is_full = sweeper.bond_dim >= bond
-            reach = _MORE_GAINS * abs(gain) + sweeper.variance / SOFT_EXCITATION
+            lag, variance = sweeper.energy - run.lowest, sweeper.variance
+            gain, before = abs(before - sweeper.energy), sweeper.energy
             if gain == math.inf:
                 continue
-            if overlap(best.mps, sweeper.state()) > _SAME_STATE:
+            if overlap(run.best.mps, sweeper.state()) > _SAME_STATE:
                 return _End.SAME, sweeper
-            if lag < -tolerance:
+            if lag < -error:
                 return _End.LOWER, sweeper
-            if lag + reach < 2 * tolerance:
+            if max(lag, gain, variance) < _ERRORS * error:
                 return _End.SAME, sweeper
-            if lag - reach > tolerance:
+            if lag - error > _MORE_GAINS * gain + variance / SOFT_EXCITATION:
                 return _End.HIGHER, sweeper
-            if at_equal_bond and gain < sweeper.variance:
-                lag = sweeper.energy - sweeper.penalty - run.scaled(best.energy_at(bond))
-                if lag > -sweeper.variance:
-                    return _End.SAME if lag < sweeper.variance else _End.HIGHER, sweeper
-            if gain < 1e-3 * tolerance + 1e-3 * sweeper.variance and (bond == limit or not is_full):
-                is_capped = limit == run.max_bond or not is_full
-                end = _End.HIGHER if is_capped else _End.UNKNOWN
-                return _End.SAME if lag < tolerance else end, sweeper
-            if is_full and gain < sweeper.variance / SOFT_EXCITATION:
+            if at_equal_bond:
+                low, high = map(run.scaled, run.best.energies_around(bond))
+                if low - variance < (energy := sweeper.energy - sweeper.penalty) < high + variance:
+                    return _End.SAME, sweeper
+                if energy - _MORE_GAINS * gain > high:
+                    return _End.HIGHER, sweeper
+            is_full = sweeper.bond_dim >= bond
+            if gain < _IDLE * (error + variance) and (bond == limit or not is_full):
+                return _End.UNKNOWN if is_full and limit < run.max_bond else _End.HIGHER, sweeper
+            if is_full and gain < variance / SOFT_EXCITATION:  # The bond holds it back.
                 bond = min(bond + bond // 2 + 1, limit)
-                sweeper.stride = Footprint(run.mpo, None, run.max_bytes / 2).stride(bond)
-        return _End.LOWER if sweeper.energy < run.lowest - tolerance else _End.UNKNOWN, sweeper
+                sweeper.stride = footprint.stride(bond)
+        return _End.LOWER if sweeper.energy < run.lowest - error else _End.UNKNOWN, sweeper
 
 
 def wants_starts(run: "Run") -> bool:
-    best, wanted = run.best, run.n_candidates
+    best = run.best
+    wanted = min(run.n_candidates, _ROUGH_AGREEING) if run.is_rough else run.n_candidates
     return best.n_agreeing < wanted and best.n_starts < _MOST_STARTS * wanted

@@ -56,16 +56,19 @@ def race(
     by_promise = sorted(range(len(charges)), key=lambda i: abs(charges[i] - guess))
     grid = {*range(0, len(charges), stride), len(charges) - 1, by_promise[0]}
     waiting, bonds = [i for i in by_promise if i in grid], [min(FIRST_BOND, max_bond)]
-    leaders: list[int] = []
+
+    def leading() -> list[int]:
+        ranked = sorted(trails, key=lambda i: trails[i][-1][0])
+        best = ranked[:1]
+        return best + [i for i in ranked[1:] if may_overtake(trails[i], trails[best[0]], n_sites)]
+
     while True:
         for i in waiting:
             for bond in bonds[len(trails.get(i, ())) :]:
                 if not may_go_on(len(bonds) == 1):
-                    return [charges[i] for i in leaders], len(bonds) > 1 or len(charges) == 1
+                    return [charges[i] for i in leading()], len(bonds) > 1 or len(charges) == 1
                 trails.setdefault(i, []).append(advance(charges[i], bond))
-        best = min(trails, key=lambda i: trails[i][-1][0])
-        rivals = [i for i in trails if i != best and may_overtake(trails[i], trails[best], n_sites)]
-        leaders = [best, *sorted(rivals, key=lambda i: trails[i][-1][0])]
+        best, *rivals = leaders = leading()
         stride = (stride + 1) // 2
         # Sectors of one parity may all lie low, so the second neighbours count as well.
         near = {best + step * stride for step in ((-1, 1) if stride > 1 else (-2, -1, 1, 2))}

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.sectors import Sector, ranked
 from antn_lightning.mps.charged.spin import spin_squared
-from antn_lightning.mps.dmrg import DMRGResult, dmrg
+from antn_lightning.mps.dmrg import EVERY_KIND, DMRGResult, dmrg
 from antn_lightning.physics.lattice import site_order
 from antn_lightning.physics.orders import candidate_orders, narrowest_order
 from antn_lightning.physics.references import MOST_SECONDS, Reference
@@ -31,7 +31,6 @@ _EXCITATION = 0.6
 # That excess, as a share of the energy: below the first the state looks converged, and above the
 # second a cap on its bond spoils it.
 _FINE, _SPOILT = 5e-5, 1e-3
-_LEAST_AGREEING = 5  # starts, so that every kind has been tried
 _REFERENCE_SHARE = 0.1  # of the budget
 _LEAST_WEIGHT = 0.05  # that the sectors which a user allows must hold together
 
@@ -53,8 +52,7 @@ def sweep(fits: Fits, data: object) -> None:
     measured.energy, measured.is_exact = found.energy, found.is_exact
     measured.may_step = module.ansatz.backbone != "none" and fits.max_steps != 0
     plan = {"order": found.mps.order, "dmrg_converged": found.converged} | described(found)
-    plan |= {"dmrg_ended_by": found.ended_by}
-    plan |= {"dmrg_starts": found.n_starts, "dmrg_agreeing_starts": found.n_agreeing}
+    plan |= {"dmrg_ended_by": found.ended_by} | found.starts()
     if race := module.start.summary.get("plan", {}).get("race"):
         plan["race"] = race
     summary |= {"start_energy": found.energy, "plan": plan, "warnings": warnings(module, found)}
@@ -83,7 +81,7 @@ def lowest(module: "AutoVMC", seconds: float, **options: Any) -> DMRGResult:
 
 def starts_to_agree(seconds: float) -> int:
     """Return how many end the search. Each doubling of the time asks for two more."""
-    return max(round(2 * math.log2(max(seconds, 1) / 8)), _LEAST_AGREEING)
+    return max(round(2 * math.log2(max(seconds, 1) / 6)), EVERY_KIND)
 
 
 def order_for(module: "AutoVMC") -> list[int]:
@@ -144,7 +142,7 @@ def warnings(module: "AutoVMC", found: DMRGResult) -> list[str]:
         is_cap = found.ended_by == "cap"
         sentences.append(
             f"DMRG was ended by {'ansatz.bond_dim' if is_cap else 'the memory'} at bond "
-            f"{found.bond}, and its variance puts it about {excess:.1%} too high. "
+            f"{found.bond}, and its own state is about {excess:.1%} too high. "
             + ("Raise ansatz.bond_dim." if is_cap else "Use a machine with more memory.")
         )
     elif found.ended_by == "time" and found.last_fall > _FAST_FALL * size:
@@ -156,11 +154,8 @@ def warnings(module: "AutoVMC", found: DMRGResult) -> list[str]:
         sentences.append(
             f"DMRG is far from converged: the time ended in sweep {len(found.history)}. {go_on}"
         )
-    if found.n_agreeing == 1 and (excess < _FINE or found.n_starts >= _LEAST_AGREEING):
-        sentences.append(
-            f"DMRG saw its best state only once in {found.n_starts} "
-            f"start{'s' * (found.n_starts > 1)}, so there may be a lower one. {go_on}"
-        )
+    if found.n_agreeing == 1 and (excess < _FINE or found.n_starts >= EVERY_KIND):
+        sentences.append(f"{found.seen_once()} {go_on}")
     elif found.has_rival:
         sentences.append(
             f"Another start of DMRG was still falling, and might have ended lower. {go_on}"

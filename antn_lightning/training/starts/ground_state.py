@@ -31,6 +31,13 @@ _LEAST_INSIDE = 0.999  # With less weight inside a mask, DMRG's energy is not th
 _DEGENERATE = 1e-5
 
 
+def search_summary(found: DMRGResult) -> Summary:
+    """Return what result.json says of the starts of a DMRG without a budget."""
+    is_lonely = found.n_agreeing == 1 < found.n_starts
+    way_out = "Compare with another seed_everything, or with conf/auto.yaml and a long budget."
+    return found.starts() | {"warnings": [f"{found.seen_once()} {way_out}"] * is_lonely}
+
+
 class GroundStateFinder(StartFinder):
     """`is_frozen` says that the MPS will not train."""
 
@@ -71,7 +78,8 @@ class GroundStateFinder(StartFinder):
             )
             return padded(product_mps(n), bond_dim), {}
         log.info(f"DMRG start at bond {bond_dim}: {with_error(found.energy / n)} per site")
-        return padded(found.mps.to_dense_tensors(), bond_dim), {"start_energy": float(found.energy)}
+        summary = {"start_energy": float(found.energy)} | search_summary(found)
+        return padded(found.mps.to_dense_tensors(), bond_dim), summary
 
     def fitted(self, mps: MPS, eigenvalues: list[complex]) -> Fit:
         symmetry, bond_dim, order = self.ansatz.symmetry, self.ansatz.bond_dim, self.space.order
