@@ -112,7 +112,8 @@ def _rival(operator: Operator, space: Space, bond_dim: int, seed: int) -> DMRGRe
         mps = from_amplitudes(indices, vector, space.order, Conserved.by(operator))
         return DMRGResult.diagonalised(mps, energy, 0.0)
     bond = int(np.clip(bond_dim, _MIN_SEARCH_BOND, _MAX_SEARCH_BOND))
-    return Run(space.penalised(operator), space, bond, seed, EVERY_KIND, UNTIMED, (), None).result()
+    operator = space.penalised(operator)
+    return Run(operator, space, bond, seed, EVERY_KIND, UNTIMED, (), None, None).result()
 
 
 class _Search:

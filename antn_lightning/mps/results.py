@@ -49,7 +49,7 @@ class DMRGResult:
         converged: Further sweeps would not lower the energy, at any bond.
         limited_by: What ended them otherwise: time, memory, or the cap on the bond.
         is_exact: It has converged to an eigenstate, which need not be the lowest.
-        has_rival: The last start could still have ended lower, when the time or the memory ran out.
+        has_rival: Another start could still have ended lower, when the time or the memory ran out.
         sector_is_settled: The sector was given, or beat the others by more than they could gain.
         searched_for: The budget under which the sectors were compared, or 0.
         finished_for: The largest budget that a run has used up, or 0.

@@ -1,14 +1,19 @@
+import itertools
+
 import numpy as np
 import pytest
 from physics.oracles import kron_matrix, sz_matrix
 
 from antn_lightning.errors import InputError
-from antn_lightning.physics.exact import ground_state, sparse_matrix
+from antn_lightning.physics import exact
+from antn_lightning.physics.exact import ground_state, lowest_levels, sparse_matrix
 from antn_lightning.physics.hamiltonian import J1J2, XXZ, Hamiltonian, TransverseIsing
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.references import reference_energy, tabulated
 from antn_lightning.physics.space import Space, n_down
+
+DM = (0.4, "X", "Y"), (-0.4, "Y", "X")
 
 
 @pytest.mark.parametrize("row", [row for row in tabulated() if row[0].n_sites <= 20])
@@ -55,3 +60,58 @@ def test_the_reference_comes_from_the_table_only_for_the_same_problem():
     assert reference_energy(J1J2(Lattice((10, 10))), Space(100, 0)).kind == "quantum Monte Carlo"
     assert reference_energy(J1J2(Lattice((10, 10)), j1=2), Space(100, 0)).energy == -2 * 251.46248
     assert reference_energy(J1J2(Lattice((10, 10)), j1=-1), Space(100, 0)) is None
+
+
+def restricted(matrix, projector):
+    weights, vectors = np.linalg.eigh(projector)
+    basis = vectors[:, weights > 0.5]
+    return np.linalg.eigvalsh(basis.conj().T @ matrix @ basis)
+
+
+@pytest.mark.parametrize("most_dense", [256, 8])
+def test_every_state_of_a_degenerate_level_is_given_once(most_dense, monkeypatch):
+    monkeypatch.setattr(exact, "_MOST_DENSE", most_dense)
+    operator = J1J2(Lattice(8, "periodic"), 0.5).operator
+    levels, vectors = lowest_levels(operator, Space(8), 12), np.zeros((12, 256))
+    for vector, level in zip(vectors, levels, strict=True):
+        vector[level.indices] = level.vector
+    expected = np.linalg.eigvalsh(kron_matrix(8, operator.terms))[:12]
+    assert [level.energy for level in levels] == pytest.approx(expected)
+    np.testing.assert_allclose(vectors @ vectors.T, np.eye(12), atol=1e-9)
+    avoided = [vector.__getitem__ for vector in vectors[:4]]
+    (above,) = lowest_levels(operator, Space(8), avoided=avoided)
+    assert above.energy == pytest.approx(expected[4])
+
+
+@pytest.mark.parametrize("m", range(4))
+@pytest.mark.parametrize("flip", [None, -1])
+def test_a_character_has_the_levels_of_its_projector(m, flip):
+    chiral = [f"{c} {a}{i} {b}{(i + 1) % 6}" for i in range(6) for c, a, b in DM]
+    operator = Hamiltonian(Lattice(6, "periodic"), j2=0.3, terms=[] if flip else chiral).operator
+    shift, value, states = [1, 2, 3, 4, 5, 0], np.exp(2j * np.pi * m / 6), np.arange(64)
+    moved = np.eye(64)[(2 * states) % 64 + states // 32] / value
+    projector = sum(np.linalg.matrix_power(moved, k) for k in range(6)) / 6
+    character = [((shift, False), value)]
+    if flip:
+        projector = projector @ (np.eye(64) + flip * np.eye(64)[::-1]) / 2
+        character.append(((list(range(6)), True), flip))
+    levels = lowest_levels(operator, Space(6), 64, character)
+    expected = restricted(kron_matrix(6, operator.terms), projector)
+    assert [level.energy for level in levels] == pytest.approx(expected)
+
+
+def test_nothing_is_diagonalised_beyond_the_time_or_the_switch(monkeypatch):
+    ring = J1J2(Lattice(10, "periodic"))
+    assert lowest_levels(ring.operator, Space(10), seconds=1e-6) is None
+    monkeypatch.setattr(exact, "monotonic", itertools.count().__next__)
+    assert lowest_levels(ring.operator, Space(10), seconds=3) is None
+    monkeypatch.setattr(exact, "MAX_STATES", 0)
+    assert reference_energy(ring, Space(10, 0)) is None
+
+
+def test_the_table_does_not_answer_for_a_character():
+    ladder, flip = J1J2(Lattice((2, 3)), 0.5), (list(range(6)), True)
+    projector = np.diag(sz_matrix(6).diagonal() == 0) @ (np.eye(64) + np.eye(64)[::-1]) / 2
+    expected = restricted(kron_matrix(6, ladder.operator.terms), projector)[0]
+    assert reference_energy(ladder, Space(6, 0), [(flip, 1)]).energy == pytest.approx(expected)
+    assert expected > reference_energy(ladder, Space(6, 0)).energy + 1

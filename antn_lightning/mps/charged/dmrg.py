@@ -120,7 +120,7 @@ class Run:
         self.constant, self.unit = operator.trace_mean, centred(operator).site_strength
         self.operator = dimensionless(operator) if self.unit else Operator(space.n_sites, [(1, "")])
         self.durations: list[float] = []
-        self.saving_time, self.saved_at = 0.0, -math.inf
+        self.saving_time, self.saved_at, self.is_out_of_time = 0.0, -math.inf, False
 
     def result(self) -> DMRGResult:
         """Return the saved state if these seconds cannot improve it, and else go on from it."""
@@ -228,8 +228,8 @@ class Run:
             now = self.spent
             # This is where a signal stops the run.
             self.bar.update(int(min(now, self.seconds) - self.bar_began) - self.bar.n)
-            is_late = self.left < now - last or now > until
-            if is_late and min(self.lowest, sweeper.energy) < math.inf:
+            self.is_out_of_time = self.left < now - last
+            if (self.is_out_of_time or now > until) and min(self.lowest, sweeper.energy) < math.inf:
                 return False
             last = now
         self.durations.append(self.spent - began)

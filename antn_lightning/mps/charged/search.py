@@ -49,12 +49,13 @@ class Search:
     """The rivals of a run's best state.
 
     Attributes:
-        rivals: The states of other sectors that the race could not rule out, the lowest first.
+        rivals: States that might yet end lower: of other sectors, or overtaken while still falling.
     """
 
     def __init__(self, run: "Run") -> None:
         self.run, self.rivals = run, list[ChargedMPS]()
-        self.has_scanned, self.excited = False, ExcitedStarts(run)
+        self.has_scanned = run.lowest < math.inf and run.best.sector_is_settled
+        self.excited, self.has_memory = ExcitedStarts(run), True  # to follow a rival further
         self.rough_seconds = self.fine_seconds = math.inf  # what the starts have left to spend
 
     def race_sectors(self) -> None:
@@ -75,6 +76,8 @@ class Search:
             for _ in range(1 if is_polarised else 3 if is_new else 2):
                 if not run.sweep(sweeper, bond, 4):
                     break
+                if sweeper.energy - sweeper.variance / SOFT_EXCITATION > run.lowest:
+                    break
             if len(charges) > 1 or run.best.mps.charge != charge:
                 found[charge] = sweeper.state(), sweeper.energy, sweeper.penalty, sweeper.variance
             return sweeper.energy, sweeper.variance
@@ -88,15 +91,12 @@ class Search:
         limit = max(limit, min(FIRST_BOND, run.max_bond))
         guess = float(np.linalg.norm(spinors[:, 1]) ** 2)
         leaders, self.has_scanned = race(charges, guess, n, limit, advance, may_go_on)
-        own, is_kept = (
-            run.best.mps.charge,
-            run.best.converged or not leaders or not self.has_scanned,
-        )
-        if not is_kept and own not in leaders and found[leaders[0]][1] < math.inf:
+        own, may_change = run.best.mps.charge, self.has_scanned and not run.best.converged
+        if may_change and leaders and own not in leaders and found[leaders[0]][1] < math.inf:
             # An earlier, shorter race chose another sector, which led only by its larger bond.
             run.adopt(*found[own := leaders[0]])
         self.rivals = [found[charge][0] for charge in leaders if charge != own and charge in found]
-        run.update(sector_is_settled=self.has_scanned and not self.rivals, searched_for=run.seconds)
+        self._record(searched_for=run.seconds)
 
     def finds_better(self) -> bool:
         """Try rivals for as long as the best state can spare. Tell whether one took its place."""
@@ -112,8 +112,8 @@ class Search:
         else:
             seconds = self.fine_seconds = min(self.fine_seconds, _FINE_SHARE * run.left)
         until = began + min(seconds, run.left)
-        while not is_better and run.spent < until:
-            if self.rivals and not is_rough:
+        while not is_better and not self._is_late(until):
+            if self.rivals and self.has_memory and not is_rough:
                 is_better = self._settle(until)
             elif wants_starts(run) and run.spent + self._start_seconds < until:
                 is_better = self._restart(until)
@@ -127,6 +127,9 @@ class Search:
     def _start_seconds(self) -> float:
         return _SWEEPS_PER_START * min(self.run.durations, default=0.0)
 
+    def _is_late(self, until: float) -> bool:
+        return self.run.spent >= until or self.run.is_out_of_time
+
     def _rough_share(self) -> float:
         run = self.run
         if run.best.n_starts > 1:
@@ -136,20 +139,34 @@ class Search:
         first = min(2 * self._start_seconds, _FIRST_START_SHARE * run.seconds)
         return max(_ROUGH_SHARE * run.left, first)
 
-    def _settle(self, until: float) -> bool:
-        """Follow the first rival sector until it is known to end higher or lower."""
-        run, mps = self.run, self.rivals[0]
-        end, sweeper = self._followed(mps, mps.bond_dim, until, at_equal_bond=False)
-        if end is _End.UNKNOWN:
-            self.rivals[0] = sweeper.state()
+    def _record(self, is_open: bool = False, **changes: float) -> None:
+        """Note what is still in doubt. Between rough states of one sector, everything is."""
+        run = self.run
+        is_near = [mps.charge == run.best.mps.charge for mps in self.rivals]
+        has_rival = (is_open or any(is_near)) and not run.is_rough
+        is_settled = self.has_scanned and all(is_near)
+        run.update(sector_is_settled=is_settled, has_rival=has_rival, **changes)
+
+    def _take(self, sweeper: "Sweeper", end: _End) -> bool:
+        """Adopt a state if it is lower. The one that it overtakes may not have finished."""
+        run = self.run
+        if sweeper.energy > run.lowest - _SAME_ENERGY * abs(run.lowest):
             return False
-        del self.rivals[0]
-        if end is _End.LOWER:
-            self.rivals += [] if run.best.converged else [run.best.mps]
-            run.adopt(sweeper.state(), sweeper.energy, sweeper.penalty, sweeper.variance)
-            run.update(n_agreeing=1)
-        run.update(sector_is_settled=self.has_scanned and not self.rivals)
-        return end is _End.LOWER
+        may_return = run.lowest - run.variance / SOFT_EXCITATION < sweeper.energy
+        if end is _End.LOWER and may_return and not run.has_ended:
+            self.rivals.append(run.best.mps)
+        run.adopt(sweeper.state(), sweeper.energy, sweeper.penalty, sweeper.variance)
+        return True
+
+    def _settle(self, until: float) -> bool:
+        """Follow the first rival until it is known to end higher or lower."""
+        mps, agreeing = self.rivals.pop(0), self.run.best.n_agreeing
+        end, sweeper = self._followed(mps, mps.bond_dim, until, at_equal_bond=False)
+        if not (is_better := self._take(sweeper, end)) and end is _End.UNKNOWN:
+            self.rivals.append(sweeper.state())
+            self.has_memory = self._is_late(until)
+        self._record(n_agreeing=1 if end is _End.LOWER else agreeing)
+        return is_better
 
     def _restart(self, until: float) -> bool:
         """Try the next start. Its number fixes it, so a run that continues tries new ones."""
@@ -161,11 +178,10 @@ class Search:
             start = self.excited.start(_EXCITED_KINDS[place], cycle, until)
             kind = _EXCITED_KINDS[place] if start else "annealed"
         if (start := start or self._start(kind, rng, until)) is None:
-            run.update(n_starts=best.n_starts + (run.spent < until))
+            run.update(n_starts=best.n_starts + (not self._is_late(until)))
             return False
         end, sweeper = self._followed(start, _START_BOND, until, run.is_rough)
-        if is_better := sweeper.energy < run.lowest - _SAME_ENERGY * abs(run.lowest):
-            run.adopt(sweeper.state(), sweeper.energy, sweeper.penalty, sweeper.variance)
+        is_better = self._take(sweeper, end)
         # A state that was only shaken is no second witness of itself.
         agreeing = 1 if end is _End.LOWER else best.n_agreeing
         agreeing += end is _End.SAME and kind != "shaken"
@@ -174,11 +190,8 @@ class Search:
         agreeing += kind == "window" and (end is _End.LOWER or end is _End.HIGHER and agreeing > 1)
         # A start that is more entangled than the best state needs more time to be judged.
         is_open = end is _End.UNKNOWN and sweeper.bond_dim > max(best.bond, _START_BOND)
-        run.update(
-            n_starts=best.n_starts + (end is not _End.UNKNOWN or run.spent < until),
-            n_agreeing=agreeing,
-            has_rival=is_open and not run.is_rough,
-        )
+        is_tried = end is not _End.UNKNOWN or not self._is_late(until)
+        self._record(is_open, n_starts=best.n_starts + is_tried, n_agreeing=agreeing)
         return is_better
 
     def _start(self, kind: str, rng: np.random.Generator, until: float) -> ChargedMPS | None:
@@ -194,9 +207,7 @@ class Search:
             charge = near[min(rng.geometric(0.3), len(near)) - 1]
         is_first, operators = best.n_starts <= len(_KINDS), list[Operator]()
         if kind == "product":
-            spinors = product_state(
-                run.operator, rng, is_lowest=not is_first and rng.random() < 0.5
-            )
+            spinors = product_state(run.operator, rng, not is_first and rng.random() < 0.5)
         else:
             spinors = random_spinors(n, rng)
         mps = projected(spinors, run.order, conserved, charge, rng, bool(run.lower))
