@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from antn_lightning.amplitudes.base import SMALL_SITES, Amplitude, Logs, Pass, Wrapper
+from antn_lightning.amplitudes.lanczos import Lanczos
 from antn_lightning.amplitudes.stepped import Stepped
 from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.physics.configurations import distinct
@@ -13,6 +14,7 @@ from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.units import centred
 from antn_lightning.samplers.base import Direct, Sampler
 from antn_lightning.samplers.blurred import Blurred
+from antn_lightning.samplers.lanczos import LanczosSource
 from antn_lightning.samplers.pairs import PairSource
 from antn_lightning.samplers.rejection import Rejection
 from antn_lightning.samplers.streams import Batch, Draw, Source
@@ -42,7 +44,8 @@ class Wavefunction(Wrapper, Source):
 
     def without_step(self) -> "Wavefunction":
         """Return the state before its Lanczos step, if it has one."""
-        return self.with_amplitude(self.base.base) if isinstance(self.base, Stepped) else self
+        base = self.base
+        return self.with_amplitude(base.base) if isinstance(base, Stepped | Lanczos) else self
 
     def unweighted(self) -> "Wavefunction":
         if self.sampler.bound is None and (self.bound is None or not self.sampler.follows_envelope):
@@ -56,8 +59,14 @@ class Wavefunction(Wrapper, Source):
         """
         base = self.base
         if isinstance(base, Stepped) and base.hamiltonian.fingerprint == operator.fingerprint:
-            return PairSource(base, self.with_amplitude(_Envelope(base.base)))
+            return PairSource(base, self.without_step().envelope())
+        if isinstance(base, Lanczos) and base.hamiltonian.fingerprint == operator.fingerprint:
+            return LanczosSource(base, self.envelope())
         return self.blurred(centred(operator), may_be_uniform=True)
+
+    def envelope(self) -> "Wavefunction":
+        """Return the state whose square is this one's envelope."""
+        return self.with_amplitude(_Envelope(self.base))
 
     def blurred(self, operator: Operator, may_be_uniform: bool = False) -> Blurred:
         return Blurred(self, self, operator, self.sampler.follows_envelope, may_be_uniform)

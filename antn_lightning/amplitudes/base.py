@@ -47,6 +47,17 @@ class Logs(NamedTuple):
         return Logs(*(tensor[..., rows] for tensor in self))
 
 
+class Powers(NamedTuple):
+    """H^k psi(x) over the root of the blurred envelope q', (k, batch); and log q'."""
+
+    values: Tensor
+    density: Tensor
+
+    @classmethod
+    def joined(cls, parts: Sequence["Powers"]) -> "Powers":
+        return cls(*(torch.cat(column, -1) for column in zip(*parts, strict=True)))
+
+
 class Amplitude(Part):
     """log psi of configurations, (batch, sites) int8. Only `forward` and `n_sites` are required.
 
@@ -101,6 +112,10 @@ class Amplitude(Part):
     def logs_near(self, x: Tensor, parent: Tensor, y: Tensor) -> tuple[Logs, Logs]:
         of_x, of_y = self.log_psi_near(x, parent, y)
         return Logs.of(of_x), Logs.of(of_y)
+
+    def fast_powers(self, operator: Operator, x: Tensor, count: int) -> Powers | None:
+        """Return what `plain_powers` does, if there is a faster way. A row may be left as NaN."""
+        return None
 
     def sample(self, uniform: Tensor) -> Tensor:
         """Turn (batch, sites + 1) numbers in [0, 1) into exact samples, if this amplitude can."""

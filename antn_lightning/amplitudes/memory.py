@@ -25,6 +25,11 @@ def work_bytes(device: torch.device) -> int:
     return int(_GPU_SHARE * properties.total_memory)
 
 
+def table_bytes(device: torch.device) -> float:
+    """Return the memory that a state's own tables may take."""
+    return machine_memory() / 2 if device.type == "cpu" else work_bytes(device)
+
+
 def spins_at_once(device: torch.device, on_a_cpu: int, copies: int = 1) -> int:
     """Return how many spins a list of connected configurations may hold."""
     return on_a_cpu if device.type == "cpu" else work_bytes(device) // (_BYTES_PER_SPIN * copies)

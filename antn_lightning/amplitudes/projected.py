@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from antn_lightning.amplitudes.base import Amplitude, Logs, Pass, Wrapper
+from antn_lightning.amplitudes.base import Amplitude, Logs, Pass, Powers, Wrapper
+from antn_lightning.amplitudes.powers import powers
 from antn_lightning.physics.configurations import distinct
 from antn_lightning.physics.groups import Generator, Group
+from antn_lightning.physics.operator import Operator
 from antn_lightning.progress import tracked
 
 _IMAGE_BYTES = 2**26  # that the images of one piece of configurations take
@@ -84,6 +86,17 @@ class Projected(Wrapper):
         of_x, of_y = self.base.logs_near(self._images(x), parents, self._images(y))
         return self._logs(of_x), self._logs(of_y)
 
+    def fast_powers(self, operator: Operator, x: Tensor, count: int) -> Powers | None:
+        """An operator that commutes with the group may act on the base, which may be faster."""
+        if self.flip_sign or not all(operator.commutes_with(*g) for g in self.generators):
+            return None
+        size = len(self.flips)
+        values, densities = powers(self.base, operator, self._images(x), count)
+        density = densities.view(size, -1).logsumexp(0) - math.log(size)
+        shares = ((densities.view(size, -1) - density) / 2).exp().nan_to_num(0)
+        chi = (-1j * math.tau / size * self.character[:, None].double()).exp()
+        return Powers((values.view(count + 1, size, -1) * shares * chi).mean(1), density)
+
     def random_image(self, x: Tensor, uniform: Tensor) -> Tensor:
         scaled = uniform * len(self.flips)
         x, g = self.base.random_image(x, scaled % 1), scaled.long().clamp_max(len(self.flips) - 1)
@@ -132,6 +145,9 @@ class Symmetrised(Projected):
     def __init__(self, base: Amplitude, *sector: Any, **named: Any) -> None:
         super().__init__(base, *sector, **named)
         self.is_normalised, self.bound = base.is_normalised, base.bound
+
+    def fast_powers(self, operator: Operator, x: Tensor, count: int) -> None:
+        """It is not linear in its base."""
 
     def _size(self, scale: Tensor, sizes: Tensor, square: Tensor) -> tuple[Tensor, Tensor]:
         return scale + sizes.square().mean(0).log() / 2, square < _CANCELLED**2

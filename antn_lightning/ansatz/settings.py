@@ -78,6 +78,8 @@ class Ansatz:
         real: Keep the tensors real, which makes their part of a step four times cheaper. For
             a real Hamiltonian or target. Signs then change only by passing through zero.
         radius: How far the window backbone sees, in rows and columns.
+        prior: With a budget, what to start from: mps, pairs for a projected pair product, or none
+            for the lattice network alone. auto chooses by a short race.
     """
 
     backbone: str = "pixelcnn"
@@ -101,9 +103,12 @@ class Ansatz:
     symmetry: Symmetry = Symmetry()
     real: bool = False
     radius: float = 4.2
+    # Files of format 2 are found by a digest of the repr.
+    prior: Literal["auto", "mps", "pairs", "none"] = field(default="auto", repr=False)
 
     def __post_init__(self) -> None:
         require_choice("backbone", self.backbone, (*BACKBONES, "lanczos", "auto", "none"))
+        require_choice("prior", self.prior, ("auto", "mps", "pairs", "none"))
         require_choice("construction", self.construction, tuple(CONSTRUCTIONS))
         require_choice("weight_init", self.weight_init, ("variance_preserving", "torch"))
         require_choice("head_bias", self.head_bias, ("zero", "random"))
@@ -202,6 +207,8 @@ def build_space(ansatz: Ansatz, lattice: Lattice, mask: Mask | None = None) -> S
             "backbone = lanczos and symmetry.group = auto need a budget. Use --config "
             "conf/auto.yaml."
         )
+    if ansatz.prior in ("pairs", "none"):
+        raise InputError(f"prior = {ansatz.prior} needs a budget. Use --config conf/auto.yaml.")
     if ansatz.backbone == "auto":
         raise InputError("backbone = auto is for shots. Use pixelcnn, transformer or window.")
     if ansatz.order == "auto":

@@ -164,7 +164,7 @@ def _of_chunk(psi: Amplitude, x: Tensor, blocks: Sequence[Block]) -> list[LayerJ
             (rows,) = layer.derivatives(torch.cat([calls[k][1] for k in numbers]), parameters)
             outer = torch.stack([torch.cat([part[k] for k in numbers]) for part in gradients])
             inner = (outer.conj()[..., None] * rows.detach().reshape(len(rows), -1)).real
-            dense = inner.view(len(outer), -1, len(x), 1, inner.shape[2]).sum(1)
+            dense = inner.view(len(outer), -1, len(x), 1, inner.shape[2]).sum(1).to(psi.dtype)
             found.append(LayerJacobian(dense.new_ones(len(x), 1, 1), dense, is_dense=True))
             continue
         inputs = by_sample(layer, [calls[number][1] for number in numbers])

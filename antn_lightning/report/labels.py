@@ -66,6 +66,10 @@ def method_label(run: Run) -> str:
         if isinstance(size := plan.get("lattice_network"), dict):
             parts[0] = f"{size.get('n_layers')} layers of {size.get('width')} channels"
             return f"Lattice network ({', '.join(parts)})"
+        if "mean_field" in plan:
+            steps = plan.get("lanczos_steps")
+            after = f" + {steps} Lanczos step" + "s" * (steps != 1) if steps else ""
+            return f"Pair product ({', '.join([str(plan['mean_field']), *parts[1:]])}){after}"
         return f"MPS ({', '.join(parts)})" + " + neural Lanczos step" * bool(plan.get("network"))
     if "start_bond_dim" in run.record:
         bond = f"bond dimension = {run.record['start_bond_dim']}"

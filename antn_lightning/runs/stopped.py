@@ -16,7 +16,7 @@ from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.progress import log
 from antn_lightning.state import State, rebuild
-from antn_lightning.training.budget.planner import Measured, network_wins
+from antn_lightning.training.budget.planner import Measured, winner
 from antn_lightning.wavefunction import Wavefunction
 
 # Someone is waiting, so the samples grow fourfold only until a measurement lasts this long.
@@ -37,7 +37,7 @@ def best_so_far(folder: Path, began: float) -> tuple[dict[str, Any], State] | No
     for file in sorted(folder.glob("checkpoints/last*.ckpt"), key=lambda f: -f.stat().st_mtime):
         checkpoint = read_checkpoint(file)
         measured = Measured.from_dict(checkpoint["antn"]["stages"])
-        if "project" in measured.done or network_wins(measured) or not _is_new(path, began):
+        if "project" in measured.done or winner(measured) != "mps" or not _is_new(path, began):
             state = State(rebuild(checkpoint), hamiltonian.lattice, hamiltonian)
             found.append((_sampled_energy(state, hamiltonian), state, "the last checkpoint"))
             break

@@ -16,7 +16,6 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,7 +28,7 @@ from antn_lightning.physics.stencil import Stencil
 from antn_lightning.progress import tracked
 from antn_lightning.samplers.base import Sampler
 from antn_lightning.samplers.guide import Guide
-from antn_lightning.samplers.streams import Draw
+from antn_lightning.samplers.streams import Draw, seeded_numbers
 
 FEWEST_CANDIDATES, MOST_CANDIDATES = 4, 32
 _SPINS_AT_ONCE = 2**21
@@ -131,7 +130,7 @@ class Guided(Sampler):
 
     def _draw(self, psi: Amplitude, uniform: Tensor, kernel: Tensor) -> Candidates:
         count, m, n = len(uniform), self.n_candidates, psi.n_sites
-        numbers = _numbers(uniform, m * (n + 4)).view(count, m, n + 4)
+        numbers = seeded_numbers(uniform[:, 0], m * (n + 4)).view(count, m, n + 4)
         candidates, log_q = self.guide.sample(numbers[..., :n].flatten(0, 1), kernel)
         log_p = 2 * psi.core.log_psi(candidates).real.double()
         log_w = (log_p - log_q).view(count, m)
@@ -149,10 +148,3 @@ class Guided(Sampler):
         log_weights = 2 * psi.log_psi(y).real - log_density.logsumexp(1)
         log_weights.masked_fill_(p[:, 0].isneginf(), -math.inf)  # no candidate had an amplitude
         return Candidates(y, log_weights, candidates, log_p, log_q)
-
-
-def _numbers(seeds: Tensor, width: int) -> Tensor:
-    """Return a row of numbers in [0, 1) that follows from each row's one number alone."""
-    keys = [[0, int(seed * 2**53)] for seed in seeds[:, 0].tolist()]
-    rows = np.stack([np.random.default_rng(key).random(width) for key in keys])
-    return torch.from_numpy(rows).to(seeds.device)

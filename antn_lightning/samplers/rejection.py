@@ -17,6 +17,7 @@ from antn_lightning.samplers.streams import Draw
 _LEAST_CANDIDATES = 64
 # A projection must keep this share of what it would keep of a random state.
 _LEAST_KEPT = 0.01
+_ROUNDED = 1.001  # times its bound, which a weight may reach by rounding alone
 
 
 class Rejection(Sampler):
@@ -48,8 +49,7 @@ class Rejection(Sampler):
             candidates, weights = self.proposal.reweighted(psi, drawn)
             weights = torch.ones_like(numbers[:, 0]) if weights is None else weights
             total, count = total + float(weights.sum()), count + len(weights)
-            if self.proposal.bound is not None:
-                excess += float((weights - bound).clamp_min(0).sum())
+            excess += float((weights - _ROUNDED * bound).clamp_min(0).sum())
             if count >= 16 * _LEAST_CANDIDATES and total < _LEAST_KEPT / psi.n_images * count:
                 raise _too_few(psi, total / count)
             # A NaN accepts, and the step is then skipped like any that is not finite.

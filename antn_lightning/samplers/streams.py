@@ -134,6 +134,13 @@ def uniforms(key: tuple[int, ...], rows: range, width: int, device: torch.device
     return torch.from_numpy(uniform[rows.start % _BLOCK :][: len(rows)]).to(device)
 
 
+def seeded_numbers(seeds: Tensor, width: int, part: int = 0) -> Tensor:
+    """Return a row of numbers in [0, 1) that follows from each of (batch,) such numbers alone."""
+    keys = [[part, int(seed * 2**53)] for seed in seeds.tolist()]
+    rows = np.stack([np.random.default_rng(key).random(width) for key in keys])
+    return torch.from_numpy(rows).to(seeds.device)
+
+
 def drawn_places(cumulative: Tensor, uniform: Tensor) -> Tensor:
     """Return the place in a list that each of (batch, 1) numbers picks, by its running chances."""
     places = torch.searchsorted(cumulative, uniform[:, 0].contiguous(), right=True)

@@ -158,14 +158,14 @@ def uneven_weights(moments: Moments) -> list[str]:
 
 
 def lost_ground(result: Mapping[str, Any], offset: float) -> list[str]:
-    """Compare a lattice network's energy with those of its trial and of its unprojected self."""
+    """Compare a trained state's energy with those of the trials and of its unprojected self."""
     known = result | result["plan"].get("race", {})
-    for key in ("unprojected_energy", "network_energy"):
+    for key in ("unprojected_energy", "network_energy", "pairs_energy"):
         earlier, error = known.get(key, math.inf), known.get(f"{key}_error", 0.0)
         if _has_risen(result, earlier, error, offset):
             return [
                 f"The energy rose in training, from {with_error(earlier, error)}. Run again in a "
-                "new folder, with another seed_everything or with ansatz.bond_dim = 2047 for DMRG."
+                "new folder, with another seed_everything or with ansatz.prior = mps for DMRG."
             ]
     return []
 

@@ -16,7 +16,7 @@ from lightning.pytorch import Callback
 
 import antn_lightning as antn
 from antn_lightning.cli import main
-from antn_lightning.training.budget import clock, dmrg, race, stages
+from antn_lightning.training.budget import clock, dmrg, network, pairs, planner, race, stages
 from antn_lightning.training.budget.objective import AutoVMC
 
 LADDER = f"{H}={{lattice: {{shape: [2, 4]}}, j2: 0.2}}"
@@ -31,7 +31,7 @@ class Clock(Callback):
         Clock.now += STEP_SECONDS * (module.guide_fit is not None)
 
 
-def auto(folder, *overrides, bond=2):
+def auto(folder, *overrides, bond=2, pair_seconds=np.inf):
     """Run on a pretended slow machine, where the probe reaches only this bond. The planner's
     decisions are the real ones."""
 
@@ -47,7 +47,8 @@ def auto(folder, *overrides, bond=2):
         for name in ("antn_lightning.cli.time", f"{clock.__name__}.time"):
             patch.setattr(name, SimpleNamespace(monotonic=lambda: Clock.now))
         patch.setattr(dmrg, "lowest", lowest)
-        patch.setattr(race, "_sample_seconds", lambda module: 0.06)
+        patch.setattr(network, "sample_seconds", lambda module: 0.06)
+        patch.setattr(pairs, "sample_seconds", lambda module: pair_seconds)
         patch.setattr(race, "SMALL_SITES", 0)
         ticking = f"--trainer.callbacks+={{class_path: {__name__}.Clock}}"
         return fit(folder, *BRIEF, *overrides, ticking, config="conf/auto.yaml")
@@ -138,6 +139,16 @@ def test_other_models_end_near_their_exact_energy(tmp_path, model):
     frustrated = ["--model.ansatz.total_sz=0.5", "--budget=85m"] * ("hz" in model)
     assert auto(tmp_path, f"{H}={model}", *frustrated) == 0
     assert_true_and_near_exact(tmp_path, 0.01)
+
+
+def test_it_can_be_asked_for_and_can_follow_a_lost_race_of_pair_products(tmp_path, monkeypatch):
+    assert auto(tmp_path / "asked", LADDER, "--model.ansatz.prior=none", bond=16) == 0
+    found = result(tmp_path / "asked")
+    assert found["plan"]["prior"] == "none" and "race" not in found["plan"]
+    monkeypatch.setattr(pairs, "_screened", lambda *_: {0: planner.Trial(-5.0, 0.1, 50.0)})
+    assert auto(tmp_path / "raced", LADDER, pair_seconds=0.06) == 0
+    assert_true_and_near_exact(tmp_path / "raced", 0.005)
+    assert result(tmp_path / "raced")["plan"]["race"]["pairs_energy"] == -5
 
 
 def test_a_momentum_that_dmrg_lacks_goes_to_the_network(tmp_path):

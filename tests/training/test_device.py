@@ -9,17 +9,22 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
+from amplitudes.pair_states import MODEL, random_pairs
 from cli.commands import ROOT, Process
 from helpers import guided_state, quiet_trainer, random_state
 
 import antn_lightning as antn
 from antn_lightning.amplitudes.blocked import BlockedMPS
+from antn_lightning.amplitudes.lanczos import Lanczos
 from antn_lightning.amplitudes.projected import Projected
 from antn_lightning.estimators.local_values import local_values
+from antn_lightning.samplers.site_by_site import SiteBySite
 from antn_lightning.samplers.streams import draw
+from antn_lightning.training import walkers
 from antn_lightning.training.budget import stages, symmetry
 from antn_lightning.training.budget.objective import AUTO, AutoVMC
 from antn_lightning.training.starts import likelihood
+from antn_lightning.wavefunction import Wavefunction
 
 ALL = antn.Observables(dimer=True, renyi="half", operators={"y": ["Y0 Y1"]}, lanczos_samples=8)
 ENERGY = antn.Observables(correlations=False)
@@ -86,6 +91,7 @@ GUIDED = {
     "real": {"is_flip_symmetric": True, "modulus": 1},
     "wave": {"is_complex": True, "wave": [0.1] * 25},
 }
+PAIRS = dict.fromkeys(("magnetised", "spiral"))
 
 
 def numbers(value):
@@ -138,6 +144,19 @@ def train_a_lattice_network(name, device, strategy):
     return np.concatenate([batch.values.cpu(), batch.weights.cpu(), [sector.weight, sector.energy]])
 
 
+def train_a_pair_product(name, device, strategy):
+    module = antn.VMC(MODEL, ansatz(), antn.Optimizer("sr"), ENERGY, seed=0)
+    module.use(Wavefunction(random_pairs(name), SiteBySite(MODEL.operator, 2)))
+    trainer = quiet_trainer(strategy=strategy, accelerator="auto", max_steps=1, precision=64)
+    with mock.patch.object(walkers, "_FIRST_SWEEPS", 1):
+        trainer.fit(module, walkers.Walkers(16))
+    psi = module.psi.to(device)
+    plain = psi.along(MODEL.operator).batch((0,), range(3))
+    psi = psi.with_amplitude(Lanczos(psi.base, MODEL.operator, [1, -0.1, 0.01]))
+    batch = psi.along(MODEL.operator).batch((0,), range(2))
+    return np.concatenate([plain.values.cpu(), batch.values.cpu(), batch.weights.log().cpu()])
+
+
 def count_pieces(device, simulation):
     """Return the launches and waits for few samples and for many, and the rows of a piece."""
     psi, found = random_state((1, 25), backbone="none").to(device), []
@@ -169,9 +188,10 @@ def simulate(folder):
     stages._MOST_POOL, symmetry._MOST_SAMPLES = 512, 64
     likelihood._STEPS, likelihood._MOST_CHECKS = 2, 1
     found = {}
-    for name in MODULES | LARGE | GUIDED:
+    for name in MODULES | LARGE | GUIDED | PAIRS:
         work = train if name in MODULES else resume_flips
         work = train_a_lattice_network if name in GUIDED else work
+        work = train_a_pair_product if name in PAIRS else work
         try:
             with contextlib.chdir(folder):
                 expected, before = work(name, "cpu", "auto"), simulation.launches.total()
@@ -190,7 +210,7 @@ def test_everything_gives_the_numbers_of_the_cpu_in_pieces_that_suit_the_device(
     assert process.status() == 0, process.output
     found = pickle.loads((tmp_path / "found").read_bytes())
     assert found["faults"] == 3
-    for name in MODULES | LARGE | GUIDED:
+    for name in MODULES | LARGE | GUIDED | PAIRS:
         assert not isinstance(found[name], str), f"{name}: {found[name]}"
         np.testing.assert_allclose(*found[name], rtol=1e-6, atol=1e-7, err_msg=name)
     (few, many), rows = found["pieces"]

@@ -55,7 +55,7 @@ WON = RECORDED["16x16 Heisenberg torus"][0]
 def test_the_rest_of_a_race_goes_to_what_ends_lower(name):
     measured, rest = RACES[name]
     assert planner.stages(measured) == ["probe", "trial", *rest]
-    of_dmrg, of_network = planner.forecasts(measured)
+    of_dmrg, of_network = planner.forecasts(measured).values()
     assert of_network < measured.trial.energy
     # A trial whose variance puts the ground state above the probe leaves DMRG no gain to forecast.
     assert (of_dmrg < measured.probe.energy) == (name != "open 8x8 J1-J2")

@@ -17,6 +17,7 @@ from antn_lightning.training.data import SampleDataModule, loader
 from antn_lightning.training.objective import Objective
 from antn_lightning.training.trainer import ranks
 
+_BATCH = 2048
 _FEWEST, _MOST_TEST, _MOST_IN_A_PIECE = 64, 200_000, 2**14  # samples
 _FEWEST_FOR_VARIANCE = 8  # They tell a V-score of 0.1 from one of 0.01.
 _SPARE = 1.15  # times the samples that the time should allow, in case they come faster
@@ -31,17 +32,22 @@ class BudgetDataModule(SampleDataModule):
 
     Args:
         batch_size: Samples for one optimiser step. While it has this default, a lattice network
-            chooses its own.
+            or a pair product chooses its own.
         test_size: Fresh samples for the final measurement. By default as many as there is time for.
         val_size: Fresh samples for each validation.
     """
 
     def __init__(
-        self, batch_size: int = 2048, test_size: int | None = None, val_size: int = 256
+        self, batch_size: int = _BATCH, test_size: int | None = None, val_size: int = 256
     ) -> None:
         super().__init__(batch_size, _FEWEST if test_size is None else test_size, val_size)
         self._is_timed = test_size is None  # The measurement then ends with the budget.
         self.test_seconds = math.inf  # after which the measurement ends, however far it is
+
+    @property
+    def own_batch_size(self) -> int | None:
+        """The user's, if it is not the default."""
+        return None if self.batch_size == _BATCH else self.batch_size
 
     def require_room(self, module: Objective) -> None:
         """Every size follows from the time, and takes little memory."""

@@ -9,6 +9,7 @@ from typing import Any
 from lightning.pytorch import Trainer
 
 from antn_lightning.amplitudes.blocked import BlockedMPS
+from antn_lightning.amplitudes.stepped import Stepped
 from antn_lightning.ansatz.settings import Ansatz
 from antn_lightning.ansatz.symmetry import Symmetry
 from antn_lightning.checkpoint import Checkpoint, differences, find_checkpoint, header_of
@@ -23,7 +24,7 @@ from antn_lightning.physics.units import unit_of
 from antn_lightning.samplers.streams import Batch
 from antn_lightning.state import rebuild
 from antn_lightning.training import diagnosis
-from antn_lightning.training.budget import dmrg, endings, planner, race
+from antn_lightning.training.budget import dmrg, endings, planner, race, training
 from antn_lightning.training.budget.clock import Budget
 from antn_lightning.training.budget.data import BudgetDataModule
 from antn_lightning.training.budget.fits import Fits
@@ -41,7 +42,8 @@ from antn_lightning.wavefunction import Wavefunction
 AUTO = Ansatz(
     "lanczos", bond_dim=planner.LARGEST_BOND, order="auto", symmetry=Symmetry("auto", project=True)
 )
-_HONOURED = ("backbone", "bond_dim", "order", "symmetry", "total_sz", "even_parity", "odd_parity")
+_SECTOR = "total_sz", "even_parity", "odd_parity"
+_HONOURED = "prior", "backbone", "bond_dim", "order", "symmetry", *_SECTOR
 _LONGER = "Give a longer budget, which continues this run."
 _WAYS_OUT = {  # by what has ended DMRG
     "cap": "The bond ended DMRG: raise ansatz.bond_dim, in a new folder.",
@@ -55,8 +57,8 @@ class AutoVMC(VMC):
     Args:
         budget: The time of the whole command, such as 90s, 20m, 2h or 01:30:00.
         hamiltonian: The model.
-        ansatz: What to fix by hand: the largest bond_dim, the order, the symmetry, the sector, the
-            network's width, or backbone none for no network.
+        ansatz: What to fix by hand: the prior, the largest bond_dim, the order, the symmetry, the
+            sector, the network's width, or backbone none for no network.
         optimizer: How the network's weights move.
         observables: What the final measurement adds to the energy, on top of the budget.
         seed: Fixes the weights and all samples. By default that of seed_everything.
@@ -82,7 +84,7 @@ class AutoVMC(VMC):
         hamiltonian = as_hamiltonian(hamiltonian)
         self.budget = Budget(budget, len(hamiltonian.operator.terms), ansatz.backbone != "none")
         self.measured, self._given_optimizer = planner.Measured(), optimizer
-        sector = {name: getattr(ansatz, name) for name in ("total_sz", "even_parity", "odd_parity")}
+        sector = {name: getattr(ansatz, name) for name in _SECTOR}
         plain = Ansatz("none", bond_dim=1, **sector)
         super().__init__(hamiltonian, plain, optimizer, observables, None, seed, lr_scheduler)
         self.ansatz = dataclasses.replace(ansatz, total_sz=self.ansatz.total_sz, start="dmrg")
@@ -92,6 +94,7 @@ class AutoVMC(VMC):
         if orthogonal_to is not None:
             self.lower = open_lower_states(orthogonal_to, self.hamiltonian, None)
             self.name = "auto_excited"
+        self._rivals = race.rivals(self)
 
     @classmethod
     def names(cls) -> tuple[str, ...]:
@@ -134,15 +137,18 @@ class AutoVMC(VMC):
             *sites_and_sector(self),
             f"then project (symmetry.group {ansatz.symmetry.group}), "
             f"{'train a network if it gains, ' * (ansatz.backbone != 'none')}and measure",
-            *["on a wide lattice, a lattice network takes DMRG's place if it wins a short race"]
-            * race.allows_race(self),
+            *(
+                f"{race.NAMES[prior]} takes DMRG's place"
+                + " if it wins a short race" * (ansatz.prior == "auto")
+                for prior in self._rivals
+            ),
         ]
 
     def use(self, psi: Wavefunction) -> None:
-        """A lattice network, which alone has a guide, takes the natural gradient."""
+        """A lattice network and a pair product take the natural gradient."""
         super().use(psi)
-        given = self._given_optimizer
-        self.optimizer_settings = settings = race.optimizer_for(given) if self.guide_fit else given
+        given, is_mps = self._given_optimizer, isinstance(psi.core, BlockedMPS)
+        self.optimizer_settings = settings = given if is_mps else training.optimizer_for(given)
         self.update, self.rates.warmup_steps = Update(settings.clip), settings.warmup_steps
 
     def configure_optimizers(self) -> Any:
@@ -174,7 +180,8 @@ class AutoVMC(VMC):
         found["energy_method"] = "sampling" if is_sampled else "contraction"
         weights = {*psi.base.parameters(), *psi.core.state_dict(keep_vars=True).values()}
         found["n_parameters"] = sum(weight.numel() for weight in weights)
-        if planner.network_wins(self.measured):
+        plan["prior"] = planner.winner(self.measured)
+        if plan["prior"] != "mps":
             plan["optimizer_steps"] = self.steps + plan.pop("unlogged_steps", 0)
         else:
             plan["network"] = psi.without_step() is not psi
@@ -195,7 +202,7 @@ class AutoVMC(VMC):
         if self.contracted_energy is None:
             found += diagnosis.few_samples(self.moments)
         way_out = _WAYS_OUT.get(result["plan"].get("dmrg_ended_by"), _LONGER)
-        if planner.network_wins(self.measured):
+        if planner.winner(self.measured) != "mps":
             way_out, fast_fall = _LONGER, diagnosis.FAST_FALL * abs(result["energy"] - offset)
             found += diagnosis.lost_ground(result, offset) + diagnosis.uneven_weights(self.moments)
             found += self.history.warnings(self.steps, "energy", fast_fall, way_out)
@@ -205,8 +212,8 @@ class AutoVMC(VMC):
         if self.runner.last_phase in diagnosis.OBSERVABLE_PHASES:
             return super().memory_advice()
         stage = planner.stages(self.measured)[len(self.measured.done)]
-        if self.guide_fit is not None and stage != "dmrg":
-            return "Set a smaller data.batch_size, or ansatz.bond_dim = 2047 in a new folder."
+        if stage not in ("probe", "dmrg") and not isinstance(self.psi.core, BlockedMPS):
+            return "Set a smaller data.batch_size, or ansatz.prior = mps in a new folder."
         return "The MPS needs too much: set a smaller ansatz.bond_dim, in a new folder."
 
     @classmethod
@@ -226,11 +233,11 @@ class AutoVMC(VMC):
         return super().saved_problem(header) | {"budget": header["budget"]["text"]}
 
     def can_continue(self, checkpoint: Checkpoint) -> bool:
-        """A longer budget trains a lattice network further. Otherwise it goes on with DMRG, and
-        the projection and the step of the earlier state are of no use."""
+        """A longer budget trains a lattice network or a pair product further. Otherwise it goes on
+        with DMRG, and the projection and the step of the earlier state are of no use."""
         header = checkpoint["antn"]
-        is_network = planner.network_wins(planner.Measured.from_dict(header["stages"]))
-        return is_network or self.budget.seconds <= header["budget"]["seconds"]
+        is_trained = planner.winner(planner.Measured.from_dict(header["stages"])) != "mps"
+        return is_trained or self.budget.seconds <= header["budget"]["seconds"]
 
     def is_trained(self, checkpoint: Checkpoint, max_steps: int) -> bool:
         """The budget may have ended the training early, or left it out."""
@@ -258,10 +265,10 @@ class AutoVMC(VMC):
                 f"the checkpoint does not fit: {'; '.join(changed)}. Drop that override."
             )
         self._take_progress(header)
-        psi, wants_mps = rebuild(checkpoint), self.ansatz.backbone == "none"
-        if wants_mps and planner.network_wins(self.measured):
+        psi, is_bare = rebuild(checkpoint), self.ansatz.backbone == "none"
+        if is_bare and planner.winner(self.measured) == "none":
             raise InputError("this state is a lattice network, with no MPS. Drop backbone = none.")
-        self.use(psi.without_step() if wants_mps else psi)
+        self.use(psi.without_step() if is_bare else psi)
         self.steps, self.elapsed = header["steps"], header["elapsed"]
         self.start.load_state_dict(header["start"])
         self.start.summary.setdefault("plan", {})
@@ -276,9 +283,11 @@ class AutoVMC(VMC):
         self.on_load_checkpoint(checkpoint)
         self.load_state_dict(checkpoint["state_dict"])
         done = self.measured.done
-        if "train" in done and self.budget.seconds > checkpoint["antn"]["budget"]["seconds"]:
-            del done[done.index("train") :]
-        if self.psi.without_step() is not self.psi:
+        if self.budget.seconds > checkpoint["antn"]["budget"]["seconds"]:
+            for stage in {"train", "free"} & set(done):
+                del done[done.index(stage) :]
+                self.measured.began = self.budget.spent
+        if isinstance(self.psi.base, Stepped):
             has_steps_left = not 0 <= max_steps <= checkpoint["global_step"]
             done[done.index("project") + 1 :] = [] if has_steps_left else ["step"]
 

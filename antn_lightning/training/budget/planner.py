@@ -1,7 +1,7 @@
 """Which stages a budget runs and what each may spend, as plain functions of measured numbers."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from antn_lightning.samplers.pairs import PICKS
 
 LARGEST_BOND, MOST_ELEMENTS = 2048, 16
-# Shares of the budget, where a lattice network is tried. The measurement gets what training leaves.
+# Shares of the budget, where there is a race. The measurement gets what training leaves.
 PROBE_SHARE, TRIAL_SHARE, TRAINING_SHARE, _SURVEY_SHARE = 0.04, 0.05, 0.87, 0.015
 _SYMMETRY_SHARE, POOL_SHARE = 0.1, 0.25  # of the time that DMRG leaves
 # The samples that the measurement must afford for a useful error bar: before the step, and after.
@@ -24,6 +24,12 @@ PROJECT_AT, _PROJECTED_STEPS = 0.35, 200
 SIZES = {0: (16, 2), 200_000: (16, 3), 1_000_000: (24, 3), 3_000_000: (32, 3), 2e7: (48, 4)}
 _LEAST_NETWORK_SAMPLES = 50_000
 _LEAST_BATCH, MOST_BATCH, _WANTED_STEPS = 128, 2048, 5000
+# Where a pair product is ahead of DMRG, only a network that would get this many has a chance.
+_LEAST_SAMPLES_AGAINST_PAIRS = 1_000_000
+
+PAIRS_SHARE, _LEAST_PAIR_SAMPLES = 0.12, 20_000  # of the budget, for its race; and in the budget
+# Of the time left to each: a pair product's training, and the fit of its Lanczos steps.
+PAIRS_TRAINING_SHARE, FITTING_SHARE = 0.35, 0.15
 _LEAST_FALL = 2e-5  # of the energy, for DMRG's last doubling of the bond: below it, DMRG has won
 
 
@@ -39,7 +45,7 @@ class Probe(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """The energy of a lattice network at the end of its trial."""
+    """The energy of a lattice network or a pair product at the end of its trial."""
 
     energy: float
     error: float
@@ -52,34 +58,49 @@ class Measured:
 
     Attributes:
         done: The stages that have ended.
-        began: The time spent when the present stage began.
+        began, first_step: The time spent and the steps taken when the present stage began.
+        prior: The user's choice, or auto.
         dmrg_seconds: DMRG's share of the budget, when the race was run.
         mean_energy, site_strength: The Hamiltonian's constant and its unit.
-        network_samples: What the budget would buy of the smallest lattice network, or 0 if the
-            model or the settings rule one out.
+        network_samples, pair_samples: What the budget would buy of the smallest lattice network
+            and of a pair product, or 0 if the model or the settings rule it out.
         wants_momentum: Whether the user has chosen one.
         probe_seconds: The part of the budget that went to the probe.
-        has_network: Whether the probe has made a lattice network.
-        needs_network: Whether the MPS lacks the chosen momentum, so that there is no trial.
+        n_down: The charge of the probe's state.
+        has_pairs, has_network: Whether the probe has left each a chance.
+        design: That of the lattice network.
+        needs_network: Whether the user has asked for one, or for a momentum that the MPS lacks.
+        pairs, mean_field: The best trial of a pair product, and the place of its start.
         trial: None until it has ended, and if the network did not train.
         energy: The exact energy of the MPS, with any penalty for parity checks.
         may_step: Whether the settings allow a Lanczos step.
         seconds_left: When the last projection began.
         lacks_projection: Whether time was too short to find or to afford any.
         sample_seconds, pair_seconds: The time of a sample on one rank, before the step and after.
+        draw_seconds, step_seconds: For a pair product, that of drawing a sample, and that of its
+            energy after 0, 1 and 2 plain Lanczos steps.
+        n_steps: How many of those it takes.
     """
 
     done: list[str] = field(default_factory=list)
     began: float = 0.0
+    first_step: int = 0
+    prior: str = "auto"
     dmrg_seconds: float = 0.0
     mean_energy: float = 0.0
     site_strength: float = 1.0
     n_ranks: int = 1
     network_samples: float = 0.0
+    pair_samples: float = 0.0
     wants_momentum: bool = False
     probe: Probe | None = None
     probe_seconds: float = 0.0
+    n_down: int = 0
+    has_pairs: bool = False
+    pairs: Trial | None = None
+    mean_field: int = 0
     has_network: bool = False
+    design: dict[str, Any] | None = None
     needs_network: bool = False
     batch_size: int = 0
     trial: Trial | None = None
@@ -90,21 +111,31 @@ class Measured:
     lacks_projection: bool = False
     sample_seconds: float = 1.0
     pair_seconds: float | None = None
+    draw_seconds: float = 0.0
+    step_seconds: list[float] = field(default_factory=list)
+    n_steps: int = 0
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Measured":
         """Undo `dataclasses.asdict`, after JSON."""
-        tuples: dict[str, Any] = {"probe": Probe, "trial": Trial}
+        tuples: dict[str, Any] = {"probe": Probe, "trial": Trial, "pairs": Trial}
         return cls(**values | {k: kind(*values[k]) for k, kind in tuples.items() if values.get(k)})
 
 
 def stages(m: Measured) -> list[str]:
     """Return all stages of the run. Those after the next one may change with what it measures."""
     races = m.network_samples > (0 if m.wants_momentum else _LEAST_NETWORK_SAMPLES)
-    race = ["probe"] * races + ["trial"] * (m.has_network and not m.needs_network)
-    if network_wins(m):
-        return [*race, "train", "project", "train", "project", "measure"]
-    return [*race, "dmrg", "project", *["step"] * (not why_no_step(m)), "measure"]
+    races |= m.pair_samples > _LEAST_PAIR_SAMPLES or m.prior in ("pairs", "none")
+    has_trial = m.has_network and not m.needs_network
+    if winner(replace(m, trial=None)) == "pairs":
+        has_trial &= m.network_samples > _LEAST_SAMPLES_AGAINST_PAIRS
+    race = ["probe"] * races + ["mean fields"] * m.has_pairs + ["trial"] * has_trial
+    rest = {
+        "mps": ["dmrg", "project", *["step"] * (not why_no_step(m))],
+        "pairs": ["free", "project", *["lanczos"] * (not why_no_step(m))],
+        "none": ["train", "project", "train", "project"],
+    }
+    return [*race, *rest[winner(m)], "measure"]
 
 
 def dmrg_has_won(m: Measured) -> bool:
@@ -112,16 +143,34 @@ def dmrg_has_won(m: Measured) -> bool:
     assert m.probe is not None
     probe, size = m.probe, abs(m.probe.energy - m.mean_energy)
     is_spent = probe.converged or 0 < probe.last_fall < _LEAST_FALL * size
-    is_far_on = probe.seconds > m.dmrg_seconds / 2
-    return is_spent or is_far_on or m.network_samples <= _LEAST_NETWORK_SAMPLES
+    return is_spent or probe.seconds > m.dmrg_seconds / 2
 
 
-def network_wins(m: Measured) -> bool:
-    """A trial must end two errors below the probe, and have the lower forecast."""
-    if m.probe is None or m.trial is None:
-        return m.needs_network
-    of_dmrg, of_network = forecasts(m)
-    return m.trial.energy + 2 * m.trial.error < m.probe.energy and of_network < of_dmrg
+def tries_pairs(m: Measured) -> bool:
+    return m.prior == "pairs" or m.pair_samples > _LEAST_PAIR_SAMPLES and not dmrg_has_won(m)
+
+
+def tries_network(m: Measured) -> bool:
+    return m.prior == "none" or m.network_samples > _LEAST_NETWORK_SAMPLES and not dmrg_has_won(m)
+
+
+def winner(m: Measured) -> str:
+    """Return the prior with the lowest forecast: mps, pairs, or none for the lattice network.
+
+    A network's trial must also end two errors below the probe.
+    """
+    if m.needs_network or m.prior == "pairs" and m.has_pairs:
+        return "none" if m.needs_network else "pairs"
+    found = forecasts(m)
+    if m.trial and m.probe and not m.trial.energy + 2 * m.trial.error < m.probe.energy:
+        del found["none"]
+    return min(found, key=found.__getitem__, default="mps")
+
+
+def pairs_may_win(m: Measured) -> bool:
+    """Tell from its best untrained start whether a pair product's trial is worth the time."""
+    found = forecasts(m, _LEFT_BY_A_TRIAL)
+    return m.prior == "pairs" or found.get("pairs", math.inf) < found.get("mps", math.inf)
 
 
 # The rules of thumb of `forecasts`, from races on square, triangular and Ising lattices.
@@ -132,24 +181,79 @@ _LATE_SLOWDOWN = 5  # The cost of a doubling grows from the last one's factor to
 # The projection and the step remove this share of DMRG's excess, but no more than this many site
 # strengths, since their gain does not grow with the lattice.
 _STEP_SHARE, _MOST_STEP_GAIN = 0.8, 0.1
+# Of a pair product's excess: what training may leave of its start's, and leaves of its trial's.
+_LEFT_BY_A_TRIAL, _LEFT_BY_FREEING = 0.5, 0.9
+# A plain Lanczos step gains this share of what it would if all excitations had one energy. A second
+# adds this share of the first's gain, and leaves an error of this many spreads over the root of the
+# number of samples. These hold on the square and kagome lattices.
+_FIRST_STEP, _SECOND_STEP, _STEPPED_NOISE = 0.8, 0.25, 1.0
+_MOST_BY_STEPS = 0.92  # of the excess: what both steps remove on a small lattice
+_PROJECTION_GAIN = 0.06  # that is left after the steps, as a share of the first one's
+_LEAST_LANCZOS_SAMPLES = 300
 
 
-def forecasts(m: Measured) -> tuple[float, float]:
-    """Return the energies that the whole budget is expected to buy: of DMRG, and of the network.
+def ground_below(m: Measured, trial: Trial) -> float:
+    """A state's excess energy is about its variance over the energy of a local excitation."""
+    return trial.energy - trial.variance / (_EXCITATION * m.site_strength)
 
-    A state's excess energy is about its variance over the energy of a local excitation, which
-    places the ground state. Each doubling of the bond removes the same share of it as the last.
+
+def step_gain(m: Measured, variance: float) -> float:
+    """Return what one plain Lanczos step is expected to gain."""
+    half = _EXCITATION * m.site_strength / 2
+    return _FIRST_STEP * (math.sqrt(variance + half**2) - half)
+
+
+def forecasts(m: Measured, left_of_pairs: float = _LEFT_BY_FREEING) -> dict[str, float]:
+    """Return the energy that the whole budget is expected to buy, for each prior that has run.
+
+    The trial with the least variance places the ground state. Each doubling of DMRG's bond removes
+    the same share of its excess as the last.
     """
-    probe, trial = m.probe, m.trial
-    assert probe is not None and trial is not None
-    ground = min(trial.energy - trial.variance / (_EXCITATION * m.site_strength), probe.energy)
+    trials = [trial for trial in (m.pairs, m.trial) if trial and math.isfinite(trial.energy)]
+    if (probe := m.probe) is None or not trials:
+        return {}
+    ground = min(ground_below(m, min(trials, key=lambda trial: trial.variance)), probe.energy)
     excess = probe.energy - ground
     left = float(np.clip(excess / (excess + probe.last_fall or 1), *_LEFT_BY_DOUBLING))
     slowdown = math.sqrt(_LATE_SLOWDOWN * probe.last_slowdown)
     by_time = math.log(max(m.dmrg_seconds / probe.seconds, 1), slowdown)
     excess *= left ** min(by_time, math.log2(LARGEST_BOND / probe.bond))
-    excess -= min(_STEP_SHARE * excess, _MOST_STEP_GAIN * m.site_strength)
-    return ground + excess, ground + _LEFT_BY_TRAINING * (trial.energy - ground)
+    found = {"mps": ground + excess - min(_STEP_SHARE * excess, _MOST_STEP_GAIN * m.site_strength)}
+    if m.pairs in trials:
+        excess = left_of_pairs * (m.pairs.energy - ground)
+        gain = (1 + _SECOND_STEP) * step_gain(m, left_of_pairs * m.pairs.variance)
+        found["pairs"] = ground + excess - min(gain, _MOST_BY_STEPS * excess)
+    if m.trial in trials:
+        found["none"] = ground + _LEFT_BY_TRAINING * (m.trial.energy - ground)
+    return found
+
+
+def lanczos_steps(m: Measured) -> int:
+    """Return the most plain steps that can be measured. The second must gain three errors."""
+    assert m.pairs is not None
+    gain = _SECOND_STEP * step_gain(m, m.pairs.variance)
+    if _lanczos_samples(m, 2) > _LEAST_LANCZOS_SAMPLES and 3 * _lanczos_error(m, 2) < gain:
+        return 2
+    return int(_lanczos_samples(m, 1) > _LEAST_LANCZOS_SAMPLES)
+
+
+def most_pair_images(m: Measured) -> int:
+    """Return the largest group whose gain is still worth three errors of the measurement."""
+    assert m.pairs is not None
+    gain = _PROJECTION_GAIN * step_gain(m, m.pairs.variance)
+    worth = (gain / max(3 * _lanczos_error(m, m.n_steps), 1e-300)) ** 2
+    affordable = _lanczos_samples(m, m.n_steps) / _LEAST_SAMPLES
+    return max(int(min(worth, affordable, MOST_ELEMENTS)), 1)
+
+
+def _lanczos_samples(m: Measured, n_steps: int) -> float:
+    seconds = (1 - FITTING_SHARE) * m.seconds_left * m.n_ranks
+    return seconds / (m.draw_seconds + m.step_seconds[n_steps])
+
+
+def _lanczos_error(m: Measured, n_steps: int) -> float:
+    assert m.pairs is not None
+    return _STEPPED_NOISE * math.sqrt(m.pairs.variance / _lanczos_samples(m, n_steps))
 
 
 def network_size(m: Measured) -> tuple[int, int, float, int]:
@@ -171,16 +275,19 @@ class Allowance(NamedTuple):
     seconds: float
     n_samples: int
     is_for_mps: bool = False
+    largest: int = MOST_ELEMENTS
 
     def most_elements(self, sample_seconds: float) -> int:
         """Return the largest group, given the time of an unprojected sample."""
-        most = min(self.seconds / sample_seconds / self.n_samples, MOST_ELEMENTS)
+        most = min(self.seconds / sample_seconds / self.n_samples, self.largest)
         return int(math.sqrt(most * MOST_ELEMENTS) if self.is_for_mps else most)
 
 
 def allowance(m: Measured, budget: float) -> Allowance:
     """Return what the next projection may cost: in the training left, or in the measurement."""
-    if not network_wins(m):
+    if winner(m) == "pairs":
+        return Allowance(_SURVEY_SHARE * budget, math.inf, 1, largest=most_pair_images(m))
+    if winner(m) == "mps":
         choosing = _SYMMETRY_SHARE * m.seconds_left
         return Allowance(choosing, _measuring_seconds(m), _LEAST_SAMPLES, is_for_mps=True)
     choosing, measuring = _SURVEY_SHARE * budget, (1 - TRAINING_SHARE) * budget
@@ -192,8 +299,10 @@ def allowance(m: Measured, budget: float) -> Allowance:
 
 def why_no_step(m: Measured) -> str | None:
     """Return what rules out the Lanczos step, if anything does."""
-    if network_wins(m):
-        return "only an MPS takes one"
+    if winner(m) == "none":
+        return "a lattice network takes none"
+    if winner(m) == "pairs":
+        return None if m.n_steps else "the time is too short to fit and to measure it"
     if not m.may_step:
         return "ansatz.backbone is none, or trainer.max_steps is 0"
     if m.is_exact:

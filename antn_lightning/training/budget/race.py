@@ -1,73 +1,60 @@
-"""The stages of a lattice network: a short race against DMRG, and its training if it wins."""
+"""The start of a race: who may run against DMRG, and the small DMRG that they must beat."""
 
-import dataclasses
-import math
 import time
 from contextlib import suppress
-from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import torch
-from lightning.pytorch import Callback, Trainer
-
 from antn_lightning.amplitudes.base import SMALL_SITES
-from antn_lightning.amplitudes.lattice_network import Design, LatticeNetwork
-from antn_lightning.amplitudes.memory import work_bytes
-from antn_lightning.errors import InputError, RunError
-from antn_lightning.estimators.local_values import local_values
+from antn_lightning.errors import InputError
 from antn_lightning.formats.records import read_json
-from antn_lightning.limits import machine_memory
 from antn_lightning.mps.dmrg import DMRGResult
 from antn_lightning.physics.cache import key_digest
+from antn_lightning.physics.exchange import is_exchange
 from antn_lightning.progress import log
-from antn_lightning.samplers.guided import FEWEST_CANDIDATES
-from antn_lightning.training.budget import design, dmrg, endings, planner
+from antn_lightning.training.budget import design, dmrg, network, pairs, planner
 from antn_lightning.training.budget.data import BudgetDataModule
-from antn_lightning.training.budget.fits import Deadline, Fits
-from antn_lightning.training.budget.planner import Probe, Trial
-from antn_lightning.training.data import SampleDataModule
+from antn_lightning.training.budget.fits import Fits
+from antn_lightning.training.budget.planner import Probe
 from antn_lightning.training.identity import primitives
-from antn_lightning.training.optimizers.settings import Optimizer
 from antn_lightning.training.trainer import ranks
 from antn_lightning.uncertainty import with_error
 
 if TYPE_CHECKING:
     from antn_lightning.training.budget.objective import AutoVMC
 
-# For energies in units of the site strength. At twice this rate, the Ising model's fastest modes
-# no longer settle. A tenth of the shift ends higher.
-_OPTIMIZER = Optimizer("sr", lr=0.225, warmup_steps=4, clip=5.0, shift=1e-2)
-_RATES = (0.4, 1), (1, 0.1)  # shares of the training's time, and the rate's factor there
-# conf/auto.yaml's, which are meant for the Lanczos step's 300 steps and not for these thousands.
-_STEP_HALVINGS = [180, 230, 260, 285]
-# A trial needs the first to leave its random start, and shows nothing new after the second.
-_LEAST_TRIAL_STEPS, _MOST_TRIAL_STEPS = 24, 200
-_MEASURED_FROM, _MEASURING_RATE = 0.8, 0.5  # The trial's last steps give its energy.
-_TIMED_SECONDS = 0.2  # long enough for the fixed cost of a call not to count
-_BYTES_PER_PAIR = 2000  # of sites, which the guide's tables take, with room to spare
+NAMES = {"mps": "DMRG", "pairs": "a pair product", "none": "a lattice network"}
 
 
-def allows_race(module: "AutoVMC") -> bool:
-    """Tell whether the model suits a lattice network, and nothing set by hand asks for an MPS."""
-    ansatz = module.ansatz
-    return (
-        ansatz.backbone != "none"
-        and ansatz.bond_dim >= planner.LARGEST_BOND
-        and ansatz.symmetry.group in ("auto", "none", "translation")
-        and not ansatz.symmetry.has_flip
-        and not module.space.local_checks
-        and module.lattice.geometry != "graph"
-        and module.lower is None
-        and (module.lattice.n_sites > SMALL_SITES or bool(_momentum(module)))
-    )
+def obstacle(module: "AutoVMC", prior: str) -> str | None:
+    """Return what rules out a pair product, or with the prior none a lattice network."""
+    ansatz, symmetry = module.ansatz, module.ansatz.symmetry
+    groups = ("auto", "none", *["translation"] * (prior == "none"))
+    checks = module.space.checks if prior == "pairs" else module.space.local_checks
+    found = {
+        "backbone = none": ansatz.backbone == "none",
+        "a bond_dim": ansatz.bond_dim < planner.LARGEST_BOND,
+        f"symmetry.group = {symmetry.group}": symmetry.group not in groups,
+        "a symmetry.spin_flip": symmetry.has_flip,
+        "orthogonal_to": module.lower is not None,
+        "parity checks": bool(checks),
+        "a graph without a lattice": prior == "none" and module.lattice.geometry == "graph",
+        "terms other than real XXZ bonds and fields along z": prior == "pairs"
+        and not is_exchange(module.operator),
+    }
+    return next((reason for reason, holds in found.items() if holds), None)
 
 
-def optimizer_for(settings: Optimizer) -> Optimizer:
-    """Return a lattice network's optimiser, scaled as the user has scaled the default one."""
-    warmup = settings.warmup_steps or _OPTIMIZER.warmup_steps
-    lr = _OPTIMIZER.lr * settings.lr / Optimizer.lr
-    return dataclasses.replace(_OPTIMIZER, lr=lr, warmup_steps=warmup)
+def rivals(module: "AutoVMC") -> list[str]:
+    """Return the priors that may take DMRG's place. One that the user has set must be possible."""
+    if (prior := module.ansatz.prior) == "auto":
+        is_large = module.lattice.n_sites > SMALL_SITES or bool(_momentum(module))
+        return [p for p in ("pairs", "none") if is_large and not obstacle(module, p)]
+    if prior != "mps" and (reason := obstacle(module, prior)):
+        raise InputError(
+            f"ansatz.prior = {prior} asks for {NAMES[prior]}, which cannot have {reason}. Set the "
+            "prior to auto or mps."
+        )
+    return [prior] * (prior != "mps")
 
 
 def enter(fits: Fits) -> None:
@@ -75,123 +62,60 @@ def enter(fits: Fits) -> None:
     module, m = fits.module, fits.module.measured
     m.dmrg_seconds, m.n_ranks = module.budget.dmrg_seconds, ranks.count()
     m.mean_energy, m.site_strength = module.operator.trace_mean, module.operator.site_strength
-    m.wants_momentum = bool(_momentum(module))
+    m.wants_momentum, m.prior = bool(_momentum(module)), module.ansatz.prior
     if lost := ranks.on_first_rank(lambda: _lost_under_format_2(module)):
         module.start.summary["plan"] = {"race": lost}
-    elif allows_race(module) and fits.max_steps != 0:
-        each = ranks.on_first_rank(lambda: _sample_seconds(module))
-        m.network_samples = module.budget.seconds * m.n_ranks / each
+        return
+    allowed = rivals(module) if fits.max_steps or m.prior != "auto" else []
+    seconds = module.budget.seconds * m.n_ranks
+    if "pairs" in allowed:
+        m.pair_samples = seconds / ranks.on_first_rank(lambda: pairs.sample_seconds(module))
+    if "none" in allowed:
+        m.network_samples = seconds / ranks.on_first_rank(lambda: network.sample_seconds(module))
+    if m.prior in ("pairs", "none") and not m.pair_samples + m.network_samples:
+        raise InputError(
+            f"{NAMES[m.prior]} on {module.lattice.n_sites:,} sites does not fit in the memory. Set "
+            "ansatz.prior to auto."
+        )
 
 
 def probe(fits: Fits, data: BudgetDataModule) -> None:
-    """Run a little DMRG. Unless that settles it, make a network in its sector, with its signs."""
+    """Run a little DMRG. Unless that settles it, its rivals take their sector from it."""
     module, m, began = fits.module, fits.module.measured, time.monotonic()
     seconds = planner.PROBE_SHARE * module.budget.seconds
-    log.info(f"{seconds:.0f} s of DMRG first, to choose between it and a lattice network")
+    log.info(f"{seconds:.0f} s of DMRG first, to find the sector and an energy to beat")
     found = ranks.on_first_rank(lambda: dmrg.lowest(module, seconds))
     m.probe = Probe(*(getattr(found, name) for name in Probe._fields))
-    m.probe_seconds = time.monotonic() - began
-    width, depth, samples, m.batch_size = planner.network_size(m)
-    psi, network = design.state_of(found.mps, module.psi), None
-    if m.wants_momentum or not planner.dmrg_has_won(m):
-        arguments = module.hamiltonian, psi, width, depth, _momentum(module)
-        network, m.needs_network = ranks.on_first_rank(lambda: design.design_for(*arguments))
-    if network is not None and (m.needs_network or not planner.dmrg_has_won(m)):
-        m.has_network, m.sample_seconds = True, module.budget.seconds * m.n_ranks / samples
-        psi = design.network_state(module.hamiltonian, network, module.seed, psi)
-        if data.batch_size != BudgetDataModule().batch_size:
-            m.batch_size = data.batch_size
-        module.start.summary = _summary(module, found, network)
-    module.use(psi)
+    m.probe_seconds, m.n_down = time.monotonic() - began, int(found.mps.charge)
+    module.use(design.state_of(found.mps, module.psi))
+    m.has_pairs = planner.tries_pairs(m) and 0 < m.n_down < module.lattice.n_sites
+    if m.network_samples and (m.wants_momentum or planner.tries_network(m)):
+        arguments = module.hamiltonian, module.psi, *planner.network_size(m)[:2], _momentum(module)
+        chosen, lacks_momentum = ranks.on_first_rank(lambda: design.design_for(*arguments))
+        m.needs_network = chosen is not None and (lacks_momentum or m.prior == "none")
+        m.has_network = m.needs_network or chosen is not None and planner.tries_network(m)
+        m.design = primitives(chosen)
+    if m.has_pairs or m.has_network:
+        log.info(f"DMRG has {with_error(found.energy)} at bond {found.bond}")
+        module.start.summary = _summary(module, found)
+    elif m.prior != "auto":
+        log.warning(f"{NAMES[m.prior]} cannot hold a state of this sector, so DMRG goes on.")
 
 
-def trial(fits: Fits, data: BudgetDataModule) -> None:
-    """Train for a moment, and see whether the network is ahead."""
-    module, m = fits.module, fits.module.measured
-    assert m.probe is not None
-
-    def progress() -> float:
-        by_time = (module.budget.spent - m.began) / (planner.TRIAL_SHARE * module.budget.seconds)
-        done = np.clip(by_time, module.steps / _MOST_TRIAL_STEPS, module.steps / _LEAST_TRIAL_STEPS)
-        return done if ending.steps else min(done, 0.99)
-
-    ending = _TrialEnd(progress, lambda done: _MEASURING_RATE if done > _MEASURED_FROM else 1)
-    record: dict[str, Any] = {"dmrg_energy": m.probe.energy}
-    try:
-        cause = _fit(fits, data, ending)
-        cause = "cap" if module.steps >= _MOST_TRIAL_STEPS else cause
-        endings.ended(record, "trial", cause, f"{module.steps} steps")
-    except RunError:
-        if not module.update.has_failed:
-            raise
-        fits.to_device()
-    if module.update.has_failed or not ending.steps:
-        log.info("the lattice network does not train on this model. The rest goes to DMRG.")
-    else:
-        energy, error, variance = zip(*ending.steps, strict=True)
-        m.trial = Trial(fmean(energy), math.hypot(*error) / len(error), fmean(variance))
-        record["dmrg_forecast"], record["network_forecast"] = planner.forecasts(m)
-        record |= {"network_energy": m.trial.energy, "network_energy_error": m.trial.error}
-        log.info(
-            f"DMRG has {with_error(m.probe.energy)} at bond {m.probe.bond}, and the network "
-            f"{with_error(*m.trial[:2])} after {module.steps} steps. The rest goes to "
-            f"{'the network' if planner.network_wins(m) else 'DMRG'}."
-        )
-    module.start.summary["plan"]["race"] = record | {"network_wins": planner.network_wins(m)}
+def announce(module: "AutoVMC") -> None:
+    """Once the last trial has ended, say who has won, and keep the forecasts."""
+    m, winner = module.measured, planner.winner(module.measured)
+    names = {"mps": "dmrg", "pairs": "pairs", "none": "network"}
+    record = {f"{names[prior]}_forecast": energy for prior, energy in planner.forecasts(m).items()}
+    module.start.summary["plan"]["race"] |= record | {"network_wins": winner == "none"}
+    log.info(f"the rest goes to {NAMES[winner]}")
 
 
-def train(fits: Fits, data: BudgetDataModule) -> None:
-    """Train up to the next projection, at a rate that falls to a tenth."""
-    module, budget = fits.module, fits.module.budget
-    end = 1.0 if "train" in module.measured.done else planner.PROJECT_AT
-
-    def progress() -> float:
-        return (1 - budget.left / budget.seconds) / planner.TRAINING_SHARE / end
-
-    cause = _fit(fits, data, Deadline(progress, lambda done: float(np.interp(done * end, *_RATES))))
-    if end == 1:
-        endings.ended(module.start.summary["plan"], "training", cause, f"{module.steps} steps")
-        # The guide follows no more, and the measurement needs even weights.
-        sampler: Any = module.psi.sampler
-        sampler.n_candidates = max(sampler.n_candidates, 2 * FEWEST_CANDIDATES)
-
-
-class _TrialEnd(Deadline):
-    """Keeps the energy, its error and the variance of each of the trial's last steps."""
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.steps: list[list[float]] = []
-
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *found: Any) -> None:
-        if self.fraction_done > _MEASURED_FROM:
-            self.steps.append([found[0][name] for name in ("energy", "energy_error", "variance")])
-        super().on_train_batch_end(trainer, pl_module)
-
-
-def _fit(fits: Fits, data: BudgetDataModule, deadline: Deadline) -> endings.Ending:
-    def is_of_the_step(callback: Callback) -> bool:
-        return getattr(callback, "steps", None) == _STEP_HALVINGS
-
-    samples = SampleDataModule(fits.module.measured.batch_size, val_size=data.val_size)
-    return fits.fit(samples, deadline, -1 if fits.max_steps else 0, is_of_the_step)
-
-
-def _summary(module: "AutoVMC", found: DMRGResult, network: Design) -> dict[str, Any]:
-    m = module.measured
-    plan = dmrg.described(found) | {
-        "lattice_network": {"width": network.width, "n_layers": network.depth},
-        "batch_size": m.batch_size,
-        "group_size": 1,
-        "sector": [],
-        "sample_seconds": m.sample_seconds,
-    }
-    log.info(
-        f"a lattice network of {network.depth} layers of {network.width} channels, with "
-        f"{plan['charge']}, on {m.batch_size} samples a step"
-    )
+def _summary(module: "AutoVMC", found: DMRGResult) -> dict[str, Any]:
+    m, plan = module.measured, dmrg.described(found) | {"group_size": 1, "sector": []}
     summary = ranks.on_first_rank(module.start_finder().references) | {"plan": plan}
-    summary |= {} if m.needs_network else {"start_energy": found.energy}
+    plan |= {} if m.needs_network else {"race": {"dmrg_energy": found.energy}}
+    summary |= {} if m.needs_network or m.prior != "auto" else {"start_energy": found.energy}
     return primitives(summary | {"warnings": dmrg.sector_warnings(found, " in a new folder")})
 
 
@@ -206,23 +130,3 @@ def _lost_under_format_2(module: "AutoVMC") -> dict[str, Any] | None:
     with suppress(OSError, InputError):
         return read_json(module.dmrg_path.with_name("race.json")).get(key_digest(key))
     return None
-
-
-def _sample_seconds(module: "AutoVMC") -> float:
-    """Time the smallest network's local energies, if it fits. A GPU needs many for its pace."""
-    n, device = module.lattice.n_sites, module.device
-    memory = machine_memory() / 2 if device.type == "cpu" else work_bytes(device)
-    if memory < _BYTES_PER_PAIR * n**2:
-        return math.inf
-    smallest = Design(*planner.SIZES[0], 0, 1, [0.0] * n, False, False)
-    psi = LatticeNetwork(module.lattice, smallest).to(device, module.psi.dtype)
-    rng, rows, fastest = np.random.default_rng(0), 2, math.inf
-    while True:
-        x = torch.from_numpy(rng.integers(2, size=(rows, n))).to(device)
-        began = time.monotonic()
-        local_values(psi, module.operator, x).cpu()
-        seconds = time.monotonic() - began
-        fastest = min(fastest, seconds / rows)
-        if rows >= planner.MOST_BATCH or rows > 2 and seconds > _TIMED_SECONDS:
-            return fastest
-        rows *= 4

@@ -14,7 +14,17 @@ from antn_lightning.estimators.statistics import Estimate
 from antn_lightning.progress import log, portion, shown, tracked
 from antn_lightning.samplers.pairs import Pairs
 from antn_lightning.samplers.streams import Stream, share
-from antn_lightning.training.budget import dmrg, endings, levels, planner, race, symmetry
+from antn_lightning.training.budget import (
+    dmrg,
+    endings,
+    lanczos,
+    levels,
+    network,
+    pairs,
+    planner,
+    race,
+    symmetry,
+)
 from antn_lightning.training.budget.data import BudgetDataModule, after
 from antn_lightning.training.budget.fits import Deadline, Fits
 from antn_lightning.training.pool import Pool
@@ -28,6 +38,7 @@ _STEP_SHARE = 0.5  # of the time that the pool leaves: the most that the step's 
 # An MPS whose projection is undecided gets a second look, of this many times the first's length.
 # Without one it needs no time for measuring.
 _SECOND_LOOK = 2.5
+_TRIALS = "mean fields", "trial"
 
 
 def run_stages(fits: Fits, data: BudgetDataModule) -> None:
@@ -43,6 +54,9 @@ def run_stages(fits: Fits, data: BudgetDataModule) -> None:
         STAGES[name](fits, data)
         measured.done.append(name)
         measured.began = module.elapsed = module.budget.spent
+        measured.first_step = module.steps
+        if name in _TRIALS and planner.stages(measured)[len(measured.done)] not in _TRIALS:
+            race.announce(module)
         if name != "train":  # Its fit has saved it, and resuming there brings the optimiser back.
             fits.tell("after_stage", is_changed=True)
 
@@ -50,7 +64,7 @@ def run_stages(fits: Fits, data: BudgetDataModule) -> None:
 def project(fits: Fits, data: BudgetDataModule) -> None:
     """Project on the symmetries that are measured to lower the energy, as far as time allows."""
     module, measured, psi = fits.module, fits.module.measured, fits.module.psi
-    is_network = planner.network_wins(measured)
+    is_trained = planner.winner(measured) != "mps"
     measured.seconds_left, measured.n_ranks = module.budget.left_to_plan, ranks.count()
     allowance = planner.allowance(measured, module.budget.seconds)
     chosen, energy, ending, agreed = ranks.on_first_rank(lambda: _choose(module, allowance))
@@ -65,9 +79,9 @@ def project(fits: Fits, data: BudgetDataModule) -> None:
         "kept": chosen.weight,
         "sample_seconds": measured.sample_seconds,
     }
-    if is_network and psi.n_images == 1 < chosen.n_elements:
+    if is_trained and psi.n_images == 1 < chosen.n_elements:
         summary |= {"unprojected_energy": energy.mean, "unprojected_energy_error": energy.error}
-    summary |= {"sector": labels} if labels and not is_network else {}
+    summary |= {"sector": labels} if labels and not is_trained else {}
     if labels:
         group = f"{chosen.n_elements} symmetries, sector {chosen}"
         endings.ended(plan, "projection", ending, f"{group}, keeping {chosen.weight:.1%}")
@@ -91,7 +105,7 @@ def _choose(
     with shown("choosing the symmetry", seconds), portion(0, 0):  # Only the clock moves its bar.
         state = psi.unprojected(), module.operator, measured.energy
         images = symmetry.timed_images(*state, key, allowance, is_needed)
-        if not planner.network_wins(measured):  # which has its momentum by construction
+        if planner.winner(measured) == "mps":  # A network has its momentum by construction.
             given = dmrg.sector_by_hand(module, images)
         chosen = given = symmetry.remeasured(images, given)
         if is_free:
@@ -157,15 +171,18 @@ def _timed_pairs(fits: Fits, data: BudgetDataModule) -> Pairs:
             if parts and is_late():
                 break
             parts.append(module.runner.run(module.psi, partial(draw, rows)))
-    pairs = Pairs.joined(parts).map(ranks.gather_rows)
-    module.measured.pair_seconds = (time.monotonic() - began) / len(pairs) * ranks.count()
-    return pairs
+    pool = Pairs.joined(parts).map(ranks.gather_rows)
+    module.measured.pair_seconds = (time.monotonic() - began) / len(pool) * ranks.count()
+    return pool
 
 
 STAGES: dict[str, Callable[[Fits, BudgetDataModule], None]] = {
     "probe": race.probe,
-    "trial": race.trial,
-    "train": race.train,
+    "mean fields": pairs.race,
+    "free": pairs.free,
+    "lanczos": lanczos.fit_steps,
+    "trial": network.trial,
+    "train": network.train,
     "dmrg": dmrg.sweep,
     "project": project,
     "step": step,

@@ -1,0 +1,184 @@
+"""All ratios of a pair product's amplitudes near some configurations, as minors of one matrix.
+
+With M the rows of the orbitals that a configuration occupies, and V the other rows, W = V M^-1.
+Exchanging an up spin with a down one empties two rows and fills two, so the determinant changes by
+a 2 x 2 minor of W, and by a 2k x 2k minor after k exchanges.
+
+On a CPU, the kernels of `pair_kernels.py` stand in for `_walk` and `_powers`.
+"""
+
+import importlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from antn_lightning.physics.exchange import Exchange
+
+# Next to a node, W grows as one over the distance, and a minor's error as the square of that.
+_LARGEST_ENTRY = 1e5
+
+
+def kernels_for(device: torch.device) -> Any:
+    """Return the compiled kernels, or None where they cannot run."""
+    if device.type != "cpu":
+        return None
+    kernels = importlib.import_module("antn_lightning.amplitudes.pair_kernels")
+    return None if kernels.numba.config.DISABLE_JIT else kernels
+
+
+def occupation(x: Tensor, is_paired: bool) -> Tensor:
+    """Return which of its 2 N rows each configuration occupies, (batch, 2 N) bool."""
+    return torch.stack([x == 0, x == 0 if is_paired else x != 0], -1).flatten(-2)
+
+
+@dataclass
+class Minors:
+    """The matrix of each of some configurations, and what their Jastrow factor needs.
+
+    Attributes:
+        w: W, (batch, empty rows, occupied rows).
+        z: The spins, +1 for up, (batch, sites) int8.
+        slots: If the state is paired, the first of a site's two columns of W, or of its two rows
+            if its spin is down. Otherwise a site has the row and the column of its own index.
+        pull: exp(-2 v z), (batch, sites), for the Jastrow factor exp(z v z / 2).
+        bind: exp(4 v). An exchange multiplies that factor by pull[u] / pull[d] / bind[u, d].
+    """
+
+    w: Tensor
+    z: Tensor
+    slots: Tensor
+    pull: Tensor
+    is_paired: bool
+    bind: Tensor
+
+    @classmethod
+    def of(cls, w: Tensor, x: Tensor, is_paired: bool, jastrow: Tensor) -> "Minors":
+        z = (1 - 2 * x).to(torch.int8)
+        slots = 2 * torch.where(z > 0, (z > 0).cumsum(1), (z < 0).cumsum(1)) - 2
+        pull = (-2 * z.double() @ jastrow).exp()
+        return cls(w.contiguous(), z, slots, pull, is_paired, (4 * jastrow).exp())
+
+    @property
+    def is_accurate(self) -> Tensor:
+        """Whether each configuration is far enough from a node, (batch,)."""
+        parts = (torch.view_as_real(self.w) if self.w.is_complex() else self.w).flatten(1)
+        return parts.amax(1).maximum(-parts.amin(1)) < _LARGEST_ENTRY
+
+    def ratios(self, row: Tensor, ups: Tensor, downs: Tensor) -> Tensor:
+        """Return psi(y) / psi(x[row]), where y has these (rows, k) up and down spins flipped."""
+        at, (rows, columns) = row[:, None], self._places(row[:, None], ups, downs)
+        minors = _det(
+            self.w[at[..., None], rows.flatten(1)[..., None], columns.flatten(1)[:, None]]
+        )
+        factor = (self.pull[at, ups] / self.pull[at, downs]).prod(1)
+        within = (
+            self.bind[s[..., None], s[:, None]].flatten(1).prod(1).sqrt() for s in (ups, downs)
+        )
+        across = self.bind[ups[..., None], downs[:, None]].flatten(1).prod(1)
+        return minors * (factor * next(within) * next(within) / across)
+
+    def walk(self, sites: Tensor, uniform: Tensor) -> Tensor:
+        """Try to exchange each of (batch, moves, 2) sites in turn. Return the configurations."""
+        if kernels := kernels_for(self.w.device):
+            self._run(kernels, kernels.walk, (sites, uniform))
+        else:
+            self._walk(sites, uniform)
+        return (self.z < 0).to(torch.int8)
+
+    def powers(self, model: Exchange, count: int) -> Tensor | None:
+        """Return the sum of |hop| (|ratio|^2 - 1) over the bonds of unlike spins, and then
+        H^k psi / psi for k = 1 to count: (count + 1, batch). None if count is too high."""
+        kernels = kernels_for(self.w.device)
+        if count > (3 if kernels else 2):
+            return None
+        if not kernels:
+            return self._powers(model, count)
+        sites, neighbours = ((model.hop != 0) | (model.zz != 0)).nonzero()
+        starts = np.searchsorted(sites, np.arange(len(model.hop) + 1))
+        out = self.w.new_empty(len(self.w), count + 1)
+        self._run(kernels, kernels.powers, (out,), (*model, starts, neighbours.copy()))
+        return out.T
+
+    def _run(self, kernels: Any, kernel: Any, more: tuple[Tensor, ...], *shared: Any) -> None:
+        rows = tuple(t.contiguous().numpy() for t in (self.w, self.z, self.slots, self.pull, *more))
+        threads = torch.get_num_threads()
+        kernels.in_threads(kernel, threads, rows, self.is_paired, self.bind.numpy(), *shared)
+
+    def _places(self, at: Tensor, u: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the two rows and the two columns of exchanges, each with a last axis of 2."""
+        if not self.is_paired:
+            return (torch.stack([u, d], -1),) * 2
+        # Like spins, which a caller then ignores, may point past the end.
+        rows, columns = (
+            self.slots[at, site].clamp_max(size - 2)[..., None] + torch.arange(2, device=u.device)
+            for site, size in zip((d, u), self.w.shape[1:], strict=True)
+        )
+        return rows, columns
+
+    def _walk(self, sites: Tensor, uniform: Tensor) -> None:
+        w, every = self.w, torch.arange(len(self.w), device=self.w.device)
+        for (i, j), number in zip(sites.permute(1, 2, 0), uniform.T, strict=True):
+            is_up = self.z[every, i] > 0
+            u, d = i.where(is_up, j), j.where(is_up, i)
+            is_taken = self.ratios(every, u[:, None], d[:, None]).abs().square() > number
+            n = (is_taken & (self.z[every, i] != self.z[every, j])).nonzero()[:, 0]
+            u, d = u[n], d[n]
+            at, (rows, columns) = n[:, None], self._places(n, u, d)
+            inverse = torch.linalg.inv_ex(w[at[..., None], rows[..., None], columns[:, None]])[0]
+            new = (-inverse @ w[at, rows]).scatter(2, columns[:, None].expand(-1, 2, -1), inverse)
+            old, w[at, :, columns] = w[at, :, columns], 0
+            w[n] += old.mT @ new
+            w[at, rows] = new
+            self.pull[n] *= self.bind[u] / self.bind[d]
+            for array in (self.z, self.slots):
+                array[n, u], array[n, d] = array[n, d], array[n, u]
+
+    def _powers(self, model: Exchange, count: int) -> Tensor:
+        w, z, at = self.w, self.z.double(), torch.arange(len(self.w), device=self.w.device)[:, None]
+        fields, zz, hop, (i, j) = (
+            torch.from_numpy(array).to(w.device) for array in (*model[1:], model.bonds)
+        )
+        local = fields + z @ zz
+        diagonal = model.constant + (z * (local + fields)).sum(1) / 2
+        u, d = i.where(z[:, i] > 0, j), j.where(z[:, i] > 0, i)
+        elements = hop[i, j] * (z[:, i] != z[:, j])
+        ratios = self.ratios(at.expand_as(u).flatten(), u.view(-1, 1), d.view(-1, 1)).view_as(u)
+        terms = elements * ratios
+        spread = (elements.abs() * (ratios.abs().square() - 1)).sum(1)
+        if count == 1:
+            return torch.stack([spread.to(w.dtype), diagonal + terms.sum(1)])
+        after = 2 * (diagonal[:, None] - local[at, u] + local[at, d] - 2 * zz[u, d])
+        second = diagonal**2 + (after * terms + elements**2).sum(1)
+        # Two exchanges that share a site leave a single one, of any up spin with any down spin.
+        unlike = (z[..., None] > 0) & (z[:, None] < 0)
+        row, ups, downs = unlike.nonzero().T
+        paths = ((hop * unlike) @ hop + hop @ (hop * unlike))[row, ups, downs]
+        second = second.index_add(0, row, paths * self.ratios(row, ups[:, None], downs[:, None]))
+        factors = elements * self.pull[at, u] / self.pull[at, d] / self.bind[u, d]
+        towards = self.bind[u] / self.bind[d]  # (batch, bonds, sites)
+        crossed = towards.take_along_dim(u[:, None], 2) / towards.take_along_dim(d[:, None], 2)
+        pairs = factors[..., None] * factors[:, None] * crossed * self._pairs_of_moves(at, u, d)
+        return torch.stack(
+            [spread.to(w.dtype), diagonal + terms.sum(1), second + pairs.sum((1, 2))]
+        )
+
+    def _pairs_of_moves(self, at: Tensor, u: Tensor, d: Tensor) -> Tensor:
+        """Return the 4 x 4 minor of each pair of (batch, bonds) exchanges, by its blocks."""
+        rows, columns = self._places(at, u, d)
+        blocks = self.w[
+            at[..., None, None, None], rows[:, :, None, :, None], columns[:, None, :, None]
+        ]
+        own, minors = blocks.diagonal(dim1=1, dim2=2).permute(0, 3, 1, 2), _det(blocks)
+        adjugate = own.flip(2, 3).mT * own.new_tensor([[1, -1], [-1, 1]])
+        reduced = torch.einsum("naij,nabjk->nabik", adjugate, blocks)
+        trace = (reduced * reduced.permute(0, 2, 1, 4, 3)).sum((3, 4))
+        return _det(own)[..., None] * _det(own)[:, None] + minors * minors.mT - trace
+
+
+def _det(matrices: Tensor) -> Tensor:
+    if matrices.shape[-1] != 2:
+        return torch.linalg.det(matrices)
+    return matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] * matrices[..., 1, 0]

@@ -1,0 +1,211 @@
+"""A Gutzwiller-projected mean-field state of fermions, times a Jastrow factor.
+
+    psi(x) = exp(z v z / 2) det Phi[the rows that x occupies]
+
+Site i has rows 2i and 2i + 1 of the orbitals Phi. In a paired state they stand for an up fermion
+and the hole of a down one, and an up spin occupies both: that is the BCS state det F[up, down].
+Otherwise they stand for up and down, and the orbitals mix them, as order in the plane needs.
+
+Phi = (1 + A) Phi_0 reaches every such state from a mean-field start. A is trained. It commutes with
+some translations, each followed by the gauge transformation that restores the start.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from antn_lightning.amplitudes.base import Amplitude, Powers
+from antn_lightning.amplitudes.blur import BLUR
+from antn_lightning.amplitudes.memory import work_bytes
+from antn_lightning.amplitudes.minors import Minors, kernels_for, occupation
+from antn_lightning.amplitudes.parts import Context
+from antn_lightning.physics.exchange import as_exchange
+from antn_lightning.physics.operator import Operator
+from antn_lightning.physics.space import Space
+
+_CPU_BYTES = 2**24  # of matrices at once, which then stay in the last cache
+_COPIES = 16  # of its largest array, that a pass on another device holds
+
+
+class Tables(NamedTuple):
+    """All that fixes a pair product but its weights. A complex number is a last axis of 2.
+
+    Attributes:
+        start: Phi_0, (2 N, fermions, 1 or 2).
+        moves: The translations as permutations of the rows, (T, 2 N).
+        gauges: The phase that each gives each row, (T, 2 N, 1 or 2).
+        entries: The row and the column of one entry of A for each of its weights, (2, weights).
+        classes: The weight of v that each pair of sites has, (N, N) and symmetric.
+    """
+
+    start: Tensor
+    moves: Tensor
+    gauges: Tensor
+    entries: Tensor
+    classes: Tensor
+
+
+class PairProduct(Amplitude):
+    """It is zero outside one total Sz, and works in double precision whatever its weights have."""
+
+    kind = "pair_product"
+    start: Tensor
+    moves: Tensor
+    gauges: Tensor
+    entries: Tensor
+    classes: Tensor
+
+    def __init__(self, tables: Tables, n_classes: int, n_down: int, is_paired: bool) -> None:
+        super().__init__()
+        for name, table in tables._asdict().items():
+            self.register_buffer(name, table)
+        self.n_sites, self.n_down, self.is_paired = len(self.classes), n_down, is_paired
+        self.is_real = self.start.shape[2] == 1
+        self.change = nn.Parameter(self.start.new_zeros(self.entries.shape[1], self.start.shape[2]))
+        self.jastrow = nn.Parameter(self.start.new_zeros(n_classes))
+
+    def settings(self) -> dict[str, Any]:
+        shapes = [list(getattr(self, name).shape) for name in Tables._fields]
+        sector = {"n_down": self.n_down, "is_paired": self.is_paired}
+        return {"shapes": shapes, "n_classes": len(self.jastrow)} | sector
+
+    @classmethod
+    def from_settings(cls, context: Context, /, **settings: Any) -> "PairProduct":
+        shapes = settings.pop("shapes")
+        empty = (torch.zeros(s, dtype=None if len(s) == 3 else torch.long) for s in shapes)
+        return cls(Tables(*empty), **settings)
+
+    @property
+    def space(self) -> Space:
+        return Space(self.n_sites, total_sz=self.n_sites / 2 - self.n_down)
+
+    def orbitals(self) -> Tensor:
+        """Return Phi, (2 N, fermions)."""
+        start, (rows, columns, phases) = _number(self.start), self._places()
+        values = phases * _number(self.change)
+        return (
+            start
+            + start.new_zeros(len(start), len(start)).index_put((rows, columns), values) @ start
+        )
+
+    def couplings(self) -> Tensor:
+        """Return v, (N, N), which is 0 on the diagonal."""
+        return self.jastrow.double()[self.classes].fill_diagonal_(0)
+
+    def forward(self, x: Tensor) -> Tensor:
+        orbitals, v = self.orbitals(), self.couplings()
+        logs = [torch.linalg.slogdet(orbitals[self._rows(part)[1]]) for part in self._pieces(x)]
+        sign, size = map(torch.cat, zip(*logs, strict=True))
+        return self._log_psi(x, sign, size, v)
+
+    @torch.no_grad()
+    def minors(self, x: Tensor, entries: int = 0) -> Iterator[tuple[slice, Tensor, Minors]]:
+        """Yield pieces of x, each with its log psi. The caller needs this many numbers a row."""
+        orbitals, v, first = self.orbitals(), self.couplings(), 0
+        for part in self._pieces(x, entries):
+            empty, occupied = self._rows(part)
+            factors, pivots, _ = torch.linalg.lu_factor_ex(orbitals[occupied].mT)
+            w = torch.linalg.lu_solve(factors, pivots, orbitals[empty].mT).mT
+            diagonal = factors.diagonal(dim1=1, dim2=2)
+            swaps = (pivots != 1 + torch.arange(pivots.shape[1], device=x.device)).sum(1)
+            sign = diagonal.sgn().prod(1) * (1 - 2 * (swaps % 2))
+            log_psi = self._log_psi(part, sign, diagonal.abs().log().sum(1), v)
+            w[log_psi.real.isneginf()] = torch.nan
+            yield slice(first, first + len(part)), log_psi, Minors.of(w, part, self.is_paired, v)
+            first += len(part)
+
+    @torch.no_grad()
+    def log_psi_near(self, x: Tensor, parent: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        of_x = x.new_empty(len(x), dtype=torch.complex128)
+        of_y, change = of_x.new_full((len(y),), torch.nan), y - x[parent]
+        n_ups, n_downs = (change > 0).sum(1), (change < 0).sum(1)
+        for rows, of_x[rows], minors in self.minors(x):
+            own = ((parent >= rows.start) & (parent < rows.stop) & (n_ups == n_downs)).nonzero()[
+                :, 0
+            ]
+            own = own[minors.is_accurate[parent[own] - rows.start]]
+            for k in n_ups[own].unique().tolist():
+                at = own[n_ups[own] == k]
+                ups, downs = ((change[at] == s).nonzero()[:, 1].view(len(at), k) for s in (1, -1))
+                ratios = minors.ratios(parent[at] - rows.start, ups, downs)
+                of_y[at] = of_x[parent[at]] + torch.complex(ratios.abs().log(), ratios.angle())
+        of_y[y.sum(1) != self.n_down] = -torch.inf
+        if len(hard := of_y.real.isnan().nonzero()[:, 0]):
+            of_y[hard] = self.log_psi(y[hard])
+        return of_x, of_y
+
+    @torch.no_grad()
+    def fast_powers(self, operator: Operator, x: Tensor, count: int) -> Powers | None:
+        if (model := as_exchange(operator)) is None:
+            return None
+        found, is_dense = [], count > 1 and kernels_for(x.device) is None
+        for _, log_psi, minors in self.minors(x, is_dense * 4 * model.bonds.shape[1] ** 2):
+            if (values := minors.powers(model, count)) is None:
+                return None
+            blurred = 1 + 2 * BLUR / abs(model.hop).sum() * values[0].real
+            values = torch.cat([torch.ones_like(values[:1]), values[1:]]) / blurred.sqrt()
+            values = values.masked_fill(~minors.is_accurate, torch.nan) * (1j * log_psi.imag).exp()
+            found.append(Powers(values, 2 * log_psi.real + blurred.log()))
+        return Powers.joined(found)
+
+    @torch.no_grad()
+    def derivatives(self, x: Tensor, parameters: Sequence[Tensor]) -> Sequence[Tensor]:
+        return [self._by_change(x) if p is self.change else self._by_jastrow(x) for p in parameters]
+
+    def rows_in(self, n_bytes: float | None = None) -> int:
+        each = 16 * (4 * self.n_sites**2 + self.change.numel())
+        return max(1, int(n_bytes or work_bytes(self.device)) // each)
+
+    def _by_change(self, x: Tensor) -> Tensor:
+        """d log psi / d A[a, b] is (Phi_0 M^-1)[b, a] if row a is occupied, and otherwise 0.
+
+        A gradient needs no more precision than the weights have.
+        """
+        dtype = self.dtype if self.is_real else self.dtype.to_complex()
+        orbitals, start = self.orbitals().to(dtype), _number(self.start).to(dtype)
+        (rows, columns, phases), found = self._places(), []
+        for part in self._pieces(x):
+            occupied = self._rows(part)[1]
+            green = torch.linalg.inv_ex(orbitals[occupied].mT)[0] @ start.T
+            # An empty row reads a row of zeros at the end.
+            slots = occupied.new_full((len(part), len(start)), occupied.shape[1])
+            slots.scatter_(1, occupied, torch.arange(green.shape[1]).to(slots).expand_as(occupied))
+            places = slots[:, rows.flatten()] * len(start) + columns.flatten()
+            entries = nn.functional.pad(green, (0, 0, 0, 1)).flatten(1).gather(1, places)
+            found.append((entries.view(-1, *rows.shape) * phases.to(dtype)).sum(1))
+        by_real = torch.cat(found).nan_to_num(0, 0, 0).to(torch.complex128)[..., None]
+        return by_real if self.is_real else torch.cat([by_real, 1j * by_real], 2)
+
+    def _by_jastrow(self, x: Tensor) -> Tensor:
+        i, j = torch.triu_indices(self.n_sites, self.n_sites, 1, device=x.device)
+        found = self.jastrow.new_zeros(len(self.jastrow), len(x))
+        z = (1 - 2 * x).T.to(found)
+        return found.index_add_(0, self.classes[i, j], z[i] * z[j]).T.to(torch.complex128)
+
+    def _places(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the rows, columns and phases of the entries of A, each (T, weights)."""
+        (a, b), gauges = self.entries, _number(self.gauges)
+        return self.moves[:, a], self.moves[:, b], gauges[:, a] * gauges[:, b].conj()
+
+    def _rows(self, x: Tensor) -> tuple[Tensor, ...]:
+        """Return the empty rows and the occupied ones, ascending."""
+        order = occupation(x, self.is_paired).to(torch.int8).argsort(dim=1, stable=True)
+        return order.tensor_split([order.shape[1] - self.start.shape[1]], 1)
+
+    def _log_psi(self, x: Tensor, sign: Tensor, size: Tensor, v: Tensor) -> Tensor:
+        z = (1 - 2 * x).double()
+        size = (size + (z @ v * z).sum(1) / 2).masked_fill(x.sum(1) != self.n_down, -torch.inf)
+        return torch.complex(size, sign.angle())
+
+    def _pieces(self, x: Tensor, entries: int = 0) -> Sequence[Tensor]:
+        room = _CPU_BYTES if x.device.type == "cpu" else work_bytes(x.device) // _COPIES
+        each = 8 * self.start.shape[2] * max(2 * self.n_sites**2, entries)
+        return x.split(max(torch.get_num_threads(), room // each))
+
+
+def _number(parts: Tensor) -> Tensor:
+    """Return the real or complex double-precision numbers whose parts are on the last axis."""
+    parts = parts.double()
+    return parts[..., 0] if parts.shape[-1] == 1 else torch.view_as_complex(parts.contiguous())

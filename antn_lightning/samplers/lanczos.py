@@ -1,0 +1,41 @@
+"""The energy of a state after plain Lanczos steps, from one more power of H than it holds."""
+
+import torch
+
+from antn_lightning.amplitudes.lanczos import Lanczos
+from antn_lightning.progress import portion
+from antn_lightning.samplers.streams import Batch, Draw, Source
+
+_LEAST_SIZE = (
+    1e-20  # of phi against its envelope: a node counts as this, and so adds to the variance
+)
+
+
+class LanczosSource(Source):
+    """Draws batches that carry the local energies of phi, less the Hamiltonian's constant.
+
+    `source` follows the envelope of phi.
+    """
+
+    has_values = True
+
+    def __init__(self, phi: Lanczos, source: Source) -> None:
+        self.phi, self.source = phi, source
+
+    @property
+    def device(self) -> torch.device:
+        return self.phi.device
+
+    def batch(self, key: tuple[int, ...], rows: range) -> Batch:
+        with portion(0, 0):
+            return weighed(self.phi, self.source.samples(key, rows))
+
+
+def weighed(phi: Lanczos, drawn: Draw) -> Batch:
+    """Return samples of the envelope of phi with their weights and local energies."""
+    values = phi.powers_of_base(drawn.x, phi.n_steps + 1).values
+    own, applied = phi.combined(values), phi.combined(values[1:])
+    own = own.masked_fill(own.abs() < _LEAST_SIZE, _LEAST_SIZE)
+    energies = phi.unit * applied / own + phi.energy - phi.hamiltonian.trace_mean
+    weights = own.abs().square() * (1 if drawn.weights is None else drawn.weights)
+    return Batch(drawn.x, weights, torch.ones_like(weights), energies)

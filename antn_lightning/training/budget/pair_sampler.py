@@ -1,0 +1,141 @@
+"""How a trained pair product is sampled, and how many Lanczos steps it can afford."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
+
+from torch import Tensor
+
+from antn_lightning.amplitudes.pair_product import PairProduct
+from antn_lightning.amplitudes.powers import powers
+from antn_lightning.progress import log, shown
+from antn_lightning.samplers.site_by_site import SiteBySite, candidates
+from antn_lightning.samplers.streams import Stream, uniforms
+from antn_lightning.training.budget import planner
+from antn_lightning.training.trainer import ranks
+from antn_lightning.wavefunction import Wavefunction
+
+if TYPE_CHECKING:
+    from antn_lightning.training.budget.objective import AutoVMC
+
+_SURVEY_SHARE = 0.01  # of the budget, for each of the draws and the chains
+_FEWEST, _MOST = 128, 4096  # draws or chains
+_LEAST_EFFECTIVE = 30  # draws, without which their effective share is itself a guess
+_WORTH_BEING_EXACT = 3  # times the cost of chains
+_MOST_CANDIDATES = 32
+_FIRST_SWEEPS, _MOST_SWEEPS = 4, 64
+_SIGMAS, _MOST_MEMORY = 3, 0.3  # of the drift of log |psi|, and its correlation, over half a chain
+_TIMED_ROWS = 32
+
+
+class Survey(NamedTuple):
+    """The effective share of single draws, and the seconds of one and of a whole chain."""
+
+    share: float
+    n_effective: float
+    log_norm: float
+    draw_seconds: float
+    n_sweeps: int
+    has_converged: bool
+    chain_seconds: float
+
+
+def choose(module: "AutoVMC") -> None:
+    """Give the module's state its sampler, and the planner the cost of each number of steps."""
+    m, psi, plan = module.measured, cast(PairProduct, module.psi.core), module.start.summary["plan"]
+
+    def measure() -> tuple[Survey, list[float]]:
+        with shown("choosing the sampler"):
+            key, seconds = (module.seed, Stream.START, 1), _SURVEY_SHARE * module.budget.seconds
+            found, x = survey(psi, SiteBySite(module.operator).to(psi.device), key, seconds)
+            return found, _step_seconds(module, x[:_TIMED_ROWS])
+
+    found, m.step_seconds = ranks.on_first_rank(measure)
+    m.seconds_left, m.draw_seconds = module.budget.left_to_plan, found.chain_seconds
+    m.n_steps = planner.lanczos_steps(m)
+    seconds = m.step_seconds[m.n_steps] * planner.most_pair_images(m)
+    n_candidates, n_sweeps = sampler_for(found, seconds)
+    m.draw_seconds = found.chain_seconds if n_sweeps else n_candidates * found.draw_seconds
+    sampler = SiteBySite(module.operator, n_candidates, n_sweeps)
+    sampler.log_norm.fill_(found.log_norm)
+    module.use(Wavefunction(psi, sampler.to(psi.device, psi.dtype)))
+    plan |= {"sampler": "independent chains" if n_sweeps else "exact draws"}
+    plan |= {"effective_share": found.share} | sampler.settings()
+    log.info(f"samples: {plan['sampler']}; {found.share:.1%} of single draws would count")
+    if n_sweeps and not found.has_converged:
+        module.start.summary["warnings"].append(
+            f"The Markov chains have not converged in {found.n_sweeps} sweeps, so the energy may "
+            "be biased. Do not use it: set ansatz.prior to mps, in a new folder."
+        )
+
+
+def sampler_for(found: Survey, sample_seconds: float) -> tuple[int, int]:
+    """Return the candidates and the sweeps, given the time that a sample takes once it is drawn.
+
+    M candidates leave 1 + excess / M samples for each that counts. At least half must count.
+    """
+    excess = 1 / found.share - 1
+    best = math.sqrt(excess * sample_seconds / found.draw_seconds)
+    count = max(math.ceil(excess), min(round(best), _MOST_CANDIDATES), 1)
+    exact = (count * found.draw_seconds + sample_seconds) * (1 + excess / count)
+    is_affordable = exact < _WORTH_BEING_EXACT * (found.chain_seconds + sample_seconds)
+    is_even = found.n_effective > _LEAST_EFFECTIVE and count <= _MOST_CANDIDATES
+    is_exact = is_even and (is_affordable or not found.has_converged)
+    return (count, 0) if is_exact else (1, found.n_sweeps)
+
+
+def survey(
+    psi: PairProduct, sampler: SiteBySite, key: tuple[int, ...], seconds: float
+) -> tuple[Survey, Tensor]:
+    """Draw for this long, and double the length of chains until they forget where they were.
+
+    A chain that is measured is twice as long as the first that passes. The samples come too.
+    """
+
+    def draw(count: int) -> tuple[Tensor, Tensor]:
+        return candidates(psi, uniforms(key, range(count), psi.n_sites, psi.device))
+
+    (x, log_weights), each = _timed(lambda: draw(_FEWEST))
+    if (count := min(int(seconds / each), _MOST)) > _FEWEST:
+        (x, log_weights), each = _timed(lambda: draw(count))
+    n_effective = float(1 / log_weights.softmax(0).square().sum())
+    log_norm = float(log_weights.logsumexp(0)) - math.log(len(x))
+    share, x = n_effective / len(x), x[: max(len(x) // 4, _FEWEST)]
+
+    def walk(n_sweeps: int, part: int) -> Tensor:
+        seeds = uniforms((*key, n_sweeps, part), range(len(x)), 1, psi.device)[:, 0]
+        return sampler.walk(psi, x, seeds, n_sweeps)
+
+    length, has_converged, x = _FIRST_SWEEPS, False, walk(_FIRST_SWEEPS, 0)
+    while not has_converged and length <= _MOST_SWEEPS:
+        before = psi.log_psi(x).real
+        x, half = _timed(lambda: walk(length, 1))  # noqa: B023
+        has_converged, length = forgets(before, psi.log_psi(x).real), 2 * length
+    return Survey(share, n_effective, log_norm, each, 2 * length, has_converged, each + 4 * half), x
+
+
+def forgets(before: Tensor, after: Tensor) -> bool:
+    """Tell from a value of each chain, at two times, that they neither drift nor remember."""
+    change = after - before
+    is_level = change.mean().abs() <= _SIGMAS * change.std() / math.sqrt(len(change))
+    return bool(is_level and change.var() >= (1 - _MOST_MEMORY) * (before.var() + after.var()))
+
+
+def _step_seconds(module: "AutoVMC", x: Tensor) -> list[float]:
+    """Return the time of a sample's energy after no step, one and two.
+
+    The last is a forecast, since one sample may be too slow: half a one-step energy for each
+    neighbour, whose matrix comes from an update.
+    """
+    psi, operator = module.psi.core, module.operator
+    times = [_timed(lambda k=k: (powers(psi, operator, x, k).density.cpu(), x))[1] for k in (1, 2)]  # type: ignore[misc]
+    return [*times, times[1] * len(operator.flips) / 4]
+
+
+def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    """Return what the work gives, and its seconds for each row."""
+    began = time.monotonic()
+    found = work()
+    rows = found[0] if isinstance(found, tuple) else found
+    return found, (time.monotonic() - began) / len(rows.cpu())

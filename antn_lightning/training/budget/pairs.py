@@ -1,0 +1,183 @@
+"""The stages of a pair product: a race of mean-field starts, and the training of the winner."""
+
+import math
+import time
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+import torch
+
+from antn_lightning.amplitudes.lanczos import Lanczos
+from antn_lightning.amplitudes.memory import table_bytes
+from antn_lightning.amplitudes.pair_product import PairProduct
+from antn_lightning.errors import RunError
+from antn_lightning.estimators.statistics import Moments, shifted
+from antn_lightning.physics.mean_field import MeanField, mean_fields
+from antn_lightning.progress import log, shown, tracked
+from antn_lightning.samplers.site_by_site import SiteBySite
+from antn_lightning.samplers.streams import Stream
+from antn_lightning.training.budget import endings, pair_sampler, planner, training
+from antn_lightning.training.budget.data import BudgetDataModule
+from antn_lightning.training.budget.fits import Fits
+from antn_lightning.training.budget.pair_design import Freedom, pair_product
+from antn_lightning.training.budget.planner import Trial
+from antn_lightning.training.trainer import ranks
+from antn_lightning.training.walkers import Walkers
+from antn_lightning.uncertainty import with_error
+from antn_lightning.wavefunction import Wavefunction
+
+if TYPE_CHECKING:
+    from antn_lightning.training.budget.objective import AutoVMC
+
+# A start is judged untrained on this many spins, which gives its energy to about 0.3%.
+_SCREENED_SPINS, _FEWEST_SCREENED, _SCREENING_SWEEPS = 2**13, 16, 4
+_SCREENING_SHARE = 0.25  # of the race's time
+_SINGLET_FINALISTS = 3
+_SWEEPS = 32  # for the samples of a state that is saved before its sampler has been chosen
+_TRIAL_STEPS, _LEAST_TRIAL_STEPS = 50, 10
+# From the least to the most. A period of 12 frees every lattice of up to 12 cells a side entirely.
+_FREEDOMS = [Freedom(*f) for f in ((1, 13), (2, 13), (2, 29), (2, 60), (4, 29), (12, 29))]
+# The noise of training raises a state's excess energy by a share of about its weights over its
+# samples.
+_TRIAL_SAMPLES_PER_WEIGHT, _SAMPLES_PER_WEIGHT = 20, 200
+_TIMED_SITES, _TIMED_ENTRIES, _SOLVES = 256, 2**20, 5  # A sample costs about this many solves.
+_BYTES_PER_PAIR = 1000  # of sites, with room to spare
+_LEAST_BATCH, _MOST_BATCH, _WANTED_STEPS = 128, 1024, 600
+
+
+def race(fits: Fits, data: BudgetDataModule) -> None:
+    """Judge every start as it is. If one may win, train the best few for a moment."""
+    module, m = fits.module, fits.module.measured
+    seconds, began = planner.PAIRS_SHARE * module.budget.seconds, time.monotonic()
+    fields = ranks.on_first_rank(lambda: mean_fields(module.hamiltonian, m.n_down))
+    trials = ranks.on_first_rank(lambda: _screened(module, fields, _SCREENING_SHARE * seconds))
+    record = module.start.summary["plan"]["race"]
+    record["mean_fields"] = [
+        {"start": str(fields[k]), "energy": t.energy} for k, t in trials.items()
+    ]
+    if not trials:
+        raise RunError("no mean-field start has a finite energy. Set ansatz.prior to mps.")
+    m.mean_field = min(trials, key=lambda k: trials[k].energy)
+    m.pairs = trials[m.mean_field]
+    if planner.pairs_may_win(m):
+        finalists, states = _finalists(m, fields, trials), {}
+        log.info(f"{len(trials)} mean-field starts, of which {len(finalists)} are trained briefly")
+        for place, k in enumerate(finalists):
+            left = seconds - (time.monotonic() - began)
+            states[k] = _state(module, fields[k], _TRIAL_STEPS * _LEAST_BATCH, is_trial=True)
+            trials[k] = _trial(fits, data, states[k], left / (len(finalists) - place)) or trials[k]
+            log.info(f"{fields[k]}: {with_error(*trials[k][:2])}")
+        m.mean_field = min(finalists, key=lambda k: trials[k].energy)
+        m.pairs = trials[m.mean_field]
+        module.use(states[m.mean_field])
+    record |= {"pairs_energy": m.pairs.energy, "pairs_energy_error": m.pairs.error}
+
+
+def free(fits: Fits, data: BudgetDataModule) -> None:
+    """Train the winner with as many weights as its samples afford, and then choose its sampler."""
+    module, m, budget = fits.module, fits.module.measured, fits.module.budget
+    field = ranks.on_first_rank(lambda: mean_fields(module.hamiltonian, m.n_down)[m.mean_field])
+    plan = module.start.summary["plan"]
+    seconds = max(planner.PAIRS_TRAINING_SHARE * (budget.seconds - m.began), 1e-3)
+    samples = m.pair_samples * seconds / budget.seconds
+    earlier = module.psi.core if isinstance(module.psi.core, PairProduct) else None
+    module.use(psi := _state(module, field, samples, earlier))
+    fits.start_anew()
+    core, batch = cast(PairProduct, psi.core), data.own_batch_size
+    batch = batch or int(np.clip(samples / _WANTED_STEPS, _LEAST_BATCH, _MOST_BATCH * m.n_ranks))
+    plan.pop("lattice_network", None)
+    cell = core.n_sites // len(core.moves)
+    plan |= {"mean_field": str(field), "cell_sites": cell, "batch_size": batch}
+    log.info(f"a pair product from {field}, free on a cell of {cell} sites")
+    deadline = training.falling_rate(lambda: (budget.spent - m.began) / seconds)
+    cause = training.fit(fits, Walkers(batch, val_size=data.val_size), deadline)
+    endings.ended(plan, "training", cause, f"{module.steps - m.first_step} steps")
+    pair_sampler.choose(module)
+
+
+def _state(
+    module: "AutoVMC",
+    field: MeanField,
+    samples: float,
+    earlier: PairProduct | None = None,
+    is_trial: bool = False,
+) -> Wavefunction:
+    """Return the pair product with the most weights that so many samples can train."""
+    most = samples / (_TRIAL_SAMPLES_PER_WEIGHT if is_trial else _SAMPLES_PER_WEIGHT)
+
+    def make() -> PairProduct:
+        psi = None
+        for freedom in _FREEDOMS[: 2 if is_trial else None]:
+            wider = pair_product(module.hamiltonian, field, freedom, module.seed, earlier)
+            # A state that has had a larger cell keeps it.
+            is_too_tied = psi is None or earlier is not None and len(psi.moves) > len(earlier.moves)
+            if is_too_tied or psi is not None and psi.change.numel() < wider.change.numel() <= most:
+                psi = wider
+        assert psi is not None
+        return psi
+
+    psi = Wavefunction(ranks.on_first_rank(make), SiteBySite(module.operator, n_sweeps=_SWEEPS))
+    return psi.to(module.psi.device, module.psi.dtype)
+
+
+def _screened(module: "AutoVMC", fields: list[MeanField], seconds: float) -> dict[int, Trial]:
+    """Return the energy of each start that there is time for. The kinds of order take turns."""
+    places = [sum(_kind(f) == _kind(field) for f in fields[:k]) for k, field in enumerate(fields)]
+    count, found = max(_SCREENED_SPINS // module.lattice.n_sites, _FEWEST_SCREENED), {}
+    sampler, deadline = SiteBySite(module.operator, n_sweeps=_SCREENING_SWEEPS), math.inf
+    with shown("mean-field starts", seconds):
+        for k in tracked(sorted(range(len(fields)), key=places.__getitem__)):
+            if places[k]:  # The first of each kind always runs, and may have kernels to compile.
+                deadline = min(deadline, time.monotonic() + seconds)
+            if time.monotonic() > deadline:
+                break
+            core = pair_product(module.hamiltonian, fields[k], _FREEDOMS[0], module.seed)
+            psi = Wavefunction(Lanczos(core, module.operator), sampler).to(module.psi.device)
+            batch = psi.along(module.operator).batch((module.seed, Stream.START), range(count))
+            moments: Any = Moments(sync_on_compute=False).to(psi.device)
+            moments.update(batch.values, batch.weights, batch.counts)
+            energy = shifted(moments.estimate(), module.operator.trace_mean)
+            if math.isfinite(energy.mean):
+                found[k] = Trial(energy.mean, energy.error, energy.variance)
+    return found
+
+
+def _finalists(m: planner.Measured, fields: list[MeanField], trials: dict[int, Trial]) -> list[int]:
+    """Return the best singlets and the best of each order, if training could put them first."""
+    assert m.pairs is not None
+    chosen: list[int] = []
+    for k in sorted(trials, key=lambda k: trials[k].energy):
+        like_it = sum(_kind(fields[other]) == _kind(fields[k]) for other in chosen)
+        has_room = like_it < (_SINGLET_FINALISTS if fields[k].order is None else 1)
+        if not chosen or has_room and planner.ground_below(m, trials[k]) < m.pairs.energy:
+            chosen.append(k)
+    return chosen
+
+
+def _kind(field: MeanField) -> bytes:
+    return b"" if field.order is None else np.angle(field.order).round(3).tobytes()
+
+
+def _trial(fits: Fits, data: BudgetDataModule, psi: Wavefunction, seconds: float) -> Trial | None:
+    module = fits.module
+    module.use(psi)
+    fits.start_anew()
+    now = module.budget.spent, module.steps
+    end = training.TrialEnd(module, *now, seconds, _LEAST_TRIAL_STEPS, _TRIAL_STEPS)
+    return end.run(fits, Walkers(_LEAST_BATCH, val_size=data.val_size))
+
+
+def sample_seconds(module: "AutoVMC") -> float:
+    """Forecast the time of a training sample from that of a linear solve, if the matrices fit."""
+    n, device = module.lattice.n_sites, module.device
+    if _BYTES_PER_PAIR * n**2 > table_bytes(device):
+        return math.inf
+    size = min(n, _TIMED_SITES)
+    one = 1 + torch.eye(size, dtype=torch.float64, device=device)
+    matrices = one.repeat(_TIMED_ENTRIES // size**2, 1, 1)
+    times = []
+    for _ in range(2):  # The first warms up.
+        began = time.monotonic()
+        torch.linalg.solve_ex(matrices, matrices)[0][0, 0].cpu()
+        times.append((time.monotonic() - began) / len(matrices))
+    return _SOLVES * min(times) * (n / size) ** 3

@@ -1,0 +1,160 @@
+"""A budget that goes to a pair product, on a clock that only its steps move."""
+
+import signal
+from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from cli.commands import fit, metrics, result, signal_at
+from cli.test_budget import H, energy_and_matrix, few_samples
+from cli.test_ddp import assert_statuses, two_ranks
+from lightning.pytorch import Callback
+
+import antn_lightning as antn
+from antn_lightning.amplitudes.pair_product import PairProduct
+from antn_lightning.cli import main
+from antn_lightning.training import walkers
+from antn_lightning.training.budget import clock, dmrg, lanczos, pair_sampler, pairs, race
+from antn_lightning.training.budget.objective import AutoVMC
+
+LADDER = f"{H}={{lattice: {{shape: [2, 4]}}, j2: 0.2}}"
+PAIRS = "--model.ansatz.prior=pairs"
+STEP_SECONDS = 100
+
+
+class Clock(Callback):
+    now = 0.0
+
+    def on_train_batch_start(self, trainer, module, *_):
+        Clock.now += STEP_SECONDS * isinstance(module.psi.core, PairProduct)
+
+
+def auto(folder, *overrides, bond=2):
+    """Run on a pretended slow machine, where the probe reaches only this bond."""
+
+    def lowest(module, seconds, **options):
+        if module.measured.done:
+            return real(module, seconds, **options)
+        found = real(module, seconds, max_bond=bond, save_to=None)
+        return replace(found, converged=False, seconds=seconds, history=())
+
+    real, Clock.now = dmrg.lowest, 0.0
+    with pytest.MonkeyPatch.context() as patch:
+        few_samples(patch)
+        for name in ("antn_lightning.cli.time", f"{clock.__name__}.time"):
+            patch.setattr(name, SimpleNamespace(monotonic=lambda: Clock.now))
+        patch.setattr(dmrg, "lowest", lowest)
+        patch.setattr(race, "SMALL_SITES", 0)
+        patch.setattr(race.network, "sample_seconds", lambda module: np.inf)
+        patch.setattr(walkers, "_SWEEPS", 1)
+        patch.setattr(pairs, "sample_seconds", lambda module: 0.06)
+        patch.setattr(pairs, "_SINGLET_FINALISTS", 1)
+        patch.setattr(pairs, "_SCREENED_SPINS", 512)
+        patch.setattr(pair_sampler, "_MOST", 256)
+        patch.setattr(pair_sampler, "_step_seconds", lambda *_: [1e-3, 1e-3, 1e-2])
+        patch.setattr(lanczos, "_MOST_SAMPLES", 300)
+        ticking = f"--trainer.callbacks+={{class_path: {__name__}.Clock}}"
+        brief = "--budget=1h", "--data.test_size=600", ticking
+        return fit(folder, *brief, *overrides, config="conf/auto.yaml")
+
+
+def assert_true_and_near_exact(folder, within):
+    found, (energy, matrix) = result(folder), energy_and_matrix(folder)
+    exact = np.linalg.eigvalsh(matrix)[0]
+    assert found["plan"]["prior"] == "pairs"
+    # Nearly all the variance of so good a state can lie on a few configurations.
+    assert all(warning.startswith("A few samples") for warning in found["warnings"])
+    assert abs(found["energy"] - energy) < 4 * found["energy_error"]
+    assert exact < energy < exact + within * abs(exact)
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("pairs")
+    assert auto(folder, LADDER) == 0
+    return folder
+
+
+def test_it_wins_by_measurement_and_the_result_is_that_of_the_saved_state(finished):
+    assert_true_and_near_exact(finished, 5e-4)
+    found = result(finished)
+    plan, energies = found["plan"], [entry["mean"] for entry in found["plan"]["step_energies"]]
+    assert plan["mean_field"].endswith("no order") and plan["sampler"] == "exact draws"
+    assert plan["race"]["pairs_forecast"] < plan["race"]["dmrg_forecast"]
+    assert plan["lanczos_steps"] == 2 == len(energies) - 1 and energies[0] > found["energy"]
+    assert found["steps"] == len(metrics(finished)) and found["variance"] > 0
+
+
+def test_the_folder_serves_every_command(finished):
+    first, again = result(finished), ["test", f"--ckpt_path={finished}", "--data.test_size=500"]
+    bare = ["--model.ansatz.backbone=none", "--model.observables.correlations=true"]
+    assert main([*again, *bare, "--trainer.default_root_dir=bare"]) == 0
+    found, before = result(Path("bare")), first["plan"]["step_energies"][0]
+    assert abs(found["energy"] - before["mean"]) < 4 * np.hypot(
+        found["energy_error"], before["error"]
+    )
+    assert found["variance"] > 3 * first["variance"] and found["observables"]
+    assert main(["report", str(finished), "--output", "report"]) == 0
+    page = Path("report/report.html").read_text("utf-8")
+    assert "Pair product (" in page and "+ 2 Lanczos steps" in page
+    module, state = AutoVMC.load_from_checkpoint(finished), antn.load(finished)
+    np.testing.assert_allclose(module.to_state().to_numpy(), state.to_numpy(), atol=1e-6)
+    assert (state.sample(3, seed=0).sum(1) == 4).all()
+
+
+def test_it_resumes_and_a_longer_budget_trains_on(tmp_path):
+    for step in (2, 14):  # in the race, and in the training after it
+        assert auto(tmp_path, LADDER, PAIRS, signal_at(signal.SIGTERM, step, "gradient")) == 143
+        state, (energy, _) = antn.load(tmp_path), energy_and_matrix(tmp_path)
+        found = state.expect(state.hamiltonian, 200, seed=0)
+        assert abs(found.mean - energy) < 4 * found.error
+    assert auto(tmp_path, LADDER, PAIRS) == 0
+    steps = result(tmp_path)["steps"]
+    assert auto(tmp_path, LADDER, PAIRS, "--budget=80m") == 0
+    assert result(tmp_path)["steps"] > steps + 3
+    assert_true_and_near_exact(tmp_path, 5e-4)
+
+
+def test_an_edge_list_in_a_field_and_in_joules_takes_chains_if_draws_are_poor(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(pair_sampler, "_LEAST_EFFECTIVE", np.inf)
+    edges = [[i, (i + k) % 7, (1e-24, -4e-25)[k - 1]] for i in range(7) for k in (1, 2)]
+    model = f"{{lattice: {{shape: auto}}, kind: xxz, delta: 0.6, hz: 2.5e-24, edges: {edges}}}"
+    assert auto(tmp_path, f"{H}={model}", PAIRS, bond=8) == 0
+    assert result(tmp_path)["plan"]["sampler"] == "independent chains"
+    assert_true_and_near_exact(tmp_path, 5e-3)
+
+
+def test_dmrg_goes_on_where_no_start_comes_near(tmp_path):
+    assert auto(tmp_path, LADDER, "--trainer.max_steps=1", bond=12) == 0
+    found = result(tmp_path)
+    assert found["plan"]["prior"] == "mps" and len(found["plan"]["race"]["mean_fields"]) > 1
+    assert found["energy"] == pytest.approx(found["reference_energy"], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "settings, words",
+    [
+        ([f"{H}={{kind: ising, hx: 1}}", PAIRS], "terms other than real XXZ bonds"),
+        ([PAIRS, "--model.ansatz.bond_dim=8"], "cannot have a bond_dim"),
+        (
+            [f"{H}={{lattice: {{shape: auto}}, edges: [[0, 1]]}}", "--model.ansatz.prior=none"],
+            "graph",
+        ),
+    ],
+)
+def test_a_prior_that_cannot_serve_is_refused(tmp_path, capsys, settings, words):
+    assert auto(tmp_path, *settings) == 2
+    assert words in capsys.readouterr().err
+
+
+def test_a_prior_needs_a_budget(tmp_path, capsys):
+    assert fit(tmp_path, PAIRS) == 2 and "needs a budget" in capsys.readouterr().err
+
+
+def test_two_ranks_measure_the_state_that_they_save(tmp_path):
+    assert_statuses(two_ranks(tmp_path, auto, tmp_path / "run", LADDER), [0, 0])
+    assert_true_and_near_exact(tmp_path / "run", 5e-4)
