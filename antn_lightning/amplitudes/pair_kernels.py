@@ -104,8 +104,8 @@ def _two_powers(
 ) -> tuple[Any, ...]:
     """Return the diagonal element, H psi / psi, H^2 psi / psi, the blur's sum, and the moves.
 
-    `earlier` is the exchange that has led here, or (-1, -1). Three exchanges on six sites commute,
-    so they are counted in full where `earlier` is the last of them, and otherwise not at all.
+    `earlier` is the exchange that has led here, or two sites past the last. Three exchanges on six
+    sites commute, so they count in full where `earlier` is the last of them, and else not at all.
     """
     constant, fields, zz, hop, starts, neighbours = model
     local, diagonal = fields.copy(), constant
@@ -114,10 +114,10 @@ def _two_powers(
             local[u] += zz[u, d] * z[d]
         diagonal += z[u] * (local[u] + fields[u]) / 2
     moves, count = np.empty((7, len(neighbours) // 2), np.int64), 0
-    for wants_apart in range(int(earlier[0] >= 0), -1, -1):  # Those apart from it come first.
+    for wants_apart in range(int(earlier[0] < len(z)), -1, -1):  # Those apart from it come first.
         for u in range(len(z)):
             for d in neighbours[starts[u] : starts[u + 1] if z[u] > 0 else 0]:
-                is_apart = earlier[0] >= 0 and u != earlier[1] and d != earlier[0]
+                is_apart = earlier[0] < len(z) and u != earlier[1] and d != earlier[0]
                 if z[d] < 0 and hop[u, d] != 0 and is_apart == wants_apart:
                     r, s, c, e = _places(is_paired, slots, u, d)
                     moves[0, count], moves[1, count], moves[2, count] = u, d, r
@@ -215,7 +215,7 @@ def powers(
     count, hop = out.shape[1] - 1, model[3]
     for n in range(len(w)):
         diagonal, out[n, 1], second, out[n, 0], moves = _two_powers(
-            w[n], z[n], slots[n], pull[n], is_paired, bind, model, count > 1, (-1, -1)
+            w[n], z[n], slots[n], pull[n], is_paired, bind, model, count > 1, (len(hop), len(hop))
         )
         if count > 1:
             out[n, 2] = second

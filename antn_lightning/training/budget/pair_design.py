@@ -13,7 +13,7 @@ from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.mean_field import MeanField, translations_of
 from antn_lightning.physics.stencil import Stencil
 
-_NOISE = 0.01  # in A, which takes a start off the saddle that its symmetry puts it on
+_NOISE = 0.002  # in A. It takes a start off the nodes and the saddle that its symmetry gives it.
 
 
 class Freedom(NamedTuple):

@@ -46,7 +46,7 @@ _LEAST_BATCH, _MOST_BATCH, _WANTED_STEPS = 128, 1024, 600
 
 
 def race(fits: Fits, data: BudgetDataModule) -> None:
-    """Judge every start as it is. If one may win, train the best few for a moment."""
+    """Judge every start as it is. Train the best few for a moment, while one may win."""
     module, m = fits.module, fits.module.measured
     seconds, began = planner.PAIRS_SHARE * module.budget.seconds, time.monotonic()
     fields = ranks.on_first_rank(lambda: mean_fields(module.hamiltonian, m.n_down))
@@ -57,20 +57,20 @@ def race(fits: Fits, data: BudgetDataModule) -> None:
     ]
     if not trials:
         raise RunError("no mean-field start has a finite energy. Set ansatz.prior to mps.")
-    m.mean_field = min(trials, key=lambda k: trials[k].energy)
-    m.pairs = trials[m.mean_field]
-    if planner.pairs_may_win(m):
-        finalists, states = _finalists(m, fields, trials), {}
-        log.info(f"{len(trials)} mean-field starts, of which {len(finalists)} are trained briefly")
-        for place, k in enumerate(finalists):
-            left = seconds - (time.monotonic() - began)
-            states[k] = _state(module, fields[k], _TRIAL_STEPS * _LEAST_BATCH, is_trial=True)
-            trials[k] = _trial(fits, data, states[k], left / (len(finalists) - place)) or trials[k]
-            log.info(f"{fields[k]}: {with_error(*trials[k][:2])}")
-        m.mean_field = min(finalists, key=lambda k: trials[k].energy)
+    finalists, states = _finalists(m, fields, trials), {}
+    log.info(f"{len(trials)} mean-field starts, of which up to {len(finalists)} train briefly")
+    for place, k in enumerate(finalists):
+        left = seconds - (time.monotonic() - began)
+        states[k] = _state(module, fields[k], _TRIAL_STEPS * _LEAST_BATCH, is_trial=True)
+        trials[k] = _trial(fits, data, states[k], left / (len(finalists) - place)) or trials[k]
+        log.info(f"{fields[k]}: {with_error(*trials[k][:2])}")
+        m.mean_field = min(states, key=lambda k: trials[k].energy)
         m.pairs = trials[m.mean_field]
-        module.use(states[m.mean_field])
-    record |= {"pairs_energy": m.pairs.energy, "pairs_energy_error": m.pairs.error}
+        if not planner.pairs_may_win(m):
+            break
+    module.use(states[m.mean_field])
+    best = trials[m.mean_field]
+    record |= {"pairs_energy": best.energy, "pairs_energy_error": best.error}
 
 
 def free(fits: Fits, data: BudgetDataModule) -> None:
@@ -144,12 +144,11 @@ def _screened(module: "AutoVMC", fields: list[MeanField], seconds: float) -> dic
 
 def _finalists(m: planner.Measured, fields: list[MeanField], trials: dict[int, Trial]) -> list[int]:
     """Return the best singlets and the best of each order, if training could put them first."""
-    assert m.pairs is not None
     chosen: list[int] = []
     for k in sorted(trials, key=lambda k: trials[k].energy):
         like_it = sum(_kind(fields[other]) == _kind(fields[k]) for other in chosen)
         has_room = like_it < (_SINGLET_FINALISTS if fields[k].order is None else 1)
-        if not chosen or has_room and planner.ground_below(m, trials[k]) < m.pairs.energy:
+        if not chosen or has_room and planner.ground_below(m, trials[k]) < trials[chosen[0]].energy:
             chosen.append(k)
     return chosen
 

@@ -1,7 +1,7 @@
 """Which stages a budget runs and what each may spend, as plain functions of measured numbers."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +24,7 @@ PROJECT_AT, _PROJECTED_STEPS = 0.35, 200
 SIZES = {0: (16, 2), 200_000: (16, 3), 1_000_000: (24, 3), 3_000_000: (32, 3), 2e7: (48, 4)}
 _LEAST_NETWORK_SAMPLES = 50_000
 _LEAST_BATCH, MOST_BATCH, _WANTED_STEPS = 128, 2048, 5000
-# Where a pair product is ahead of DMRG, only a network that would get this many has a chance.
+# Where a pair product is ahead of the probe, only a network that would get this many has a chance.
 _LEAST_SAMPLES_AGAINST_PAIRS = 1_000_000
 
 PAIRS_SHARE, _LEAST_PAIR_SAMPLES = 0.12, 20_000  # of the budget, for its race; and in the budget
@@ -127,7 +127,7 @@ def stages(m: Measured) -> list[str]:
     races = m.network_samples > (0 if m.wants_momentum else _LEAST_NETWORK_SAMPLES)
     races |= m.pair_samples > _LEAST_PAIR_SAMPLES or m.prior in ("pairs", "none")
     has_trial = m.has_network and not m.needs_network
-    if winner(replace(m, trial=None)) == "pairs":
+    if m.pairs and m.probe and m.pairs.energy < m.probe.energy:
         has_trial &= m.network_samples > _LEAST_SAMPLES_AGAINST_PAIRS
     race = ["probe"] * races + ["mean fields"] * m.has_pairs + ["trial"] * has_trial
     rest = {
@@ -168,8 +168,8 @@ def winner(m: Measured) -> str:
 
 
 def pairs_may_win(m: Measured) -> bool:
-    """Tell from its best untrained start whether a pair product's trial is worth the time."""
-    found = forecasts(m, _LEFT_BY_A_TRIAL)
+    """Tell from a pair product's first trial whether those of other starts are worth the time."""
+    found = forecasts(m, _LEFT_BY_ANOTHER_START)
     return m.prior == "pairs" or found.get("pairs", math.inf) < found.get("mps", math.inf)
 
 
@@ -181,8 +181,8 @@ _LATE_SLOWDOWN = 5  # The cost of a doubling grows from the last one's factor to
 # The projection and the step remove this share of DMRG's excess, but no more than this many site
 # strengths, since their gain does not grow with the lattice.
 _STEP_SHARE, _MOST_STEP_GAIN = 0.8, 0.1
-# Of a pair product's excess: what training may leave of its start's, and leaves of its trial's.
-_LEFT_BY_A_TRIAL, _LEFT_BY_FREEING = 0.5, 0.9
+# Of a pair product's excess: the least that another start leaves, and what training does.
+_LEFT_BY_ANOTHER_START, _LEFT_BY_FREEING = 0.5, 0.9
 # A plain Lanczos step gains this share of what it would if all excitations had one energy. A second
 # adds this share of the first's gain, and leaves an error of this many spreads over the root of the
 # number of samples. These hold on the square and kagome lattices.
