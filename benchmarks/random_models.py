@@ -28,7 +28,6 @@ from scipy.sparse.csgraph import connected_components
 from antn_lightning import cli
 from antn_lightning.physics import exact
 
-LEVELS = 3
 TOLERANCE = 1e-5  # of the sector's lowest energy, beyond three errors
 PHASES = {"X": (1, 1), "Y": (-1j, 1j), "Z": (-1, 1)}  # on a down spin, and on an up spin
 
@@ -44,6 +43,7 @@ class Model:
     terms: list[Term] = field(default_factory=list)
     sector: dict[str, Any] = field(default_factory=dict)
     is_ring: bool = False
+    levels: int = 2
 
 
 def number(rng: Generator, low: float, high: float) -> float:
@@ -200,6 +200,7 @@ def model_of(seed: int) -> Model:
     model = KINDS[seed % len(KINDS)](np.random.default_rng(seed))
     if model.edges and not model.terms and not model.sector:  # Each multiplet counts once.
         model.sector = {"total_sz": model.n % 2 / 2}
+    model.levels += seed // len(KINDS) % 4 == 0
     return model
 
 
@@ -238,7 +239,7 @@ def exact_levels(model: Model, sector: dict[str, Any]) -> np.ndarray:
     for part in np.unique(parts[~is_alone]):
         block = matrix[parts == part][:, parts == part].toarray()
         levels.append(np.linalg.eigvalsh(np.real_if_close(block)))
-    return np.sort(np.concatenate(levels))[:LEVELS]
+    return np.sort(np.concatenate(levels))[: model.levels]
 
 
 def found_levels(command: str, model: Model, folder: Path, *more: str) -> list[dict[str, Any]]:
@@ -254,10 +255,14 @@ def found_levels(command: str, model: Model, folder: Path, *more: str) -> list[d
     words = [command, "--config", "conf/auto.yaml", f"--trainer.default_root_dir={folder}"]
     words += [f"--model.hamiltonian={json.dumps(hamiltonian)}", "--wandb.mode=disabled", *more]
     if command == "spectrum":
-        words += [f"--spectrum={json.dumps({'levels': LEVELS, 'sectors': [model.sector]})}"]
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-        if cli.main(words):
-            return []
+        words += [f"--spectrum={json.dumps({'levels': model.levels, 'sectors': [model.sector]})}"]
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as log:
+        status = cli.main(words)
+    if status > 128:  # A signal is meant for this script, and is no fault of the model.
+        raise SystemExit(status)
+    if status:
+        print(log.getvalue())
+        return []
     if command == "spectrum":
         return list(csv.DictReader((folder / "spectrum.csv").read_text("utf-8").splitlines()))
     return [json.loads((folder / "result.json").read_text("utf-8"))]
@@ -272,7 +277,7 @@ def judged(seed: int, seconds: int) -> dict[str, Any]:
         mock.patch.dict(os.environ, ANTN_CACHE_DIR=folder),
         mock.patch.object(exact, "MAX_STATES", 0),
     ):
-        for command, sector, count in (("fit", {}, 1), ("spectrum", model.sector, LEVELS)):
+        for command, sector, count in (("fit", {}, 1), ("spectrum", model.sector, model.levels)):
             more = f"--budget={count * seconds}s", f"--seed_everything={seed}"
             rows = found_levels(command, model, Path(folder, command), *more)
             energies, errors = ([float(row[k]) for row in rows] for k in ("energy", "energy_error"))
