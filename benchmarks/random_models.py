@@ -72,7 +72,7 @@ def graph(rng: Generator, n: int, n_extra: int) -> list[tuple[int, int]]:
 
 def frustrated_ladder(rng: Generator) -> Model:
     """The spin of each rung is conserved, and the phases meet at a first-order transition."""
-    rungs, coupling = int(rng.integers(4, 7)), number(rng, 0.9, 1.9)
+    rungs, coupling = int(rng.integers(4, 6)), number(rng, 0.9, 1.9)
     links = ring(rungs)[: rungs - (rng.random() < 0.7)]
     edges = [(2 * r, 2 * r + 1, coupling) for r in range(rungs)]
     edges += [(2 * r + a, 2 * s + b, 1.0) for r, s in links for a in (0, 1) for b in (0, 1)]
@@ -80,7 +80,7 @@ def frustrated_ladder(rng: Generator) -> Model:
 
 
 def diamond_chain(rng: Generator) -> Model:
-    n, edges = int(rng.choice([7, 9, 10, 12])), []
+    n, edges = int(rng.choice([7, 9, 10])), []
     for i in range(0, n - 2, 3):
         edges += [(i + 1, i + 2, number(rng, 0.6, 2.2))]
         edges += [(tip, i + a, 1.0) for tip in (i, (i + 3) % n) for a in (1, 2)]
@@ -89,7 +89,7 @@ def diamond_chain(rng: Generator) -> Model:
 
 def disconnected(rng: Generator) -> Model:
     edges, n = [], 0
-    while n < 9:
+    while n < 8:
         size, coupling = int(rng.integers(2, 5)), rng.choice([1, number(rng, 0.7, 1.5)])
         edges += [(n + i, n + j, coupling) for i, j in graph(rng, size, int(rng.integers(3)))]
         n += size
@@ -97,14 +97,14 @@ def disconnected(rng: Generator) -> Model:
 
 
 def j1j2_ring(rng: Generator) -> Model:
-    n, j2 = int(rng.choice([8, 9, 10])), rng.choice([0.5, number(rng, 0, 0.9)])
+    n, j2 = int(rng.choice([7, 8, 9])), rng.choice([0.5, number(rng, 0, 0.9)])
     edges = [(i, j, 1.0) for i, j in ring(n)] + [(i, j, j2) for i, j in ring(n, 2)]
     sector = {"total_sz": n % 2 / 2 + int(rng.integers(2)), "momentum": int(rng.integers(n))}
     return Model(n, edges, sector=sector, is_ring=True)
 
 
 def heisenberg_graph(rng: Generator) -> Model:
-    n = int(rng.integers(8, 12))
+    n = int(rng.integers(8, 11))
     return Model(n, [(i, j, number(rng, -1, 1.5)) for i, j in graph(rng, n, n // 2)])
 
 
@@ -117,13 +117,13 @@ def symmetric_cluster(rng: Generator) -> Model:
 
 
 def xxz_in_a_field(rng: Generator) -> Model:
-    n = int(rng.integers(8, 12))
+    n = int(rng.integers(8, 11))
     terms = exchange([*ring(n), *ring(n, 2)[: int(rng.integers(n + 1))]], 1, 1, number(rng, -2, 3))
     return Model(n, terms=terms + uniform_field(n, "Z", number(rng, 0, 5)))
 
 
 def classical(rng: Generator) -> Model:
-    n, is_degenerate = int(rng.integers(9, 15)), rng.random() < 0.5
+    n, is_degenerate = int(rng.integers(8, 12)), rng.random() < 0.5
     strings = [f"Z{i} Z{j}" for i, j in graph(rng, n, int(rng.integers(2 * n)))]
     terms = [(rng.choice([-1, 1]) if is_degenerate else number(rng, -2, 2), s) for s in strings]
     return Model(n, terms=terms + uniform_field(n, "Z", rng.choice([0, 0.05, 0.3])))
@@ -176,7 +176,7 @@ def stabilisers(rng: Generator) -> Model:
 
 
 def xyz_chain(rng: Generator) -> Model:
-    n = int(rng.integers(8, 12))
+    n = int(rng.integers(8, 11))
     terms = exchange(list(pairwise(range(n))), *(number(rng, -1.5, 1.5) for _ in "XYZ"))
     return Model(n, terms=terms + uniform_field(n, "Z", rng.choice([0, number(rng, 0, 2)])))
 
