@@ -256,7 +256,10 @@ def found_levels(command: str, model: Model, folder: Path, *more: str) -> list[d
     words += [f"--model.hamiltonian={json.dumps(hamiltonian)}", "--wandb.mode=disabled", *more]
     if command == "spectrum":
         words += [f"--spectrum={json.dumps({'levels': model.levels, 'sectors': [model.sector]})}"]
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as log:
+    with (
+        contextlib.redirect_stdout(io.StringIO()),
+        contextlib.redirect_stderr(io.StringIO()) as log,
+    ):
         status = cli.main(words)
     if status > 128:  # A signal is meant for this script, and is no fault of the model.
         raise SystemExit(status)

@@ -22,6 +22,7 @@ from antn_lightning.training.lower_states import BELOW_ALL
 
 _REPEATED = 0.5  # the overlap from which a state is no new level
 _MOST_REPAIRS = 4  # levels beyond twice the wanted ones, after which a list stays in doubt
+_RESERVE = 0.015  # of the budget, for the overlaps that follow the last level's measurement
 _EXHAUSTED = "it has no more states"
 
 
@@ -91,7 +92,7 @@ class LevelRuns:
         # The smallest sectors come first, so that the time which they leave goes to the others.
         sectors = sorted(self.sectors, key=lambda sector: -abs(sector.space.total_sz or 0))
         while True:
-            left = self._budget.left if self._budget else math.inf
+            left = self._budget.left - _RESERVE * self._budget.seconds if self._budget else math.inf
             missing = [self._missing(sector, left) for sector in sectors]
             if (run := next_run([sector.levels for sector in sectors], missing, left)) is None:
                 return

@@ -78,10 +78,10 @@ def projected_ratios(
 
 
 def sampled_sectors(
-    psi: Wavefunction, group: Group, hamiltonian: Operator | None = None
+    psi: Wavefunction, group: Group, hamiltonian: Operator | None = None, n_samples: int = _SAMPLES
 ) -> list[Sector]:
     """Return the sectors of a state, with the energy of its projection on each."""
-    x = draw(psi, (Stream.SECTOR,), range(_SAMPLES))
+    x = draw(psi, (Stream.SECTOR,), range(n_samples))
     energies = None if hamiltonian is None else local_values(psi, hamiltonian, x)
     sectors, every = [], group.characters()
     for values, projected in zip(every, projected_ratios(psi, group, x, every), strict=True):

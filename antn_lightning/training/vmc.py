@@ -225,9 +225,9 @@ class VMC(Objective):
         if result.get("v_score") is not None and math.isfinite(result["v_score"]):
             lines.append(("V-score", f"{result['v_score']:.2e}"))
         if "gap" in result:
-            lines.append(("gap", with_error(result["gap"], result["gap_error"])))
+            lines.append(("gap", with_error(result["gap"], result["gap_error"] or None)))
         label = "overlap" + " before the step" * bool(result.get("plan", {}).get("network"))
         return lines + [
-            (label, f"{with_error(entry['mean'], entry['error'])}   with {entry['run']}")
+            (label, f"{with_error(entry['mean'], entry['error'] or None)}   with {entry['run']}")
             for entry in result.get("overlaps", ())
         ]

@@ -1,5 +1,6 @@
 """A budget's level in a named symmetry sector, or above saved states."""
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 # sector shows only at a larger bond.
 _SEARCH_SHARE, _LEVEL_SHARE, _PENALISED_SHARE = 0.7, 0.1, 0.25
 _SMALL_OVERLAP = 0.01  # with the saved states
+OVERLAP_SAMPLES = 1024  # which tell that from 0. Each costs two amplitudes of both projections.
 
 
 def avoiding_lower_states(
@@ -34,9 +36,11 @@ def avoiding_lower_states(
     options, overlaps = [chosen], []
     for generators in (chosen.generators, by_hand.generators):
         options += ranked(images.sectors(generators, wanted))
+    if all(option.eigenvalues == chosen.eigenvalues for option in options):
+        return chosen
     for option in options:
         psi = Wavefunction(projected(images.psi.base, option.generators, option.eigenvalues))
-        overlaps.append(levels.overlap(psi, [state.psi for state in module.lower]))
+        overlaps.append(levels.overlap(psi, [state.psi for state in module.lower], OVERLAP_SAMPLES))
         if overlaps[-1] < _SMALL_OVERLAP:
             return option
     return options[overlaps.index(min(overlaps))]
@@ -50,28 +54,27 @@ def next_level(module: "AutoVMC", seconds: float, lowest: Callable[..., DMRGResu
     needs_sector = is_named or module.lower is not None and not symmetry.set_by_hand().is_trivial
     if not needs_sector and not search.known[1]:
         return lowest(module, seconds, lower=search.known[0])
-    spent: dict[object, float] = {}  # on each problem, which a later call for it continues
-    is_small = False
+    spent = {"checks": 0.0}  # and on each problem, which a later call for it continues
+    is_small, returned = False, time.monotonic()
 
     def run(avoided: list[ChargedMPS], penalty: Any, share: float, **options: Any) -> DMRGResult:
-        problem = len(avoided), penalty and penalty.factor, options.get("max_bond")
-        spent[problem] = 0.0
+        nonlocal returned
+        problem = f"{len(avoided)} {penalty} {options.get('max_bond')}"
+        spent.update({"checks": spent["checks"] + time.monotonic() - returned, problem: 0.0})
         allowed = max(min(share * seconds, seconds - sum(spent.values())), 0)
         found = lowest(module, allowed, lower=avoided, penalty=penalty, **options)
-        spent[problem] = min(found.seconds, allowed)
+        spent[problem], returned = min(found.seconds, allowed), time.monotonic()
         return found
 
     def probe(avoided: list[ChargedMPS], penalty: Any, is_climbing: bool) -> DMRGResult | None:
         nonlocal is_small
         if sum(spent.values()) > _SEARCH_SHARE * seconds:
             return None
-        share, options = _PENALISED_SHARE if penalty else _LEVEL_SHARE, dict[str, Any]()
+        share, bond = _PENALISED_SHARE if penalty else _LEVEL_SHARE, module.ansatz.bond_dim
+        options = {"n_candidates": 1, "save_to": None}
         if is_climbing and not is_small:
-            share, options = (
-                _LEVEL_SHARE,
-                {"max_bond": min(levels.PROBE_BOND, module.ansatz.bond_dim)},
-            )
-        found = run(avoided, penalty, share, n_candidates=1, save_to=None, **options)
+            share, options["max_bond"] = _LEVEL_SHARE, min(levels.PROBE_BOND, bond)
+        found = run(avoided, penalty, share, **options)
         is_small = found.ended_by == "diagonalisation"
         return found
 

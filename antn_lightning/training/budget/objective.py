@@ -14,7 +14,6 @@ from antn_lightning.ansatz.settings import Ansatz
 from antn_lightning.ansatz.symmetry import Symmetry
 from antn_lightning.checkpoint import Checkpoint, differences, find_checkpoint, header_of
 from antn_lightning.errors import InputError
-from antn_lightning.estimators.monte_carlo import survey_samples
 from antn_lightning.estimators.observables import Observables
 from antn_lightning.estimators.statistics import ControlledMoments, Estimate, shifted
 from antn_lightning.physics.convert import as_hamiltonian
@@ -24,7 +23,7 @@ from antn_lightning.physics.units import unit_of
 from antn_lightning.samplers.streams import Batch
 from antn_lightning.state import rebuild
 from antn_lightning.training import diagnosis
-from antn_lightning.training.budget import dmrg, endings, planner, race, training
+from antn_lightning.training.budget import dmrg, endings, levels, planner, race, training
 from antn_lightning.training.budget.clock import Budget
 from antn_lightning.training.budget.data import BudgetDataModule
 from antn_lightning.training.budget.fits import Fits
@@ -194,11 +193,14 @@ class AutoVMC(VMC):
         return found | times | {"plan": plan}
 
     def overlap_samples(self, data: Any) -> int:
-        return survey_samples(self.psi)
+        return levels.OVERLAP_SAMPLES
 
     def energy_warnings(self, result: Mapping[str, Any]) -> list[str]:
         offset, found = self.operator.trace_mean, list(self.start.summary.get("warnings", []))
-        found += diagnosis.out_of_bounds(result, {}, offset)
+        # A projection on a sector that was asked for may well lead upwards.
+        is_named = any(self.ansatz.symmetry.set_by_hand().wanted(self.lattice))
+        start = None if is_named else result.get("start_energy")
+        found += diagnosis.out_of_bounds({**result, "start_energy": start}, {}, offset)
         if self.contracted_energy is None:
             found += diagnosis.few_samples(self.moments)
         way_out = _WAYS_OUT.get(result["plan"].get("dmrg_ended_by"), _LONGER)

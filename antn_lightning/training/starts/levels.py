@@ -7,7 +7,7 @@ level that is a saved state or lies in another sector, until one is left.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from antn_lightning.amplitudes.blocked import BlockedMPS
 from antn_lightning.amplitudes.projected import projected
 from antn_lightning.ansatz.settings import Ansatz
 from antn_lightning.estimators import sectors
-from antn_lightning.estimators.monte_carlo import MonteCarlo, survey_samples
+from antn_lightning.estimators.monte_carlo import MonteCarlo
 from antn_lightning.estimators.statistics import with_error
 from antn_lightning.mps.charged.characters import SectorPenalty, is_narrow
 from antn_lightning.mps.charged.compress import parts_of
@@ -25,7 +25,7 @@ from antn_lightning.mps.dense import truncate
 from antn_lightning.mps.dmrg import UNTIMED, DMRGResult, dmrg
 from antn_lightning.mps.mpo import build_mpo, expectation
 from antn_lightning.physics.exact import Character
-from antn_lightning.physics.groups import Group
+from antn_lightning.physics.groups import Generator, Group
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.space import Conserved, Space
 from antn_lightning.progress import log
@@ -39,11 +39,13 @@ from antn_lightning.wavefunction import Wavefunction
 
 PROBE_BOND = 32  # enough to tell levels apart, and cheap enough to climb dozens
 _DENSE_SITES = 16  # Up to here a saved state of any kind becomes an MPS through its vector.
-_SAME_LEVEL, _NEW = 0.1, 0.5  # overlaps with a saved state: more, and less than this
 # The levels to climb before giving up. A larger group has more sectors that lie in the way.
 _EXTRA_LEVELS, _LEVELS_PER_ELEMENT, _MOST_LEVELS = 6, 4, 48
 _FACTORS = 1, 3, 10  # on the penalty, for as long as the state leaves the sector
+_SAME_LEVEL, _NEW = 0.1, 0.5  # overlaps with a saved state: more, and less than this
+_SAMPLES = 512  # enough for those, and for weights. Each costs an amplitude for each symmetry.
 _LEAD = 2  # times the weight of any other sector: with less, a larger bond may leave this one
+_AGREEING_STARTS = 3  # without a budget: a window, a classical minimum and one more
 _NOISE = 1e-3  # An imaginary part of less weight, under a real Hamiltonian, is left from training.
 
 # From the states to avoid, the penalty, and whether it climbs, to DMRG's level or None if too late.
@@ -82,42 +84,54 @@ class LevelSearch:
 
         `finish` takes a probe that has found it further, which may still leave the sector.
         """
-        (avoided, others), lattice = self.known, self.hamiltonian.lattice
-        symmetry, narrow = (
-            self.ansatz.symmetry.set_by_hand(),
-            penalised(self.ansatz, self.space, self.hamiltonian),
-        )
-        generators, wanted = symmetry.generators(lattice), symmetry.wanted(lattice)
-        group, unclaimed = Group(lattice.n_sites, generators), list(others)
-        exact = [phi for phi in self.lower if not any(phi is other for other in others)]
-        subgroup = Group(lattice.n_sites, [generator for generator, _ in narrow])
-        more = min(_EXTRA_LEVELS + _LEVELS_PER_ELEMENT * len(group) // len(subgroup), _MOST_LEVELS)
+        (avoided, others), n = self.known, self.space.n_sites
+        narrow, unclaimed = penalised(self.ansatz, self.space, self.hamiltonian), list(others)
+        subgroup = Group(n, [generator for generator, _ in narrow])
+        in_the_way = _LEVELS_PER_ELEMENT * len(self._group) // len(subgroup)
         stronger = [SectorPenalty(narrow, factor) for factor in _FACTORS if narrow]
         penalty, level = None, None
-        for _ in range(len(others) + len(stronger) + more):
+        for _ in range(len(others) + len(stronger) + min(_EXTRA_LEVELS + in_the_way, _MOST_LEVELS)):
             if (found := probe(avoided, penalty, avoided is not self.known[0])) is None:
                 break
             log.info(f"DMRG level at bond {found.bond}: {with_error(found.energy)}")
-            n_unclaimed, eigenvalues = len(unclaimed), None
-            for sector in sectors.ranked(_sectors_of(found, group), wanted):
-                base = BlockedMPS.from_mps(found.mps)
-                psi = Wavefunction(projected(base, generators, sector.eigenvalues))
-                same = [phi for phi in unclaimed if overlap(psi, [phi]) > _SAME_LEVEL]
-                unclaimed = [phi for phi in unclaimed if not same or phi is not same[0]]
-                if not same and overlap(psi, exact) < _NEW:
-                    level = Level(found, eigenvalues := list(sector.eigenvalues))
-                    break
-            if eigenvalues is not None and not (penalty and stronger and _strays(found, narrow)):
-                if finish is None or found.ended_by == "diagonalisation":
-                    return level
-                found = finish(avoided, penalty)
-                if sectors.ranked(_sectors_of(found, group), wanted):
-                    return Level(found, eigenvalues)
+            n_unclaimed = len(unclaimed)
+            if (eigenvalues := self._new_sector(found, unclaimed)) is not None:
+                level = Level(found, eigenvalues)
+                if not (penalty and stronger and _strays(found, narrow)):
+                    if finish is None or found.ended_by == "diagonalisation":
+                        return level
+                    if self._held(found := finish(avoided, penalty)):
+                        return Level(found, eigenvalues)
             if len(unclaimed) == n_unclaimed and stronger and _strays(found, narrow):
                 penalty = stronger.pop(0)
             else:
                 avoided = [*avoided, found.mps]
         return level
+
+    @cached_property
+    def _generators(self) -> list[Generator]:
+        return self.ansatz.symmetry.set_by_hand().generators(self.hamiltonian.lattice)
+
+    @cached_property
+    def _group(self) -> Group:
+        return Group(self.space.n_sites, self._generators)
+
+    def _held(self, found: DMRGResult) -> list[sectors.Sector]:
+        """Return the wanted sectors that hold a real share of the state."""
+        wanted = self.ansatz.symmetry.set_by_hand().wanted(self.hamiltonian.lattice)
+        return sectors.ranked(_sectors_of(found, self._group), wanted)
+
+    def _new_sector(self, found: DMRGResult, unclaimed: list[Wavefunction]) -> list[complex] | None:
+        """Return a sector in which it is no saved state. Take those that it is from `unclaimed`."""
+        exact = [phi for phi in self.lower if not any(phi is other for other in self.known[1])]
+        for sector in self._held(found):
+            base = BlockedMPS.from_mps(found.mps)
+            psi = Wavefunction(projected(base, self._generators, sector.eigenvalues))
+            if same := [phi for phi in unclaimed if overlap(psi, [phi], _SAMPLES) > _SAME_LEVEL]:
+                unclaimed.remove(same[0])
+            elif overlap(psi, exact, _SAMPLES) < _NEW:
+                return list(sector.eigenvalues)
+        return None
 
     def _as_mps(self, psi: Wavefunction) -> list[ChargedMPS] | None:
         is_frozen, conserved = not list(psi.parameters()), Conserved.by(self.hamiltonian.operator)
@@ -145,7 +159,8 @@ def penalised(ansatz: Ansatz, space: Space, hamiltonian: Hamiltonian) -> Charact
 
 
 def _sectors_of(found: DMRGResult, group: Group) -> list[sectors.Sector]:
-    return sectors.sampled_sectors(Wavefunction(BlockedMPS.from_mps(found.mps)), group)
+    psi = Wavefunction(BlockedMPS.from_mps(found.mps))
+    return sectors.sampled_sectors(psi, group, n_samples=_SAMPLES)
 
 
 def _strays(found: DMRGResult, character: Character) -> bool:
@@ -156,10 +171,11 @@ def _strays(found: DMRGResult, character: Character) -> bool:
     return any(own < _LEAD * sector.weight for sector in held if not sector.matches(values))
 
 
-def overlap(psi: Wavefunction, lower: Sequence[Wavefunction]) -> float:
+def overlap(psi: Wavefunction, lower: Sequence[Wavefunction], n_samples: int) -> float:
     """Return the weight of psi in these states, if they are orthogonal."""
-    samples = MonteCarlo((Stream.SECTOR,)), survey_samples(psi)
-    return sum(overlap_with(psi, phi, *samples).mean for phi in lower)
+    return sum(
+        overlap_with(psi, phi, MonteCarlo((Stream.SECTOR,)), n_samples).mean for phi in lower
+    )
 
 
 class LevelFinder(GroundStateFinder):
@@ -205,11 +221,15 @@ class LevelFinder(GroundStateFinder):
     def _level(self) -> Level | None:
         space, bond = self.space, max(self.ansatz.bond_dim, PROBE_BOND)
 
-        def above(lower: list[ChargedMPS], penalty: SectorPenalty | None, _: bool) -> DMRGResult:
-            options: dict[str, Any] = {"seconds": UNTIMED, "lower": lower, "penalty": penalty}
-            return dmrg(self.operator, space, bond, seed=self.seed, **options)
+        def above(lower: list[ChargedMPS], penalty: Any, n_candidates: int) -> DMRGResult:
+            options = {"lower": lower, "penalty": penalty, "n_candidates": n_candidates}
+            return dmrg(self.operator, space, bond, seed=self.seed, seconds=UNTIMED, **options)
 
-        if space.mask is not None or (level := self._search.climb(above)) is None:
+        def probe(lower: list[ChargedMPS], penalty: Any, is_climbing: bool) -> DMRGResult:
+            return above(lower, penalty, 1)
+
+        finish = partial(above, n_candidates=_AGREEING_STARTS)
+        if space.mask is not None or (level := self._search.climb(probe, finish)) is None:
             log.warning("DMRG cannot reach this level, so the start is the ground state's.")
             return None
         return level
