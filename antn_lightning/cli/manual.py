@@ -102,8 +102,8 @@ table beside the paper's values. conf/ladder.yaml is the paper's schedule.
 usage: python -m antn_lightning spectrum --config FILE [--spectrum.levels=N] [--KEY=VALUE ...]
 
 Find the lowest levels of each sector, each orthogonal to those before it, and write spectrum.csv.
-A --budget is shared among all levels. Finished levels are skipped and a broken one resumes, if
-trainer.default_root_dir is the same. report draws the levels.
+A --budget is for all levels, and what one leaves goes to the others. Finished levels are skipped
+and a broken one resumes, if trainer.default_root_dir is the same. report draws the levels.
 
 {_SETTINGS}
 

@@ -151,7 +151,8 @@ def test_it_can_be_asked_for_and_can_follow_a_lost_race_of_pair_products(tmp_pat
     assert result(tmp_path / "raced")["plan"]["race"]["pairs_energy"] == -5
 
 
-def test_a_momentum_that_dmrg_lacks_goes_to_the_network(tmp_path):
+def test_a_momentum_that_dmrg_lacks_goes_to_the_network(tmp_path, monkeypatch):
+    monkeypatch.setattr(race, "penalised", lambda *_: [])  # The ring stands for a wide lattice.
     ring = f"{H}={{lattice: {{shape: 8, boundary: periodic}}}}"
     assert (
         auto(tmp_path, ring, "--model.ansatz.symmetry={group: translation, character: [1j]}") == 0

@@ -81,7 +81,7 @@ def next_level(module: "AutoVMC", seconds: float, lowest: Callable[..., DMRGResu
     if (level := search.climb(probe, partial(run, share=1.0))) is None:
         raise InputError(
             "DMRG found no further level in this sector: it lies too high among the others, or "
-            "there is none. Give a longer budget, a smaller symmetry.group, or a config without a "
-            "budget."
+            "there is none. Give a longer budget or a smaller symmetry.group. For the lowest level "
+            "of a momentum, fit with symmetry.character takes a lattice network."
         )
     return replace(level.found, seconds=sum(spent.values()))

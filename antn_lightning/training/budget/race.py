@@ -16,6 +16,7 @@ from antn_lightning.training.budget.data import BudgetDataModule
 from antn_lightning.training.budget.fits import Fits
 from antn_lightning.training.budget.planner import Probe
 from antn_lightning.training.identity import primitives
+from antn_lightning.training.starts.levels import penalised
 from antn_lightning.training.trainer import ranks
 from antn_lightning.uncertainty import with_error
 
@@ -47,8 +48,8 @@ def obstacle(module: "AutoVMC", prior: str) -> str | None:
 def rivals(module: "AutoVMC") -> list[str]:
     """Return the priors that may take DMRG's place. One that the user has set must be possible."""
     if (prior := module.ansatz.prior) == "auto":
-        is_large = module.lattice.n_sites > SMALL_SITES or bool(_momentum(module))
-        return [p for p in ("pairs", "none") if is_large and not obstacle(module, p)]
+        is_wide = _is_wide(module)
+        return [p for p in ("pairs", "none") if is_wide and not obstacle(module, p)]
     if prior != "mps" and (reason := obstacle(module, prior)):
         raise InputError(
             f"ansatz.prior = {prior} asks for {NAMES[prior]}, which cannot have {reason}. Set the "
@@ -117,6 +118,13 @@ def _summary(module: "AutoVMC", found: DMRGResult) -> dict[str, Any]:
     plan |= {} if m.needs_network else {"race": {"dmrg_energy": found.energy}}
     summary |= {} if m.needs_network or m.prior != "auto" else {"start_energy": found.energy}
     return primitives(summary | {"warnings": dmrg.sector_warnings(found, " in a new folder")})
+
+
+def _is_wide(module: "AutoVMC") -> bool:
+    """DMRG reaches the momentum of a narrow lattice by a penalty."""
+    if not (momentum := _momentum(module)):
+        return module.lattice.n_sites > SMALL_SITES
+    return len(penalised(module.ansatz, module.ordered_space, module.hamiltonian)) < len(momentum)
 
 
 def _momentum(module: "AutoVMC") -> list[complex]:
