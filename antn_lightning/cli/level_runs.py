@@ -88,6 +88,8 @@ class LevelRuns:
         self._root = root
         for sector in self.sectors:
             while not sector.ended_by and (result := self._saved(sector)):
+                if _repeats(result) and not is_finished:
+                    break  # More time may find a new level.
                 self._add(sector, result, is_earlier=True, is_final=is_finished)
         # The smallest sectors come first, so that the time which they leave goes to the others.
         sectors = sorted(self.sectors, key=lambda sector: -abs(sector.space.total_sz or 0))
@@ -162,7 +164,7 @@ class LevelRuns:
         self, sector: SectorRuns, result: dict[str, Any], is_earlier: bool, is_final: bool
     ) -> None:
         place = self._next(sector)[0]
-        if sum(entry["mean"] for entry in result["overlaps"]) > _REPEATED:
+        if _repeats(result):
             self._end(sector, f"{place} repeats them")
             return
         level = Level(result["energy"] - self._constant, result["energy_error"], False, math.inf)
@@ -187,6 +189,10 @@ class LevelRuns:
         sector.ended_by = reason
         if len(sector.runs) < self.wanted:
             log.warning(f"the sector {sector.label} gave only {len(sector.runs)} levels: {reason}.")
+
+
+def _repeats(result: dict[str, Any]) -> bool:
+    return sum(entry["mean"] for entry in result["overlaps"]) > _REPEATED
 
 
 def _lies_above(place: Path, config: dict[str, Any]) -> bool:

@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 import pytest
-from cli.commands import FIXTURES, PATIENCE, ROOT, result
+from cli.commands import FIXTURES, PATIENCE, ROOT, fit, result
 from cli.test_excited import H, run_spectrum, table
 
 from antn_lightning.training.budget import dmrg
@@ -103,6 +103,13 @@ def test_a_symmetry_sector_ends_with_its_states(tmp_path, diagonalising, capsys)
     assert run_spectrum(tmp_path, *RING, "--spectrum.sectors=[{total_sz: 3, momentum: 2}]") == 0
     assert column(tmp_path) == pytest.approx([12 - 4 * (1 - 0) - 2 * (1 + 1)])  # one magnon
     assert "gave only 1 levels" in capsys.readouterr().err
+
+
+def test_fit_reaches_the_momentum_of_a_ring_without_climbing(tmp_path, capsys):
+    sector = "--model.ansatz={total_sz: 3, symmetry: {group: translation, character: [1]}}"
+    assert fit(tmp_path, *RING, *LONG, sector, config="conf/auto.yaml") == 0
+    assert result(tmp_path)["energy"] == pytest.approx(12)  # the highest of the eight magnons
+    assert capsys.readouterr().err.count("DMRG level at") <= 3 and not result(tmp_path)["warnings"]
 
 
 def test_a_budget_too_short_for_its_levels_is_refused(tmp_path, capsys):
