@@ -152,7 +152,9 @@ class Operator:
     @cached_property
     def site_strength(self) -> float:
         """The largest sum of the sizes of the terms on one site: the model's own unit of energy."""
-        return float((np.abs(self.coefficients) @ (self.flips[self.group] | self.signs)).max())
+        sites = np.array([site for support in self.supports for site in support], np.int64)
+        sizes = np.abs(self.coefficients).repeat([len(support) for support in self.supports])
+        return float(np.bincount(sites, sizes).max(initial=0))
 
     @cached_property
     def tolerance(self) -> float:

@@ -21,8 +21,8 @@ _MANY_SKIPPED = 0.05
 _FEW_SAMPLES, _LEAST_EFFECTIVE = 4, 0.1
 _FEW_CONFIGURATIONS = 5  # apart from their images under the symmetries
 # A state is far from converged at this share above the lowest energy. On lattices with a known
-# energy, that share is about a fifth of the V-score.
-_FAR, _EXCESS_PER_V_SCORE = 0.007, 0.2
+# energy, that share was from 0.1 times the V-score, on squares, to 0.4 times, on kagome.
+_FAR, _EXCESS_PER_V_SCORE = 0.007, 0.3
 # An error of the state costs its variance over the energy of what it excites. Under this many site
 # strengths, that is no local error but another level.
 _SOFTEST_ERROR = 0.03

@@ -82,7 +82,7 @@ def test_a_projection_that_time_left_undecided_gets_a_second_look_before_any_ste
 def test_running_out_of_memory_with_an_mps_names_the_bond(
     tmp_path, monkeypatch, capsys, module, name
 ):
-    def fail(*_):
+    def fail(*_, **__):
         raise MemoryError
 
     monkeypatch.setattr(module, name, fail)

@@ -61,9 +61,11 @@ def judged(model, per_site, v_score, gain=0.0, **known):
     [
         (-2.6756, 0.0087, 0, False),  # recorded: the 16x16 Heisenberg torus, 0.16% high
         (-1.9582, 0.0765, 0, True),  # recorded: a trial on the 8x8 J1-J2 torus, 1.9% high
-        (-1.99, 0.04, 0.002, False),  # made up, as are the rest
-        (-1.99, 0.08, 0.002, True),
-        (-1.99, 0.04, 0.009, True),
+        (-2.0132, 0.0052, 0, False),  # recorded: the 6x6 J1-J2 torus, 0.10% high
+        (-2.1067, 0.2, 0.012, True),  # recorded: triangular 144, 4.1% high
+        (-1.7076, 0.061, 0.004, True),  # recorded: kagome 108, 2.0% high
+        (-1.99, 0.025, 0.002, False),  # made up, as is the next
+        (-1.99, 0.025, 0.009, True),
     ],
 )
 def test_the_v_score_and_the_last_gain_tell_a_state_that_is_far(per_site, v_score, gain, is_far):
