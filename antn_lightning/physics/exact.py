@@ -24,8 +24,8 @@ from antn_lightning.progress import progress_bar
 # The largest space of `lowest_levels`: 22 sites at Sz = 0, whose MPS has the bond 2,048. With 0, no
 # budget diagonalises and no reference is computed, which leaves DMRG to be judged on its own.
 MAX_STATES = 2**20
-# States times flip patterns, for one level on one core. ARPACK's own work counts as more patterns.
-_ELEMENTS_PER_SECOND, _ARPACK_PATTERNS = 5e6, 30
+# States times flip patterns, for one level on half a core. ARPACK's work adds some patterns.
+_ELEMENTS_PER_SECOND, _ARPACK_PATTERNS = 3.5e6, 30
 _MOST_DENSE = 256  # states, up to which a full diagonalisation is the quicker
 _LEAST_AVOIDED = 0.01  # The weight of an avoided state in a sector: less is only its error.
 _CACHE_ABOVE = 2**14  # states. Below, diagonalising is about as quick as reading the result.

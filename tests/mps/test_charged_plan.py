@@ -24,5 +24,5 @@ def test_a_race_finds_a_sector_that_small_bonds_misjudge(lowest):
         seen[charge] = -100 + 0.2 * abs(charge - lowest) + 0.5 * ((charge - lowest) % 2) + error
         return seen[charge], error / 2
 
-    assert race(list(range(101)), 50, 100, 2048, advance, lambda _: True) == ([lowest], True)
+    assert race(list(range(101)), 50, 100, 2048, advance, lambda: True) == ([lowest], True)
     assert len(seen) < 25

@@ -83,7 +83,7 @@ def test_a_state_that_nears_the_exact_one_ends_in_double(products, monkeypatch, 
 def test_a_sweep_that_is_cut_short_reports_its_energy_to_a_float32(products, monkeypatch, stride):
     monkeypatch.setattr(plan.Footprint, "stride", lambda self, bond: stride)
     monkeypatch.setattr("antn_lightning.mps.charged.dmrg._ROUGH", -np.inf)  # from the first sweep
-    for seconds in np.array([190, 250, 310]) + 30 * (
+    for seconds in np.array([210, 270, 330]) + 30 * (
         stride - 1
     ):  # Each goes on from the one before.
         products.clear()

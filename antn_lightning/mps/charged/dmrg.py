@@ -210,7 +210,9 @@ class Run:
         else:
             small = (compressed(other, 2 * bond).to_dense_tensors() for other in self.lower)
             lower = [ChargedMPS.uncharged(tensors, self.order) for tensors in small]
-        sweeper = Sweeper(mpo or self.mpo, mps, self.rng, lower)
+        began, sweeper = self.spent, Sweeper(mpo or self.mpo, mps, self.rng, lower)
+        # On a long chain, taking the first state out again lasts about as long.
+        self.saving_time = self.saving_time or (self.spent - began) / 2
         sweeper.stride = Footprint(mpo or self.mpo, mps, self.max_bytes).stride(bond)
         return sweeper
 

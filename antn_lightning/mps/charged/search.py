@@ -20,14 +20,14 @@ if TYPE_CHECKING:
     from antn_lightning.mps.charged.dmrg import Run
     from antn_lightning.mps.charged.sweeps import Sweeper
 
-_KINDS = "dimers", "annealed", "product", "shaken", "clusters", "sector", "shaken"  # in turn
+_KINDS = "dimers", "annealed", "sector", "product", "shaken", "clusters", "shaken"  # in turn
 _EXCITED_KINDS = "window", "minimum"  # before each of those, if there are states to avoid
 EVERY_KIND = 6  # So many starts can agree only once each kind has been tried.
 _START_BOND, _KRYLOV = 16, 6  # At such a bond a further product with H costs little.
 _CLUSTER_SIZES = 3, 4, 6  # triangles, plaquettes or tetrahedra, and hexagons
 _ROUGH_AGREEING = 3  # Far from convergence only phases can be told apart, and so many starts do.
 _MOST_STARTS = 15  # for each that has to agree: after so many, the search gives up
-_SCAN_SHARE, _RACE_SHARE = 0.5, 0.7  # Of the time, after which these stages of a race stop.
+_RACE_SHARE = 0.7  # Of the time, after which a race of sectors stops.
 # A state that is far from converged needs its time. The other starts come once it has had a share,
 # and get a small one. The first may take more, since a dimer phase is the commonest trap.
 _HEAD_START, _ROUGH_SHARE, _FIRST_START_SHARE = 0.1, 0.03, 0.05
@@ -82,9 +82,8 @@ class Search:
                 found[charge] = sweeper.state(), sweeper.energy, sweeper.penalty, sweeper.variance
             return sweeper.energy, sweeper.variance
 
-        def may_go_on(scanning: bool) -> bool:
-            share = _SCAN_SHARE if scanning else _RACE_SHARE
-            return run.lowest == math.inf or run.spent - began < share * left
+        def may_go_on() -> bool:
+            return run.lowest == math.inf or run.spent - began < _RACE_SHARE * left
 
         # Each sector gets an equal share of the memory.
         limit = Footprint(run.mpo, None, run.max_bytes / len(charges)).largest_bond(run.max_bond)
@@ -188,8 +187,8 @@ class Search:
         # Windows come lowest first from a comparison of all places, which no chance start repeats.
         # So one that wins is no luck, and one that loses speaks for a state that was seen twice.
         agreeing += kind == "window" and (end is _End.LOWER or end is _End.HIGHER and agreeing > 1)
-        # A start that is more entangled than the best state needs more time to be judged.
-        is_open = end is _End.UNKNOWN and sweeper.bond_dim > max(best.bond, _START_BOND)
+        # Most starts are ruled out at a small bond. One that has outgrown the best state is not.
+        is_open = end is _End.UNKNOWN and sweeper.bond_dim > max(best.bond, 4 * _START_BOND)
         is_tried = end is not _End.UNKNOWN or not self._is_late(until)
         self._record(is_open, n_starts=best.n_starts + is_tried, n_agreeing=agreeing)
         return is_better
@@ -202,10 +201,10 @@ class Search:
         run, best, n = self.run, self.run.best, len(self.run.order)
         is_free = len(run.charges) > 1 and kind not in ("shaken", "sector")
         conserved, charge = (Conserved.NONE, 0) if is_free else (run.conserved, best.mps.charge)
-        if kind == "sector":
+        is_first, operators = best.n_starts <= len(_KINDS), list[Operator]()
+        if kind == "sector" and not is_first:
             near = sorted(run.charges, key=lambda q: abs(q - charge))
             charge = near[min(rng.geometric(0.3), len(near)) - 1]
-        is_first, operators = best.n_starts <= len(_KINDS), list[Operator]()
         if kind == "product":
             spinors = product_state(run.operator, rng, not is_first and rng.random() < 0.5)
         else:
@@ -224,7 +223,8 @@ class Search:
         bond = min(_START_BOND, run.max_bond)
         for k, operator in enumerate(operators):
             sweeper = run.sweeper(mps, bond, run.mpo_of(operator, conserved))
-            if not all(run.cross(sweeper, bond, _KRYLOV, until=until) for _ in range(1 + (k == 0))):
+            n_sweeps = 2 if k == 0 and len(operators) > 1 else 1  # Melting takes longest.
+            if not all(run.cross(sweeper, bond, _KRYLOV, until=until) for _ in range(n_sweeps)):
                 return None
             mps = sweeper.state()
         return heaviest_part(mps, run.conserved, run.every_charge, 4 * bond) if is_free else mps

@@ -43,18 +43,18 @@ def race(
     n_sites: int,
     max_bond: int,
     advance: Callable[[int, int], tuple[float, float]],
-    may_go_on: Callable[[bool], bool],
+    may_go_on: Callable[[], bool],
 ) -> tuple[list[int], bool]:
     """Return the charges that may be lowest, the best first, and whether the scan was finished.
 
     advance(charge, bond) takes a sector's state on to that bond, and returns its energy and
     variance. A scan at the first bond bisects around the best of a grid and a guess. Then the bond
-    doubles for all that `may_overtake` the best. may_go_on(scanning) tells whether there is time.
+    doubles for all that `may_overtake` the best. may_go_on tells whether there is time.
     """
     trails: dict[int, Trail] = {}
     stride = math.ceil((len(charges) - 1) / max(4, _GRID_WORK // n_sites)) or 1
     by_promise = sorted(range(len(charges)), key=lambda i: abs(charges[i] - guess))
-    grid = {*range(0, len(charges), stride), len(charges) - 1, by_promise[0]}
+    grid = {*range(0, len(charges), stride), len(charges) - 1, *by_promise[:3]}
     waiting, bonds = [i for i in by_promise if i in grid], [min(FIRST_BOND, max_bond)]
 
     def leading() -> list[int]:
@@ -65,8 +65,9 @@ def race(
     while True:
         for i in waiting:
             for bond in bonds[len(trails.get(i, ())) :]:
-                if not may_go_on(len(bonds) == 1):
-                    return [charges[i] for i in leading()], len(bonds) > 1 or len(charges) == 1
+                if not may_go_on():
+                    has_scanned = len(bonds) > 1 and set(waiting) <= trails.keys()
+                    return [charges[i] for i in leading()], has_scanned or len(charges) == 1
                 trails.setdefault(i, []).append(advance(charges[i], bond))
         best, *rivals = leaders = leading()
         stride = (stride + 1) // 2

@@ -31,6 +31,7 @@ _EXCITATION = 0.6
 # That excess, as a share of the energy: below the first the state looks converged, and above the
 # second a cap on its bond spoils it.
 _FINE, _SPOILT = 5e-5, 1e-3
+_LEAST_LEFT = 0.3  # of DMRG's time, after a diagonalisation that did not finish
 _REFERENCE_SHARE = 0.1  # of the budget
 _LEAST_WEIGHT = 0.05  # that the sectors which a user allows must hold together
 
@@ -75,7 +76,7 @@ def lowest(module: "AutoVMC", seconds: float, **options: Any) -> DMRGResult:
         return exact
     options.setdefault("save_to", module.dmrg_path)
     options.setdefault("n_candidates", starts_to_agree(seconds))
-    seconds = max(seconds - int(time.monotonic() - began), 0)
+    seconds = max(seconds - int(time.monotonic() - began), _LEAST_LEFT * seconds)
     return dmrg(module.operator, module.ordered_space, seed=module.seed, seconds=seconds, **options)
 
 
@@ -137,6 +138,8 @@ def warnings(module: "AutoVMC", found: DMRGResult) -> list[str]:
     operator, sentences = module.operator, sector_warnings(found)
     size = abs(found.energy - operator.trace_mean) or math.inf
     excess = (found.variance or 0) / (_EXCITATION * operator.site_strength or 1) / size
+    if found.variance is None and not found.converged:  # as in a file of format 2
+        excess = found.last_fall / size
     go_on = "Give a longer budget, which continues this run."
     if found.ended_by in ("cap", "memory") and excess > _SPOILT:
         is_cap = found.ended_by == "cap"

@@ -16,7 +16,7 @@ from antn_lightning.training.starts.conservation import wanted_character
 if TYPE_CHECKING:
     from antn_lightning.training.budget.objective import AutoVMC
 
-_SHARE = 0.6  # of DMRG's time. If diagonalising takes longer after all, DMRG gets the rest.
+_SHARE = 0.9  # of DMRG's time, after which diagonalisation is given up
 
 
 def exact_state(module: "AutoVMC", max_bond: int, lower: Sequence[ChargedMPS]) -> DMRGResult | None:
