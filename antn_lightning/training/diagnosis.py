@@ -117,11 +117,10 @@ def unconverged(result: Mapping[str, Any], operator: Operator, way_out: str) -> 
                 f"{variance:.2g} does not explain: this is not the lowest level. Check the sector, "
                 "or start again with another seed_everything or a larger ansatz.bond_dim."
             ]
-        if is_exact or share > excess:
-            excess, evidence = (
-                share * (above > 0),
-                f"it lies {share:.1%} above the reference energy",
-            )
+        if above > 0 and (is_exact or share > excess):
+            excess, evidence = share, f"it lies {share:.1%} above the reference energy"
+        elif is_exact:  # The noise hides the difference, so the V-score must agree.
+            excess = min(excess, share)
     return [f"The state is far from converged: {evidence}. {way_out}"] * (excess > _FAR)
 
 

@@ -96,6 +96,12 @@ def test_an_energy_above_the_exact_one_needs_a_variance_that_explains_it(above, 
     assert [words in sentence for sentence in found] == [True] * bool(words)
 
 
+@pytest.mark.parametrize("v_score, count", [(0.2, 1), (0.001, 0)])
+def test_where_noise_hides_the_distance_to_the_exact_energy_the_v_score_decides(v_score, count):
+    known = {"reference_energy": -18.5, "reference_kind": "exact", "energy_error": 0.3}
+    assert len(judged(J1J2(Lattice((2, 4))), -18 / 8, v_score, **known)) == count
+
+
 def test_a_dense_run_that_sits_on_an_excited_eigenstate_warns(tmp_path):
     save_mps(path := tmp_path / "up.npz", [np.eye(2)[0].reshape(1, 2, 1)] * 4)
     models = (Hamiltonian(Lattice(4), "ising", hx=0, hz=hz) for hz in (0.01, -0.01))
