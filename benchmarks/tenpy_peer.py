@@ -2,7 +2,9 @@
 
 import argparse
 import time
+from itertools import count
 
+import numpy as np
 from tenpy.algorithms.dmrg import TwoSiteDMRGEngine
 from tenpy.models.lattice import Square
 from tenpy.models.spins_nnn import SpinChainNNN2
@@ -10,9 +12,7 @@ from tenpy.networks.mps import MPS
 from tenpy.networks.site import SpinSite
 from tenpy.tools.cache import CacheFile
 
-from antn_lightning.limits import MAX_BOND_DIM
 from antn_lightning.mps.charged.dmrg import one_thread_pool
-from antn_lightning.mps.charged.plan import next_bond
 
 
 def main() -> None:
@@ -48,14 +48,17 @@ def sweep(args: argparse.Namespace, cache: CacheFile) -> None:
     start = {"mixer": True, "max_sweeps": 2, "max_trunc_err": 1.0, "trunc_params": {"chi_max": 32}}
     TwoSiteDMRGEngine(psi, model, options | start).run()
     engine = TwoSiteDMRGEngine(psi, model, options, cache=cache)
-    bond, durations, is_last = 32, [time.monotonic() - began], False
+    bond, elapsed = 32, time.monotonic() - began
+    last = elapsed
+    is_last = False
     while not is_last:
-        bond = next_bond(bond, MAX_BOND_DIM, durations, args.seconds - sum(durations), args.growth)
-        engine.trunc_params["chi_max"], began = bond, time.monotonic()
+        growth, is_last = next_growth(last, args.seconds - elapsed, args.growth)
+        began, bond = time.monotonic(), round(bond * growth)
+        engine.trunc_params["chi_max"] = bond
         engine.sweep()
-        durations.append(time.monotonic() - began)
-        elapsed = sum(durations)
-        is_last = args.seconds - elapsed < 0.75 * durations[-1]
+        last = time.monotonic() - began
+        elapsed += last
+        is_last = is_last or args.seconds - elapsed < 0.75 * last
         if args.last_only and not is_last:
             print(f"Swept bond {bond} by {elapsed:.0f} s", flush=True)
             continue
@@ -64,6 +67,17 @@ def sweep(args: argparse.Namespace, cache: CacheFile) -> None:
         state.canonical_form()
         energy = model.H_MPO.expectation_value(state) / side**2
         print(f"{elapsed:.0f} s, bond {bond}: {energy:.6f} per site", flush=True)
+
+
+def next_growth(last: float, left: float, most: float) -> tuple[float, bool]:
+    """Return the bond's growth at which whole sweeps fill the time left, and whether one does."""
+
+    def cost(growth: float, sweeps: int) -> float:
+        return last * sum(growth ** (3 * (i + 1)) for i in range(sweeps))
+
+    sweeps = next(n for n in count(1) if cost(most, n) >= 0.9 * left)
+    fitting = [g for g in np.linspace(1, most, 301) if cost(g, sweeps) <= left]
+    return max(fitting, default=1.0), sweeps == 1
 
 
 if __name__ == "__main__":
