@@ -134,7 +134,7 @@ def test_translations_with_their_gauge_keep_a_trained_state():
         for move in model.lattice.symmetries("translation"):
             ratios = (psi.log_psi(x[:, move]) - psi.log_psi(x)).exp()
             np.testing.assert_allclose(ratios, ratios[0], atol=1e-7)
-        freed = pair_product(model, field, Freedom(2, 4), 0, earlier=psi)
+        freed = pair_product(model, field, Freedom(2, 12), 0, earlier=psi)
         ratios = (freed.log_psi(x) - psi.log_psi(x)).exp()
         assert len(freed.moves) == 6
         np.testing.assert_allclose(ratios, ratios[0], rtol=1e-7)

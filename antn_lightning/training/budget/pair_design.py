@@ -14,6 +14,7 @@ from antn_lightning.physics.mean_field import MeanField, translations_of
 from antn_lightning.physics.stencil import Stencil
 
 _NOISE = 0.002  # in A. It takes a start off the nodes and the saddle that its symmetry gives it.
+_BINS = 2  # of distance, for each spacing of the lattice
 
 
 class Freedom(NamedTuple):
@@ -39,8 +40,15 @@ def pair_product(
         orbitals = torch.from_numpy(field.orbitals())
     else:
         orbitals = torch.linalg.qr(earlier.orbitals().detach().cpu())[0]
-    classes = _pair_classes(hamiltonian)
-    entries = _entries(hamiltonian, np.unique(moves.min(0) // 2), freedom.reach)
+    steps, distances = _steps(hamiltonian)
+    radii = np.sort(distances, 1)[:, min(freedom.reach, len(distances)) - 1, None]
+    is_near, cell = distances <= radii, np.unique(moves.min(0) // 2)  # in whole shells
+    i, j = is_near[cell].nonzero()
+    rows, columns = 2 * cell[i, None] + [0, 0, 1, 1], 2 * j[:, None] + [0, 1, 0, 1]
+    entries = torch.from_numpy(np.stack([rows.ravel(), columns.ravel()]))
+    # Near pairs share a Jastrow coupling if they are one step apart, and far ones one distance.
+    kinds = np.where(is_near | is_near.T, np.minimum(steps, steps.T), -(_BINS * distances).round())
+    classes = torch.from_numpy(np.unique(kinds, return_inverse=True)[1])
     start, phases = _parts(orbitals), _parts(torch.from_numpy(gauges).to(orbitals.dtype))
     tables = Tables(start, torch.from_numpy(moves), phases, entries, classes)
     psi = PairProduct(tables, int(classes.max()) + 1, field.n_down, field.order is None)
@@ -49,31 +57,24 @@ def pair_product(
             noise = np.random.default_rng(seed).normal(0, _NOISE, psi.change.shape)
             psi.change.copy_(torch.from_numpy(noise))
         else:
-            psi.jastrow.copy_(earlier.jastrow)
+            psi.jastrow[classes] = earlier.jastrow[earlier.classes].to(psi.jastrow)
     return psi
 
 
-def _entries(hamiltonian: Hamiltonian, cell: np.ndarray, reach: int) -> Tensor:
-    """Join both rows of each site of the cell to those of its nearest sites, in whole shells."""
-    model = as_exchange(hamiltonian.operator)
+def n_free(psi: PairProduct) -> int:
+    """Return about how many weights matter. Three quarters of A only mix like orbitals."""
+    return len(psi.change) // 4 + len(psi.jastrow)
+
+
+def _steps(hamiltonian: Hamiltonian) -> tuple[np.ndarray, np.ndarray]:
+    """Return a label for the step between each two sites, and its length. A graph counts bonds."""
+    model, n = as_exchange(hamiltonian.operator), hamiltonian.n_sites
     assert model is not None
     if hamiltonian.lattice.geometry == "graph":
-        distances = csgraph.shortest_path(model.hop != 0, unweighted=True, indices=cell)
-    else:
-        stencil = Stencil(hamiltonian.lattice)
-        distances = stencil.distances[stencil.classes[cell]].round(3)
-    radii = np.sort(distances, 1)[:, min(reach, hamiltonian.n_sites) - 1, None]
-    i, j = (distances <= radii).nonzero()
-    rows, columns = 2 * cell[i, None] + [0, 0, 1, 1], 2 * j[:, None] + [0, 1, 0, 1]
-    return torch.from_numpy(np.stack([rows.ravel(), columns.ravel()]))
-
-
-def _pair_classes(hamiltonian: Hamiltonian) -> Tensor:
-    """Pairs of sites share a Jastrow coupling if they are the same step apart."""
-    n, lattice = hamiltonian.n_sites, hamiltonian.lattice
-    is_graph = lattice.geometry == "graph"
-    classes = np.arange(n * n).reshape(n, n) if is_graph else Stencil(lattice).classes
-    return torch.from_numpy(np.unique(np.minimum(classes, classes.T), return_inverse=True)[1])
+        bonds = csgraph.shortest_path(model.hop != 0, unweighted=True)
+        return np.arange(n * n).reshape(n, n), np.minimum(bonds, n)
+    stencil = Stencil(hamiltonian.lattice)
+    return stencil.classes, stencil.distances[stencil.classes].round(3)
 
 
 def _parts(numbers: Tensor) -> Tensor:

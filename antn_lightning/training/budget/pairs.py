@@ -19,7 +19,7 @@ from antn_lightning.samplers.streams import Stream
 from antn_lightning.training.budget import endings, pair_sampler, planner, training
 from antn_lightning.training.budget.data import BudgetDataModule
 from antn_lightning.training.budget.fits import Fits
-from antn_lightning.training.budget.pair_design import Freedom, pair_product
+from antn_lightning.training.budget.pair_design import Freedom, n_free, pair_product
 from antn_lightning.training.budget.planner import Trial
 from antn_lightning.training.trainer import ranks
 from antn_lightning.training.walkers import Walkers
@@ -36,13 +36,13 @@ _SINGLET_FINALISTS = 3
 _SWEEPS = 32  # for the samples of a state that is saved before its sampler has been chosen
 _TRIAL_STEPS, _LEAST_TRIAL_STEPS = 50, 10
 # From the least to the most. A period of 12 frees every lattice of up to 12 cells a side entirely.
-_FREEDOMS = [Freedom(*f) for f in ((1, 13), (2, 13), (2, 29), (2, 60), (4, 29), (12, 29))]
-# The noise of training raises a state's excess energy by a share of about its weights over its
-# samples.
-_TRIAL_SAMPLES_PER_WEIGHT, _SAMPLES_PER_WEIGHT = 20, 200
+_FREEDOMS = [Freedom(*f) for f in ((1, 13), (2, 13), (2, 29), (2, 60), (4, 60), (12, 60))]
+# A batch holds this many samples for each free weight. With fewer, the natural gradient fits their
+# noise, and the energy rises. The freedom is the most that leaves this many steps.
+_SAMPLES_PER_WEIGHT, _LEAST_STEPS = 3, 200
 _TIMED_SITES, _TIMED_ENTRIES, _SOLVES = 256, 2**20, 5  # A sample costs about this many solves.
 _BYTES_PER_PAIR = 1000  # of sites, with room to spare
-_LEAST_BATCH, _MOST_BATCH, _WANTED_STEPS = 128, 1024, 600
+_LEAST_BATCH, _TRIAL_BATCH, _MOST_BATCH, _WANTED_STEPS = 128, 256, 2048, 600
 
 
 def race(fits: Fits, data: BudgetDataModule) -> None:
@@ -61,7 +61,7 @@ def race(fits: Fits, data: BudgetDataModule) -> None:
     log.info(f"{len(trials)} mean-field starts, of which up to {len(finalists)} train briefly")
     for place, k in enumerate(finalists):
         left = seconds - (time.monotonic() - began)
-        states[k] = _state(module, fields[k], _TRIAL_STEPS * _LEAST_BATCH, is_trial=True)
+        states[k] = _state(module, fields[k], _FREEDOMS[:2], _TRIAL_BATCH)
         trials[k] = _trial(fits, data, states[k], left / (len(finalists) - place)) or trials[k]
         log.info(f"{fields[k]}: {with_error(*trials[k][:2])}")
         m.mean_field = min(states, key=lambda k: trials[k].energy)
@@ -81,10 +81,10 @@ def free(fits: Fits, data: BudgetDataModule) -> None:
     seconds = max(planner.PAIRS_TRAINING_SHARE * (budget.seconds - m.began), 1e-3)
     samples = m.pair_samples * seconds / budget.seconds
     earlier = module.psi.core if isinstance(module.psi.core, PairProduct) else None
-    module.use(psi := _state(module, field, samples, earlier))
+    module.use(psi := _state(module, field, _FREEDOMS, samples / _LEAST_STEPS, earlier))
     fits.start_anew()
-    core, batch = cast(PairProduct, psi.core), data.own_batch_size
-    batch = batch or int(np.clip(samples / _WANTED_STEPS, _LEAST_BATCH, _MOST_BATCH * m.n_ranks))
+    core = cast(PairProduct, psi.core)
+    batch = data.own_batch_size or _batch_for(core, samples / _WANTED_STEPS)
     plan.pop("lattice_network", None)
     cell = core.n_sites // len(core.moves)
     plan |= {"mean_field": str(field), "cell_sites": cell, "batch_size": batch}
@@ -95,26 +95,28 @@ def free(fits: Fits, data: BudgetDataModule) -> None:
     pair_sampler.choose(module)
 
 
+def _batch_for(psi: PairProduct, wanted: float = 0) -> int:
+    return int(np.clip(max(_SAMPLES_PER_WEIGHT * n_free(psi), wanted), _LEAST_BATCH, _MOST_BATCH))
+
+
 def _state(
     module: "AutoVMC",
     field: MeanField,
-    samples: float,
+    freedoms: list[Freedom],
+    batch: float,
     earlier: PairProduct | None = None,
-    is_trial: bool = False,
 ) -> Wavefunction:
-    """Return the pair product with the most weights that so many samples can train."""
-    most = samples / (_TRIAL_SAMPLES_PER_WEIGHT if is_trial else _SAMPLES_PER_WEIGHT)
+    """Return the pair product with the most weights that such a batch can train."""
 
     def make() -> PairProduct:
-        psi = None
-        for freedom in _FREEDOMS[: 2 if is_trial else None]:
-            wider = pair_product(module.hamiltonian, field, freedom, module.seed, earlier)
-            # A state that has had a larger cell keeps it.
-            is_too_tied = psi is None or earlier is not None and len(psi.moves) > len(earlier.moves)
-            if is_too_tied or psi is not None and psi.change.numel() < wider.change.numel() <= most:
-                psi = wider
-        assert psi is not None
-        return psi
+        options = [
+            pair_product(module.hamiltonian, field, f, module.seed, earlier) for f in freedoms
+        ]
+        if earlier is not None:  # It keeps all the freedom that it has had.
+            options = [psi for psi in options if len(psi.moves) <= len(earlier.moves)]
+            options = [psi for psi in options if len(psi.jastrow) >= len(earlier.jastrow)]
+        most = min(batch, _MOST_BATCH) / _SAMPLES_PER_WEIGHT
+        return max((psi for psi in options if n_free(psi) <= most), key=n_free, default=options[0])
 
     psi = Wavefunction(ranks.on_first_rank(make), SiteBySite(module.operator, n_sweeps=_SWEEPS))
     return psi.to(module.psi.device, module.psi.dtype)
@@ -161,9 +163,9 @@ def _trial(fits: Fits, data: BudgetDataModule, psi: Wavefunction, seconds: float
     module = fits.module
     module.use(psi)
     fits.start_anew()
-    now = module.budget.spent, module.steps
+    now, batch = (module.budget.spent, module.steps), _batch_for(cast(PairProduct, psi.core))
     end = training.TrialEnd(module, *now, seconds, _LEAST_TRIAL_STEPS, _TRIAL_STEPS)
-    return end.run(fits, Walkers(_LEAST_BATCH, val_size=data.val_size))
+    return end.run(fits, Walkers(batch, val_size=data.val_size))
 
 
 def sample_seconds(module: "AutoVMC") -> float:
