@@ -77,5 +77,7 @@ class Lanczos(Wrapper):
         return self.logs(x), self.logs(y)
 
     def random_image(self, x: Tensor, uniform: Tensor) -> Tensor:
-        x = self.base.random_image(x, uniform * _SECOND_NUMBER % 1)
+        return self.blurred(self.base.random_image(x, uniform * _SECOND_NUMBER % 1), uniform)
+
+    def blurred(self, x: Tensor, uniform: Tensor) -> Tensor:
         return blur(x, uniform, self.scaled, rows_with_neighbours(self, self.scaled))

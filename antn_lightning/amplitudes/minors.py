@@ -89,8 +89,11 @@ class Minors:
         return (self.z < 0).to(torch.int8)
 
     def powers(self, model: Exchange, count: int) -> Tensor | None:
-        """Return the sum of |hop| (|ratio|^2 - 1) over the bonds of unlike spins, and then
-        H^k psi / psi for k = 1 to count: (count + 1, batch). None if count is too high."""
+        """Return L q / q, L^2 q / q, and H^k psi / psi for k = 1 to count: (count + 2, batch).
+
+        L q(x) is the sum of |<x|H|y>| (q(y) - q(x)), for q = |psi|^2. Its square is left as 0 below
+        a count of 3. If count is too high, the result is None.
+        """
         kernels = kernels_for(self.w.device)
         if count > (3 if kernels else 2):
             return None
@@ -98,7 +101,7 @@ class Minors:
             return self._powers(model, count)
         sites, neighbours = ((model.hop != 0) | (model.zz != 0)).nonzero()
         starts = np.searchsorted(sites, np.arange(len(model.hop) + 1))
-        out = self.w.new_empty(len(self.w), count + 1)
+        out = self.w.new_empty(len(self.w), count + 2)
         self._run(kernels, kernels.powers, (out,), (*model, starts, neighbours.copy()))
         return out.T
 
@@ -148,8 +151,9 @@ class Minors:
         ratios = self.ratios(at.expand_as(u).flatten(), u.view(-1, 1), d.view(-1, 1)).view_as(u)
         terms = elements * ratios
         spread = (elements.abs() * (ratios.abs().square() - 1)).sum(1)
+        found = [spread.to(w.dtype), w.new_zeros(len(w)), diagonal + terms.sum(1)]
         if count == 1:
-            return torch.stack([spread.to(w.dtype), diagonal + terms.sum(1)])
+            return torch.stack(found)
         after = 2 * (diagonal[:, None] - local[at, u] + local[at, d] - 2 * zz[u, d])
         second = diagonal**2 + (after * terms + elements**2).sum(1)
         # Two exchanges that share a site leave a single one, of any up spin with any down spin.
@@ -161,9 +165,7 @@ class Minors:
         towards = self.bind[u] / self.bind[d]  # (batch, bonds, sites)
         crossed = towards.take_along_dim(u[:, None], 2) / towards.take_along_dim(d[:, None], 2)
         pairs = factors[..., None] * factors[:, None] * crossed * self._pairs_of_moves(at, u, d)
-        return torch.stack(
-            [spread.to(w.dtype), diagonal + terms.sum(1), second + pairs.sum((1, 2))]
-        )
+        return torch.stack([*found, second + pairs.sum((1, 2))])
 
     def _pairs_of_moves(self, at: Tensor, u: Tensor, d: Tensor) -> Tensor:
         """Return the 4 x 4 minor of each pair of (batch, bonds) exchanges, by its blocks."""

@@ -10,7 +10,9 @@ from typing import Any
 import numba
 import numpy as np
 
-_LEAST_PIVOT = 1e-3  # A pivot leaves a relative error of 1e-16 over its square.
+# A pivot leaves an error of 1e-16 over itself in one further exchange, and over its square in two.
+_NODE, _SMALL_PIVOT = 1e-9, 1e-3
+_SIGNS = np.array([[0, 0], [1, 1], [1, -1], [-1, 1], [-1, -1]])
 Array = np.ndarray
 
 
@@ -211,31 +213,37 @@ def powers(
     bind: Array,
     model: tuple[Any, ...],
 ) -> None:
-    """Fill each row of `out` with the blur's sum, and then up to three of H^k psi / psi."""
-    count, hop = out.shape[1] - 1, model[3]
+    """Fill each row of `out` as `Minors.powers` says. It is NaN if a neighbour lies on a node."""
+    count, hop = out.shape[1] - 2, model[3]
     for n in range(len(w)):
-        diagonal, out[n, 1], second, out[n, 0], moves = _two_powers(
+        diagonal, out[n, 2], second, spread, moves = _two_powers(
             w[n], z[n], slots[n], pull[n], is_paired, bind, model, count > 1, (len(hop), len(hop))
         )
+        out[n, 0], out[n, 1] = spread, 0
         if count > 1:
-            out[n, 2] = second
+            out[n, 3] = second
         if count < 3:
             continue
-        out[n, 3] = diagonal * second
+        out[n, 4] = diagonal * second
         for a in range(moves.shape[1]):
             u, d = moves[0, a], moves[1, a]
             r, s, c, e = _places(is_paired, slots[n], u, d)
-            # An update cannot reach a neighbour on a node. But minors are linear in each entry, so
-            # moving two entries both ways leaves their mean as it is.
-            tries = 1 if abs(_minor(w[n], is_paired, slots[n], u, d)) > _LEAST_PIVOT else 4
-            shift = (tries > 1) * (1 + 2 * abs(w[n, r, c]) + 2 * abs(w[n, s, e]))
-            for k in range(tries):
+            pivot = abs(_minor(w[n], is_paired, slots[n], u, d))
+            if not pivot > _NODE:
+                out[n, 4] = np.nan
+                break
+            # Minors are linear in each entry. So moving two entries both ways, after a first pass
+            # for the blur, leaves their mean as it is and makes a small pivot large.
+            is_small, shift = pivot < _SMALL_PIVOT, 1 + 2 * abs(w[n, r, c]) + 2 * abs(w[n, s, e])
+            for k in range(1 + 4 * is_small):
                 v, spins, places, pulls = w[n].copy(), z[n].copy(), slots[n].copy(), pull[n].copy()
-                v[r, c] += shift * (1 - 2 * (k % 2))
-                v[s, e] += shift * (1 - 2 * (k // 2))
+                v[r, c] += shift * _SIGNS[k, 0]
+                v[s, e] += shift * _SIGNS[k, 1]
                 ratio = _minor(v, is_paired, places, u, d) * pulls[u] / pulls[d] / bind[u, d]
                 _exchange(v, spins, places, pulls, is_paired, bind, u, d)
-                _, _, there, _, _ = _two_powers(
+                _, _, there, its_spread, _ = _two_powers(
                     v, spins, places, pulls, is_paired, bind, model, count > 1, (u, d)
                 )
-                out[n, 3] += hop[u, d] * ratio * there / tries
+                if k == 0:
+                    out[n, 1] += abs(hop[u, d]) * (abs(ratio) ** 2 * its_spread - spread)
+                out[n, 4] += hop[u, d] * ratio * there * (0.25 if k else 1.0 - is_small)

@@ -21,6 +21,7 @@ from antn_lightning.amplitudes.blur import BLUR
 from antn_lightning.amplitudes.memory import work_bytes
 from antn_lightning.amplitudes.minors import Minors, kernels_for, occupation
 from antn_lightning.amplitudes.parts import Context
+from antn_lightning.amplitudes.powers import n_blurs
 from antn_lightning.physics.exchange import as_exchange
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Space
@@ -144,8 +145,9 @@ class PairProduct(Amplitude):
         for _, log_psi, minors in self.minors(x, is_dense * 4 * model.bonds.shape[1] ** 2):
             if (values := minors.powers(model, count)) is None:
                 return None
-            blurred = 1 + 2 * BLUR / abs(model.hop).sum() * values[0].real
-            values = torch.cat([torch.ones_like(values[:1]), values[1:]]) / blurred.sqrt()
+            chance = 2 * BLUR / abs(model.hop).sum()
+            blurred = 1 + n_blurs(count) * chance * values[0].real + chance**2 * values[1].real
+            values = torch.cat([torch.ones_like(values[:1]), values[2:]]) / blurred.sqrt()
             values = values.masked_fill(~minors.is_accurate, torch.nan) * (1j * log_psi.imag).exp()
             found.append(Powers(values, 2 * log_psi.real + blurred.log()))
         return Powers.joined(found)

@@ -9,6 +9,15 @@ from antn_lightning.physics.connections import connections
 from antn_lightning.physics.operator import Operator
 
 
+def n_blurs(count: int) -> int:
+    """Return how often the density of so many powers is blurred.
+
+    H^2 psi is not small two moves from where psi is large. Near a product of dimers, once is so
+    thin there that a few samples would carry the energy after two steps.
+    """
+    return max(count - 1, 1)
+
+
 @torch.no_grad()
 def powers(psi: Amplitude, operator: Operator, x: Tensor, count: int) -> Powers:
     """Return H^k psi for k = 0 to count, which is at least 1, by the amplitude's fastest way."""
@@ -24,18 +33,18 @@ def powers(psi: Amplitude, operator: Operator, x: Tensor, count: int) -> Powers:
 def plain_powers(psi: Amplitude, operator: Operator, x: Tensor, count: int) -> Powers:
     """Return the same from one power less at each connected configuration."""
 
-    def lower(x: Tensor, log_psi: Tensor, root: Tensor) -> Tensor:
-        if count == 1:
-            return amplitude_ratio(log_psi, root + 0j)[None]
-        values, density = powers(psi, operator, x, count - 1)
-        return values * (density / 2 - root).exp()
-
     def of(x: Tensor) -> Powers:
         diagonal, row, y, elements, pattern = connections(operator, x)
-        (of_x, at_x, _), (of_y, at_y, _) = psi.logs_near(x, row, y)
-        density = blurred_density(at_x, at_y, row, blur_chances(operator, x.device)[pattern])
-        root = density.nan_to_num(0, 0, 0) / 2
-        own, others = lower(x, of_x, root), lower(y, of_y, root[row])
+        if count == 1:
+            logs = psi.logs_near(x, row, y)
+            lower = (Powers(amplitude_ratio(p, _root(q))[None], q.double()) for p, q, _ in logs)
+        else:
+            lower = (powers(psi, operator, rows, count - 1) for rows in (x, y))
+        (own, at_x), (others, at_y) = lower
+        chances = blur_chances(operator, x.device)[pattern]
+        density = at_x if count == 2 else blurred_density(at_x, at_y, row, chances)
+        root = _root(density).real
+        own, others = own * (at_x / 2 - root).exp(), others * (at_y / 2 - root[row]).exp()
         applied = (diagonal * own).index_add(1, row, elements * others)
         return Powers(
             torch.cat([own[:1], applied]), density.nan_to_num(-torch.inf, neginf=-torch.inf)
@@ -44,3 +53,8 @@ def plain_powers(psi: Amplitude, operator: Operator, x: Tensor, count: int) -> P
     if len(x) == 0:
         return Powers(x.new_zeros(count + 1, 0, dtype=torch.complex128), x.new_zeros(0).double())
     return Powers.joined([of(part) for part in x.split(rows_with_neighbours(psi, operator))])
+
+
+def _root(density: Tensor) -> Tensor:
+    """Return the complex log of its root, or 0 where it vanishes and all values with it."""
+    return density.double().nan_to_num(0, 0, 0) / 2 + 0j

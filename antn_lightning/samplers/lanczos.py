@@ -3,8 +3,9 @@
 import torch
 
 from antn_lightning.amplitudes.lanczos import Lanczos
+from antn_lightning.amplitudes.powers import n_blurs
 from antn_lightning.progress import portion
-from antn_lightning.samplers.streams import Batch, Draw, Source
+from antn_lightning.samplers.streams import Batch, Draw, Source, uniforms
 
 _LEAST_SIZE = (
     1e-20  # of phi against its envelope: a node counts as this, and so adds to the variance
@@ -27,12 +28,20 @@ class LanczosSource(Source):
         return self.phi.device
 
     def batch(self, key: tuple[int, ...], rows: range) -> Batch:
+        return weighed(self.phi, self.samples(key, rows))
+
+    def samples(self, key: tuple[int, ...], rows: range) -> Draw:
+        """Return samples of the density that the powers for the energy are measured against."""
         with portion(0, 0):
-            return weighed(self.phi, self.source.samples(key, rows))
+            x, weights = self.source.samples(key, rows)
+        more = n_blurs(self.phi.n_steps + 1) - n_blurs(self.phi.n_steps)
+        for uniform in uniforms((*key, 0), rows, more, self.device).T:
+            x = self.phi.blurred(x, uniform)
+        return Draw(x, weights)
 
 
 def weighed(phi: Lanczos, drawn: Draw) -> Batch:
-    """Return samples of the envelope of phi with their weights and local energies."""
+    """Return such samples with their weights and local energies."""
     values = phi.powers_of_base(drawn.x, phi.n_steps + 1).values
     own, applied = phi.combined(values), phi.combined(values[1:])
     own = own.masked_fill(own.abs() < _LEAST_SIZE, _LEAST_SIZE)

@@ -15,8 +15,9 @@ from helpers import all_configurations, dense, kron_matrix
 import antn_lightning as antn
 from antn_lightning.amplitudes import minors, pair_kernels
 from antn_lightning.amplitudes.base import Amplitude
+from antn_lightning.amplitudes.blur import BLUR
 from antn_lightning.amplitudes.lanczos import Lanczos
-from antn_lightning.amplitudes.powers import plain_powers, powers
+from antn_lightning.amplitudes.powers import powers
 from antn_lightning.amplitudes.projected import Projected
 from antn_lightning.physics.mean_field import MeanField, mean_fields
 from antn_lightning.training.budget.pair_design import Freedom, pair_product
@@ -87,18 +88,25 @@ def test_derivatives_equal_those_of_a_backward_pass(kind):
 def test_powers_of_the_hamiltonian_equal_dense_algebra(kind, count, either_path):
     psi = random_pairs(kind)
     x, places = (column[::7] for column in sector(psi))
-    found, plain = powers(psi, MODEL.operator, x, count), plain_powers(psi, MODEL.operator, x, 1)
-    expected = dense_powers(psi, MODEL.operator, count)[:, places]
-    np.testing.assert_allclose(unscaled(found), expected, rtol=1e-7)
-    np.testing.assert_allclose(found.density, plain.density)
+    found, expected = (
+        powers(psi, MODEL.operator, x, count),
+        dense_powers(psi, MODEL.operator, count),
+    )
+    np.testing.assert_allclose(unscaled(found), expected[:, places], rtol=1e-7)
+    moves = abs(kron_matrix(8, MODEL.operator.terms)) * (1 - np.eye(256))
+    moves *= BLUR / (2 * (10 + 6 * 0.4))  # over the elements of all bonds
+    blur = np.linalg.matrix_power(moves + np.diag(1 - moves.sum(0)), 2 if count == 3 else 1)
+    np.testing.assert_allclose(found.density.exp(), (blur @ abs(expected[0]) ** 2)[places])
 
 
-def test_nodes_cost_no_accuracy(either_path):
+@pytest.mark.parametrize("distance", [0, 1e-6])
+def test_nodes_cost_no_accuracy(either_path, distance):
     """Symmetry makes many amplitudes of the pi-flux state vanish, where H psi does not."""
     model = antn.J1J2(antn.Lattice((2, 4)), j2=0.5)
     psi = start_of(model, mean_fields(model, 4)[0])
+    psi.change.data += distance * torch.arange(len(psi.change)).sin()[:, None]
     (x, places), expected = sector(psi), dense_powers(psi, model.operator, 3)
-    assert ((abs(expected[0]) < 1e-14) & (abs(expected[2]) > 1e-3)).any()
+    assert ((abs(expected[0]) < 1e-14 + distance) & (abs(expected[2]) > 1e-3)).any()
     found = unscaled(powers(psi, model.operator, x, 3))
     np.testing.assert_allclose(found, expected[:, places], atol=1e-8)
 

@@ -1,5 +1,7 @@
 """The samples of a pair product, and the error bars of its steps, against enumeration."""
 
+from functools import cache, partial
+
 import numpy as np
 import pytest
 import scipy.stats
@@ -64,10 +66,10 @@ def stepped(coefficients):
     energy = np.vdot(vector, matrix @ vector).real
     spread = np.linalg.norm(matrix @ vector - energy * vector)
     phi = Lanczos(base, MODEL.operator, coefficients, energy, spread)
-    table = phi.powers_of_base(all_configurations(8), 3)
+    table = cache(partial(phi.powers_of_base, all_configurations(8)))
 
     def looked_up(x, count):  # The powers have their own tests, and thousands of repeats are slow.
-        return Powers(*(column[..., index_of(x)] for column in table))
+        return Powers(*(column[..., index_of(x)] for column in table(count)))
 
     phi.powers_of_base = looked_up
     return calibrated(base, n_candidates=2).with_amplitude(phi), matrix

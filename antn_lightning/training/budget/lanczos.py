@@ -29,15 +29,16 @@ def fit_steps(fits: Fits, data: BudgetDataModule) -> None:
     module, m = fits.module, fits.module.measured
     assert m.pairs is not None
     psi, plan, unit = module.psi.without_step(), module.start.summary["plan"], module.unit
-    phi = Lanczos(psi.base, module.operator, [1.0], m.pairs.energy, unit)
+    phi = Lanczos(psi.base, module.operator, [1.0] + [0.0] * m.n_steps, m.pairs.energy, unit)
     seconds, parts = planner.FITTING_SHARE * module.budget.left_to_plan, list[Tensor]()
     began, is_late = time.monotonic(), after(seconds, module.device)
     m.sample_seconds = m.draw_seconds + m.step_seconds[m.n_steps] * psi.n_images
     module.runner.connect(fits.trainer, module.psi)
 
     def draw(rows: range, psi: Any) -> Tensor:
+        source = psi.with_amplitude(phi).along(module.operator)
         own = share(rows, ranks.rank(), ranks.count())
-        x, weights = psi.with_amplitude(phi).envelope().samples((module.seed, Stream.LANCZOS), own)
+        x, weights = source.samples((module.seed, Stream.LANCZOS), own)
         values = phi.powers_of_base(x, m.n_steps + 1).values
         return (values if weights is None else values * weights.sqrt()).T
 
