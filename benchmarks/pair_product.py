@@ -1,6 +1,7 @@
 """Time a pair product's local energies beside their PyTorch twin and plain determinants.
 
 With --sides, print instead how each part of a sample and the memory grow with the J1-J2 torus.
+With --confirm, check a run's energy by the twin and by the other kind of sampler.
 """
 
 import argparse
@@ -16,10 +17,16 @@ from antn_lightning.amplitudes import minors
 from antn_lightning.amplitudes.base import Amplitude
 from antn_lightning.amplitudes.pair_product import PairProduct
 from antn_lightning.amplitudes.powers import powers
+from antn_lightning.checkpoint import find_checkpoint
+from antn_lightning.estimators.monte_carlo import MonteCarlo
 from antn_lightning.physics.mean_field import mean_fields
-from antn_lightning.samplers.site_by_site import candidates
+from antn_lightning.samplers.lanczos import weighed
+from antn_lightning.samplers.site_by_site import SiteBySite, candidates
+from antn_lightning.samplers.streams import Draw
+from antn_lightning.state import rebuild
 from antn_lightning.training.budget.pair_design import Freedom, pair_product
 from antn_lightning.training.trainer.machine import prepare_process
+from antn_lightning.wavefunction import Wavefunction
 
 
 class Determinants(Amplitude):
@@ -73,14 +80,34 @@ def growth(sides: list[int]) -> None:
         print(side**2, *(f"{1000 * t:.2f}" for t in times), f"{peak:.2f}", flush=True)
 
 
+def confirm(folder: str, n_samples: int) -> None:
+    prepare_process()
+    psi, operator = rebuild(find_checkpoint(folder)[1]), antn.load(folder).hamiltonian.operator
+    ours = psi.along(operator).batch((1,), range(4))
+    with mock.patch.object(minors, "kernels_for", lambda device: None):
+        twin = weighed(psi.base, Draw(ours.x)).values
+    print(f"local energies differ from the twin's by {(ours.values - twin).abs().max():.1e}")
+    x = ours.x[:1]
+    fast, plain = (powers(p, operator, x, 1).values for p in (psi.core, Determinants(psi.core)))
+    print(f"minors differ from determinants by {(fast - plain).abs().max():.1e}")
+    other = SiteBySite(operator, 64) if psi.sampler.n_sweeps else SiteBySite(operator, n_sweeps=64)
+    other.log_norm.copy_(psi.sampler.log_norm)
+    found = MonteCarlo((2,)).expect(Wavefunction(psi.base, other), operator, n_samples)
+    print(f"with {other.settings()} the energy is {found}")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=10)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--sides", type=int, nargs="+")
+    parser.add_argument("--confirm", metavar="RUN")
+    parser.add_argument("--samples", type=int, default=1000)
     args = parser.parse_args()
     torch.manual_seed(0)
-    if args.sides:
+    if args.confirm:
+        confirm(args.confirm, args.samples)
+    elif args.sides:
         growth(args.sides)
     else:
         against_the_plain_ways(args.side, args.rounds)

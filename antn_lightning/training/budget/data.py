@@ -83,7 +83,7 @@ class BudgetDataModule(SampleDataModule):
     def pieces_for(module: Any, seconds: float, most: int, fewest: int = _FEWEST) -> list[range]:
         """Return the rows that fill this time, in pieces on which all ranks agree."""
         measured, each = module.measured, module.measured.sample_seconds
-        if module.psi.along(module.operator).has_control:
+        if module.psi.without_step() is not module.psi:
             each = measured.pair_seconds or each * (1 + PICKS)
         rate, (least, longest) = ranks.count() / each, _PIECE_SHARES
         count = int(min(max(_SPARE * seconds * rate, fewest), most))

@@ -32,11 +32,12 @@ def fit_steps(fits: Fits, data: BudgetDataModule) -> None:
     phi = Lanczos(psi.base, module.operator, [1.0] + [0.0] * m.n_steps, m.pairs.energy, unit)
     seconds, parts = planner.FITTING_SHARE * module.budget.left_to_plan, list[Tensor]()
     began, is_late = time.monotonic(), after(seconds, module.device)
-    m.sample_seconds = m.draw_seconds + m.step_seconds[m.n_steps] * psi.n_images
+    m.pair_seconds = m.draw_seconds + m.step_seconds[m.n_steps] * psi.n_images
+    module.use(psi.with_amplitude(phi))
     module.runner.connect(fits.trainer, module.psi)
 
     def draw(rows: range, psi: Any) -> Tensor:
-        source = psi.with_amplitude(phi).along(module.operator)
+        source = psi.along(module.operator)
         own = share(rows, ranks.rank(), ranks.count())
         x, weights = source.samples((module.seed, Stream.LANCZOS), own)
         values = phi.powers_of_base(x, m.n_steps + 1).values
@@ -46,10 +47,10 @@ def fit_steps(fits: Fits, data: BudgetDataModule) -> None:
         for rows in tracked(data.pieces_for(module, seconds, _MOST_SAMPLES)):
             if parts and is_late():
                 break
-            parts.append(module.runner.run(psi, partial(draw, rows)))
+            parts.append(module.runner.run(module.psi, partial(draw, rows)))
     values = ranks.gather_rows(torch.cat(parts)).T.cpu()
     each = (time.monotonic() - began) / values.shape[1] * ranks.count()
-    m.sample_seconds = plan["sample_seconds"] = ranks.on_first_rank(lambda: each)
+    m.pair_seconds = ranks.on_first_rank(lambda: each)
     fitted = [lowest(values[: k + 2]) for k in range(m.n_steps + 1)]
     energies = [(phi.energy + unit * mean, unit * error) for _, mean, error in fitted]
     plan["step_energies"] = [{"mean": mean, "error": error} for mean, error in energies]

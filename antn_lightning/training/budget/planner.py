@@ -189,7 +189,7 @@ _LEFT_BY_ANOTHER_START, _LEFT_BY_FREEING = 0.5, 0.9
 _FIRST_STEP, _SECOND_STEP, _STEPPED_NOISE = 0.8, 0.25, 1.0
 _MOST_BY_STEPS = 0.92  # of the excess: what both steps remove on a small lattice
 _PROJECTION_GAIN = 0.06  # that is left after the steps, as a share of the first one's
-_LEAST_LANCZOS_SAMPLES = 300
+_LEAST_FOR_STEPS = 300, 3000  # samples for one and for two, of which the fit gets its share
 
 
 def ground_below(m: Measured, trial: Trial) -> float:
@@ -232,9 +232,9 @@ def lanczos_steps(m: Measured) -> int:
     """Return the most plain steps that can be measured. The second must gain three errors."""
     assert m.pairs is not None
     gain = _SECOND_STEP * step_gain(m, m.pairs.variance)
-    if _lanczos_samples(m, 2) > _LEAST_LANCZOS_SAMPLES and 3 * _lanczos_error(m, 2) < gain:
+    if _lanczos_samples(m, 2) > _LEAST_FOR_STEPS[1] and 3 * _lanczos_error(m, 2) < gain:
         return 2
-    return int(_lanczos_samples(m, 1) > _LEAST_LANCZOS_SAMPLES)
+    return int(_lanczos_samples(m, 1) > _LEAST_FOR_STEPS[0])
 
 
 def most_pair_images(m: Measured) -> int:
