@@ -1,6 +1,7 @@
 """Run a VarBench instance by name with conf/auto.yaml, and print it beside the published energies.
 
 The names and figures in varbench.csv are those of VarBench (Wu et al., Science 386, 296).
+records.csv adds lower energies and further instances from the literature, each with its source.
 """
 
 import argparse
@@ -26,15 +27,26 @@ _PUBLISHED = {
     "lowest_variational": "lowest variational",
     "dmrg": "DMRG",
     "autoregressive": "autoregressive",
+    "record": "best elsewhere",
 }
 _CUBE = ((-1, 1, 1), (1, -1, 1), (1, 1, -1))  # in the vectors of the face-centred lattice
 
 
 def published() -> dict[str, dict[str, float]]:
-    """Return the energies that VarBench lists for each instance."""
-    lines = Path(__file__).with_suffix(".csv").read_text("utf-8").splitlines()
-    rows = csv.DictReader(line for line in lines if not line.startswith("#"))
-    return {row["instance"]: {k: float(row[k]) for k in _PUBLISHED if row[k]} for row in rows}
+    """Return the total energies that the two tables list for each instance."""
+
+    def rows(name: str) -> csv.DictReader:
+        lines = Path(__file__).with_name(name).read_text("utf-8").splitlines()
+        return csv.DictReader(line for line in lines if not line.startswith("#"))
+
+    found = {
+        row["instance"]: {k: float(row[k]) for k in _PUBLISHED if row.get(k)}
+        for row in rows("varbench.csv")
+    }
+    for row in rows("records.csv"):
+        n_sites = int(_NAME.findall(name := row["instance"])[0][3])
+        found.setdefault(name, {})["record"] = n_sites * float(row["energy_per_site"])
+    return found
 
 
 def model(instance: str) -> Hamiltonian:
@@ -42,7 +54,7 @@ def model(instance: str) -> Hamiltonian:
     match = _NAME.fullmatch(instance)
     if not match or instance not in published():
         close = difflib.get_close_matches(instance, published(), 3, 0)
-        raise InputError(f"{instance} is not in varbench.csv. The closest: {', '.join(close)}.")
+        raise InputError(f"{instance} is not listed. The closest: {', '.join(close)}.")
     family, geometry, extent, sites, ends, coupling = match.groups()
     lattice = _lattice(geometry, extent, int(sites), "open" if ends == "O" else "periodic")
     if family == "TFIsing":
@@ -95,6 +107,8 @@ def scoreboard(instance: str, folder: Path) -> str:
         "variance": formatted(ours.value("variance"), ".3g"),
         "V-score": formatted(ours.value("v_score"), ".2e"),
     }
+    for steps, found in enumerate(ours.plan.get("step_energies", ())):
+        lines[f"after {steps} steps"] = measured(found["mean"], found["error"])
     for key, theirs in published()[instance].items():
         excess = (energy - theirs) / abs(theirs)
         side = "above" if excess > 0 else "below"

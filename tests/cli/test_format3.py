@@ -12,7 +12,9 @@ import antn_lightning as antn
 FORMAT3 = FIXTURES / "format3"
 
 
-@pytest.mark.parametrize("name, more_steps", [("vmc", 1), ("stepped", 1), ("lattice_network", 0)])
+@pytest.mark.parametrize(
+    "name, more_steps", [("vmc", 1), ("stepped", 1), ("lattice_network", 0), ("pairs", 0)]
+)
 def test_a_run_folder_loads_and_goes_on(name, more_steps, small_pools):
     run, earlier = Path(shutil.copytree(FORMAT3 / name, name)), result(FORMAT3 / name)
     expected = np.load(FORMAT3 / "amplitudes.npz")[name]
