@@ -50,6 +50,17 @@ def test_without_diagonalisation_it_ends_once_enough_starts_agree(tmp_path, sear
     assert dmrg.starts_to_agree(3600) > dmrg.starts_to_agree(1800) > dmrg.starts_to_agree(1) == 6
 
 
+def test_an_eigenstate_seen_once_gets_the_time_of_the_later_stages(tmp_path, monkeypatch):
+    def lowest(module, seconds, **options):
+        given.append(seconds)
+        return real(module, seconds * len(given), n_candidates=len(given), **options)
+
+    real, given = dmrg.lowest, []
+    monkeypatch.setattr(dmrg, "lowest", lowest)
+    found = auto(tmp_path, LADDER, "--seed_everything=7")
+    assert len(given) == 2 and found["plan"]["dmrg_agreeing_starts"] == 2 and not found["warnings"]
+
+
 def test_a_run_that_its_bond_ends_says_so(tmp_path, diagonalising):
     found = auto(tmp_path, f"{H}.lattice.shape=[3,4]", "--model.ansatz.bond_dim=4")
     assert found["plan"]["dmrg_ended_by"] == "cap" and not found["plan"]["dmrg_converged"]

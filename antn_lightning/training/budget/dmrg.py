@@ -32,6 +32,7 @@ _EXCITATION = 0.6
 # second a cap on its bond spoils it.
 _FINE, _SPOILT = 5e-5, 1e-3
 _LEAST_LEFT = 0.3  # of DMRG's time, after a diagonalisation that did not finish
+_SPARE_SHARE = 0.7  # of the later stages' time, which an eigenstate leaves to further starts
 _REFERENCE_SHARE = 0.1  # of the budget
 _LEAST_WEIGHT = 0.05  # that the sectors which a user allows must hold together
 
@@ -47,6 +48,10 @@ def sweep(fits: Fits, data: object) -> None:
     found = ranks.on_first_rank(lambda: next_level(module, budget.dmrg_seconds, lowest))
     counted = measured.probe_seconds + time.monotonic() - began
     budget.count_earlier(min(found.seconds, budget.dmrg_seconds) - counted)
+    is_unconfirmed = 0 < found.n_agreeing < starts_to_agree(budget.dmrg_seconds)
+    if found.is_exact and is_unconfirmed and module.lower is None:
+        seconds = found.seconds + _SPARE_SHARE * max(budget.left, 0)
+        found = ranks.on_first_rank(lambda: next_level(module, seconds, lowest))
     summary = ranks.on_first_rank(lambda: _references(module, found))
     module.use(state_of(found.mps, module.psi))
     fits.start_anew()
