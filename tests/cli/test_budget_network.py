@@ -28,10 +28,10 @@ class Clock(Callback):
     now = 0.0
 
     def on_train_batch_start(self, trainer, module, *_):
-        Clock.now += STEP_SECONDS * (module.guide_fit is not None)
+        Clock.now += STEP_SECONDS * (module.optimizer_settings.name == "sr")
 
 
-def auto(folder, *overrides, bond=2, pair_seconds=np.inf):
+def auto(folder, *overrides, bond=2, network_seconds=0.06, pair_seconds=np.inf):
     """Run on a pretended slow machine, where the probe reaches only this bond. The planner's
     decisions are the real ones."""
 
@@ -47,7 +47,7 @@ def auto(folder, *overrides, bond=2, pair_seconds=np.inf):
         for name in ("antn_lightning.cli.time", f"{clock.__name__}.time"):
             patch.setattr(name, SimpleNamespace(monotonic=lambda: Clock.now))
         patch.setattr(dmrg, "lowest", lowest)
-        patch.setattr(network, "sample_seconds", lambda module: 0.06)
+        patch.setattr(network, "sample_seconds", lambda module: network_seconds)
         patch.setattr(pairs, "sample_seconds", lambda module: pair_seconds)
         patch.setattr(race, "SMALL_SITES", 0)
         ticking = f"--trainer.callbacks+={{class_path: {__name__}.Clock}}"
@@ -146,6 +146,7 @@ def test_it_can_be_asked_for_and_can_follow_a_lost_race_of_pair_products(tmp_pat
     found = result(tmp_path / "asked")
     assert found["plan"]["prior"] == "none" and "race" not in found["plan"]
     monkeypatch.setattr(pairs, "_screened", lambda *_: {0: planner.Trial(-5.0, 0.1, 50.0)})
+    monkeypatch.setattr(pairs, "_trial", lambda *_: None)
     assert auto(tmp_path / "raced", LADDER, pair_seconds=0.06) == 0
     assert_true_and_near_exact(tmp_path / "raced", 0.005)
     assert result(tmp_path / "raced")["plan"]["race"]["pairs_energy"] == -5

@@ -1,63 +1,37 @@
 """A budget that goes to a pair product, on a clock that only its steps move."""
 
 import signal
-from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from cli.commands import fit, metrics, result, signal_at
-from cli.test_budget import H, energy_and_matrix, few_samples
+from cli.test_budget import H, energy_and_matrix
+from cli.test_budget_network import LADDER
+from cli.test_budget_network import auto as on_a_slow_machine
 from cli.test_ddp import assert_statuses, two_ranks
-from lightning.pytorch import Callback
 
 import antn_lightning as antn
-from antn_lightning.amplitudes.pair_product import PairProduct
+from antn_lightning.checkpoint import find_checkpoint
 from antn_lightning.cli import main
 from antn_lightning.training import walkers
-from antn_lightning.training.budget import clock, dmrg, lanczos, pair_sampler, pairs, race
+from antn_lightning.training.budget import lanczos, pair_sampler, pairs
 from antn_lightning.training.budget.objective import AutoVMC
 
-LADDER = f"{H}={{lattice: {{shape: [2, 4]}}, j2: 0.2}}"
 PAIRS = "--model.ansatz.prior=pairs"
-STEP_SECONDS = 100
 
 
-class Clock(Callback):
-    now = 0.0
-
-    def on_train_batch_start(self, trainer, module, *_):
-        Clock.now += STEP_SECONDS * isinstance(module.psi.core, PairProduct)
-
-
-def auto(folder, *overrides, bond=2):
-    """Run on a pretended slow machine, where the probe reaches only this bond."""
-
-    def lowest(module, seconds, **options):
-        if module.measured.done:
-            return real(module, seconds, **options)
-        found = real(module, seconds, max_bond=bond, save_to=None)
-        return replace(found, converged=False, seconds=seconds, history=())
-
-    real, Clock.now = dmrg.lowest, 0.0
+def auto(folder, *overrides, **options):
     with pytest.MonkeyPatch.context() as patch:
-        few_samples(patch)
-        for name in ("antn_lightning.cli.time", f"{clock.__name__}.time"):
-            patch.setattr(name, SimpleNamespace(monotonic=lambda: Clock.now))
-        patch.setattr(dmrg, "lowest", lowest)
-        patch.setattr(race, "SMALL_SITES", 0)
-        patch.setattr(race.network, "sample_seconds", lambda module: np.inf)
         patch.setattr(walkers, "_SWEEPS", 1)
-        patch.setattr(pairs, "sample_seconds", lambda module: 0.06)
         patch.setattr(pairs, "_SINGLET_FINALISTS", 1)
         patch.setattr(pairs, "_SCREENED_SPINS", 512)
         patch.setattr(pair_sampler, "_MOST", 256)
         patch.setattr(pair_sampler, "_step_seconds", lambda *_: [1e-3, 1e-3, 1e-2])
         patch.setattr(lanczos, "_MOST_SAMPLES", 300)
-        ticking = f"--trainer.callbacks+={{class_path: {__name__}.Clock}}"
-        brief = "--budget=1h", "--data.test_size=600", ticking
-        return fit(folder, *brief, *overrides, config="conf/auto.yaml")
+        sizes = "--data.batch_size=2048", "--data.test_size=600"  # The first is the default.
+        options |= {"network_seconds": np.inf, "pair_seconds": 0.06}
+        return on_a_slow_machine(folder, *sizes, *overrides, **options)
 
 
 def assert_true_and_near_exact(folder, within):
@@ -105,15 +79,16 @@ def test_the_folder_serves_every_command(finished):
 
 
 def test_it_resumes_and_a_longer_budget_trains_on(tmp_path):
-    for step in (2, 14):  # in the race, and in the training after it
-        assert auto(tmp_path, LADDER, PAIRS, signal_at(signal.SIGTERM, step, "gradient")) == 143
+    run = tmp_path, LADDER, PAIRS, "--budget=100m"
+    for step, done in ((2, ["probe"]), (11, ["probe", "mean fields"])):
+        assert auto(*run, signal_at(signal.SIGTERM, step, "gradient")) == 143
+        assert find_checkpoint(tmp_path)[1]["antn"]["stages"]["done"] == done
         state, (energy, _) = antn.load(tmp_path), energy_and_matrix(tmp_path)
         found = state.expect(state.hamiltonian, 200, seed=0)
         assert abs(found.mean - energy) < 4 * found.error
-    assert auto(tmp_path, LADDER, PAIRS) == 0
+    assert auto(*run) == 0
     steps = result(tmp_path)["steps"]
-    assert auto(tmp_path, LADDER, PAIRS, "--budget=80m") == 0
-    assert result(tmp_path)["steps"] > steps + 3
+    assert auto(*run, "--budget=110m") == 0 and result(tmp_path)["steps"] > steps + 3
     assert_true_and_near_exact(tmp_path, 5e-4)
 
 
