@@ -66,7 +66,8 @@ def race(fits: Fits, data: BudgetDataModule) -> None:
         log.info(f"{fields[k]}: {with_error(*trials[k][:2])}")
         m.mean_field = min(states, key=lambda k: trials[k].energy)
         m.pairs = trials[m.mean_field]
-        if not planner.pairs_may_win(m):
+        is_late = ranks.largest(time.monotonic() - began > seconds, module.device)
+        if is_late or not planner.pairs_may_win(m):
             break
     module.use(states[m.mean_field])
     best = trials[m.mean_field]
@@ -177,7 +178,7 @@ def sample_seconds(module: "AutoVMC") -> float:
     one = 1 + torch.eye(size, dtype=torch.float64, device=device)
     matrices = one.repeat(_TIMED_ENTRIES // size**2, 1, 1)
     times = []
-    for _ in range(2):  # The first warms up.
+    for _ in range(3):  # The first warms up.
         began = time.monotonic()
         torch.linalg.solve_ex(matrices, matrices)[0][0, 0].cpu()
         times.append((time.monotonic() - began) / len(matrices))

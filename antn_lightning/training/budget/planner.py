@@ -27,7 +27,7 @@ _LEAST_BATCH, MOST_BATCH, _WANTED_STEPS = 128, 2048, 5000
 # Where a pair product is ahead of the probe, only a network that would get this many has a chance.
 _LEAST_SAMPLES_AGAINST_PAIRS = 1_000_000
 
-PAIRS_SHARE, _LEAST_PAIR_SAMPLES = 0.12, 20_000  # of the budget, for its race; and in the budget
+PAIRS_SHARE, _LEAST_PAIR_SAMPLES = 0.12, 5000  # of the budget, for its race; and in the budget
 # Of the time left to each: a pair product's training, and the fit of its Lanczos steps.
 PAIRS_TRAINING_SHARE, FITTING_SHARE = 0.35, 0.15
 _LEAST_FALL = 2e-5  # of the energy, for DMRG's last doubling of the bond: below it, DMRG has won
