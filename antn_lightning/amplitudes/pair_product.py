@@ -48,6 +48,9 @@ class Tables(NamedTuple):
     classes: Tensor
 
 
+_NAMES = tuple(Tables.__annotations__)
+
+
 class PairProduct(Amplitude):
     """It is zero outside one total Sz, and works in double precision whatever its weights have."""
 
@@ -60,7 +63,7 @@ class PairProduct(Amplitude):
 
     def __init__(self, tables: Tables, n_classes: int, n_down: int, is_paired: bool) -> None:
         super().__init__()
-        for name, table in tables._asdict().items():
+        for name, table in zip(_NAMES, tables, strict=True):
             self.register_buffer(name, table)
         self.n_sites, self.n_down, self.is_paired = len(self.classes), n_down, is_paired
         self.is_real = self.start.shape[2] == 1
@@ -68,7 +71,7 @@ class PairProduct(Amplitude):
         self.jastrow = nn.Parameter(self.start.new_zeros(n_classes))
 
     def settings(self) -> dict[str, Any]:
-        shapes = [list(getattr(self, name).shape) for name in Tables._fields]
+        shapes = [list(getattr(self, name).shape) for name in _NAMES]
         sector = {"n_down": self.n_down, "is_paired": self.is_paired}
         return {"shapes": shapes, "n_classes": len(self.jastrow)} | sector
 

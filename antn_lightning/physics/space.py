@@ -265,7 +265,7 @@ class Space:
         """Return all configurations, grown a spin at a time, unless they exceed most."""
         import torch
 
-        prefixes = torch.zeros(1, 0, dtype=torch.int8)
+        prefixes = torch.from_numpy(np.zeros((1, 0), np.int8))  # on the host, whatever the default
         for _ in self.order:
             row, spin = self.allowed(prefixes).nonzero().T
             if len(row) > most:

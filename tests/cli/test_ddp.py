@@ -21,6 +21,7 @@ from cli.commands import (
     fit,
     free_port,
     metrics,
+    other_warnings,
     result,
     wait_for_steps,
     weights,
@@ -85,7 +86,7 @@ def test_two_ranks_take_the_steps_of_one(tmp_path):
     for name in CASES:
         assert_equal_to_rounding(tmp_path / "two" / name, tmp_path / "one" / name)
     assert {row["n_samples"] for row in metrics(tmp_path / "two/vmc-sr")} == {101}
-    assert processes[1].output == "" and "arning" not in processes[0].output
+    assert processes[1].output == "" and not other_warnings(processes[0].output)
 
 
 def main_each(*commands):
