@@ -7,6 +7,7 @@ Each model adds a line to --output, from which a later call goes on.
 import argparse
 import contextlib
 import csv
+import gc
 import io
 import json
 import os
@@ -328,6 +329,8 @@ def main() -> None:
         records[seed] = judged(seed, args.seconds)
         with args.output.open("a") as file:
             print(json.dumps(records[seed]), file=file)
+        gc.collect()
+        gc.freeze()  # Later collections then skip the objects of PyTorch and Lightning.
     print_table([records[seed] for seed in seeds])
 
 
