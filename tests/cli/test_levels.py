@@ -71,6 +71,14 @@ def test_the_smallest_sectors_run_first_and_leave_their_time(tmp_path, monkeypat
     assert column(swept)[0] - column(exact)[0] == pytest.approx(3.19103, abs=2e-5)
 
 
+def test_the_next_level_of_a_ladder_of_singlets_may_be_all_triplets(tmp_path, monkeypatch):
+    monkeypatch.setattr(dmrg, "starts_to_agree", lambda _: 4)
+    model = random_models.model_of(1290)
+    rows = random_models.found_levels("spectrum", model, tmp_path, "--seed_everything=1290")
+    expected = random_models.exact_levels(model, {})
+    assert [float(row["energy"]) for row in rows] == pytest.approx(expected)
+
+
 def test_a_list_is_repaired_when_a_later_level_lies_below_an_earlier_one(
     tmp_path, monkeypatch, diagonalising
 ):

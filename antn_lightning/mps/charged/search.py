@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 _KINDS = "dimers", "annealed", "sector", "product", "shaken", "clusters", "shaken"  # in turn
 _EXCITED_KINDS = "window", "minimum"  # before each of those, if there are states to avoid
+_IN_DIMERS = 0.1  # What is left of the couplings within dimers, in a start of triplets.
+_LEAST_EXCITED_STARTS = 9  # Windows and minima may all agree, and still miss another phase.
 EVERY_KIND = 6  # So many starts can agree only once each kind has been tried.
 _START_BOND, _KRYLOV = 16, 6  # At such a bond a further product with H costs little.
 _CLUSTER_SIZES = 3, 4, 6  # triangles, plaquettes or tetrahedra, and hexagons
@@ -172,7 +174,8 @@ class Search:
         run, best = self.run, self.run.best
         cycle, place = divmod(best.n_starts - 1, len(_EXCITED_KINDS) + 1 if run.lower else 1)
         rng = np.random.default_rng([run.seed, len(run.lower), best.n_starts])
-        kind, start = _KINDS[cycle % len(_KINDS)], None
+        kinds = ("triplets", *_KINDS) if run.lower else _KINDS
+        kind, start = kinds[cycle % len(kinds)], None
         if run.lower and place < len(_EXCITED_KINDS):
             start = self.excited.start(_EXCITED_KINDS[place], cycle, until)
             kind = _EXCITED_KINDS[place] if start else "annealed"
@@ -213,6 +216,9 @@ class Search:
         if kind in ("dimers", "clusters"):
             size = 2 if kind == "dimers" else int(rng.choice(_CLUSTER_SIZES))
             operators = clustered(run.operator, size, None if is_first else rng)
+        elif kind == "triplets":  # The phase that competes with dimers may be the next level.
+            weak = (1 + _IN_DIMERS) * run.operator - clustered(run.operator, 2, None)[0]
+            operators = annealed(weak, run.order, conserved, rng)
         elif kind == "shaken":
             length = round(n ** rng.uniform(0.4, 1))
             stretch = run.order[rng.integers(n - length + 1) :][:length]
@@ -268,4 +274,6 @@ class Search:
 def wants_starts(run: "Run") -> bool:
     best = run.best
     wanted = min(run.n_candidates, _ROUGH_AGREEING) if run.is_rough else run.n_candidates
+    if run.lower and wanted >= EVERY_KIND and best.n_starts <= _LEAST_EXCITED_STARTS:
+        return True
     return best.n_agreeing < wanted and best.n_starts < _MOST_STARTS * wanted
