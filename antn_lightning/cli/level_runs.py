@@ -34,11 +34,17 @@ class Run(NamedTuple):
 
 @dataclass
 class SectorRuns:
-    """`ended_by` says why no further level is looked for, if none is."""
+    """The levels of one sector.
+
+    Attributes:
+        rivals: The priors that may take DMRG's place in its lowest level.
+        ended_by: Why no further level is looked for, if none is.
+    """
 
     label: str
     config: dict[str, Any]
     space: Space
+    rivals: list[str]
     runs: list[Run] = field(default_factory=list)
     ended_by: str = ""
 
@@ -147,9 +153,21 @@ class LevelRuns:
         place = self._root / f"{slug(sector.label.replace('-', 'm'))}_level{len(sector.runs)}"
         config = copy.deepcopy(sector.config)
         config["model"]["orthogonal_to"] = [str(run.place) for run in sector.runs]
+        if sector.rivals and config["model"]["ansatz"]["prior"] == "auto" and not sector.runs:
+            config["model"]["ansatz"]["prior"] = self._prior(place)
         config["wandb"] |= {"group": config["wandb"]["group"] or self._root.name}
         config["wandb"]["name"] = place.name
         return place, config
+
+    def _prior(self, place: Path) -> str:
+        """Errors cancel in a gap only between states of one kind, so the first race decides for all
+        sectors. Only DMRG finds further levels in one."""
+        if (record := place / "run.json").exists():
+            return read_json(record)["ansatz"].get("prior", "auto")
+        if self.wanted > 1 or any(s.rivals != self.sectors[0].rivals for s in self.sectors):
+            return "mps"
+        found = (run.result["plan"].get("prior", "mps") for s in self.sectors for run in s.runs)
+        return next(found, "auto")
 
     def _saved(self, sector: SectorRuns) -> dict[str, Any] | None:
         """Return the next level's result, if it has been found with these settings in any time."""
@@ -173,7 +191,8 @@ class LevelRuns:
             spent, allowed = (
                 result[f"{k}_seconds"] - self._saved_seconds for k in ("total", "budget")
             )
-            needs_time = plan.get("dmrg_ended_by", "time") == "time" and not plan["dmrg_converged"]
+            needs_time = plan.get("dmrg_ended_by", "time") == "time"
+            needs_time &= not plan.get("dmrg_converged")
             needs_time |= plan.get("dmrg_agreeing_starts") == 1
             level = level._replace(
                 is_converged=not needs_time,

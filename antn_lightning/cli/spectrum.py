@@ -152,10 +152,15 @@ def _sectors(session: Session) -> list[SectorRuns]:
         merge(config, {"model": {"ansatz": sector.settings(module.lattice), "orthogonal_to": []}})
         label = sector.label or Sector(module.space.total_sz).label or "all"
         try:
-            space = Session(Request(copy.deepcopy(config))).model.space
+            level = Session(Request(copy.deepcopy(config))).model
         except InputError as error:
             raise InputError(f"for each level of the sector {label}: {error}") from None
-        sectors[label] = SectorRuns(label, config, space)
+        sectors[label] = SectorRuns(label, config, level.space, getattr(level, "rivals", []))
+    if spectrum.levels > 1 and module.ansatz.prior in ("pairs", "none"):
+        raise InputError(
+            f"ansatz.prior = {module.ansatz.prior} gives only the lowest level of each sector. Set "
+            "spectrum.levels to 1, or the prior to auto."
+        )
     return list(sectors.values())
 
 

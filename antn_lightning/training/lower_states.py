@@ -141,10 +141,11 @@ def gap_warnings(result: Mapping[str, Any], way_out: str) -> Iterator[str]:
             )
     if "gap" in result and result["gap"] < -4 * result["gap_error"] - rounding:
         yield BELOW_ALL
-    if result.get("plan", {}).get("dmrg_ended_by") == "time":
+    plan = result.get("plan", {})
+    if plan.get("dmrg_ended_by") == "time" or plan.get("prior", "mps") != "mps":
         yield (
-            "DMRG has not converged for this level, so a gap to it may be off by more than its "
-            "error. Give a longer budget, and see how far the gap moves."
+            "The state has not converged for this level, so a gap to it may be off by more than "
+            "its error. Give a longer budget, and see how far the gap moves."
         )
 
 

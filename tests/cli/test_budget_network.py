@@ -31,12 +31,12 @@ class Clock(Callback):
         Clock.now += STEP_SECONDS * (module.optimizer_settings.name == "sr")
 
 
-def auto(folder, *overrides, bond=2, network_seconds=0.06, pair_seconds=np.inf):
+def auto(folder, *overrides, bond=2, network_seconds=0.06, pair_seconds=np.inf, command=fit):
     """Run on a pretended slow machine, where the probe reaches only this bond. The planner's
     decisions are the real ones."""
 
     def lowest(module, seconds, **options):
-        if module.measured.done or module.lower is not None:
+        if module.measured.done or module.lower:
             return real(module, seconds, **options)
         found = real(module, seconds, max_bond=bond, save_to=None)
         return replace(found, converged=False, seconds=seconds, history=())
@@ -51,7 +51,7 @@ def auto(folder, *overrides, bond=2, network_seconds=0.06, pair_seconds=np.inf):
         patch.setattr(pairs, "sample_seconds", lambda module: pair_seconds)
         patch.setattr(race, "SMALL_SITES", 0)
         ticking = f"--trainer.callbacks+={{class_path: {__name__}.Clock}}"
-        return fit(folder, *BRIEF, *overrides, ticking, config="conf/auto.yaml")
+        return command(folder, *BRIEF, *overrides, ticking, config="conf/auto.yaml")
 
 
 def assert_true_and_near_exact(folder, within):

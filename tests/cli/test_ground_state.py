@@ -11,7 +11,8 @@ from mps.test_search import ladder, ladder_edges
 
 from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.mps.results import DMRGResult
-from antn_lightning.training.budget import dmrg
+from antn_lightning.physics.space import Space
+from antn_lightning.training.budget import dmrg, race
 
 LADDER = f"{H}={{lattice: {{shape: auto}}, edges: {ladder_edges(4, 1.5)}}}"
 
@@ -61,6 +62,22 @@ def test_an_eigenstate_seen_once_gets_the_time_of_the_later_stages(tmp_path, mon
     assert len(given) == 2 and found["plan"]["dmrg_agreeing_starts"] == 2 and not found["warnings"]
 
 
+def test_the_probe_of_a_race_goes_on_until_it_is_below_a_product_of_dimers(monkeypatch):
+    def lowest(module, seconds):
+        return SimpleNamespace(energy=-18.0 if seconds > 5 else -14.0, converged=False)
+
+    monkeypatch.setattr(dmrg, "lowest", lowest)
+    for rung, seconds, sz, energy in (
+        (1.5, 60, 0, -18),
+        (1.5, 6, 0, -14),
+        (1.0, 60, 0, -14),
+        (1.5, 60, 1, -14),
+    ):
+        module = SimpleNamespace(operator=ladder(4, rung), space=Space(8, total_sz=sz))
+        module.budget = SimpleNamespace(dmrg_seconds=seconds)
+        assert race._past_dimers(module, 1).energy == energy
+
+
 def test_a_run_that_its_bond_ends_says_so(tmp_path, diagonalising):
     found = auto(tmp_path, f"{H}.lattice.shape=[3,4]", "--model.ansatz.bond_dim=4")
     assert found["plan"]["dmrg_ended_by"] == "cap" and not found["plan"]["dmrg_converged"]
@@ -68,6 +85,7 @@ def test_a_run_that_its_bond_ends_says_so(tmp_path, diagonalising):
 
 
 HISTORY = tuple((float(k), 1, -18.0) for k in range(9))
+FALLING = ((0.0, 0, -16.0), *HISTORY)
 EXACT = {"variance": 0.0, "converged": True}
 
 
@@ -81,6 +99,8 @@ EXACT = {"variance": 0.0, "converged": True}
         ({"n_starts": 2}, None),
         ({"n_starts": 9}, "only once in 9 starts"),
         ({"history": HISTORY[:1]}, "ended in sweep 1"),
+        ({"history": FALLING, "variance": 1.0}, "falling fast"),
+        ({"history": FALLING, "variance": 1e-9, "n_starts": 2, "n_agreeing": 2}, None),
         ({"limited_by": "memory"}, "more memory"),
         ({"limited_by": "cap", "variance": 0.05}, None),
     ],

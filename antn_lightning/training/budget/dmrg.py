@@ -9,6 +9,7 @@ from antn_lightning.estimators.sectors import Sector, ranked
 from antn_lightning.mps.charged.spin import spin_squared
 from antn_lightning.mps.dmrg import EVERY_KIND, DMRGResult, dmrg
 from antn_lightning.physics.lattice import site_order
+from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.orders import candidate_orders, narrowest_order
 from antn_lightning.physics.references import MOST_SECONDS, Reference
 from antn_lightning.physics.space import Conserved
@@ -138,14 +139,25 @@ def sector_by_hand(module: "AutoVMC", images: Images) -> Sector:
     return (ranked(allowed) or [max(allowed, key=lambda sector: sector.weight)])[0]
 
 
+def is_nearly_converged(operator: Operator, found: DMRGResult) -> bool:
+    return found.converged or _excess(operator, found) < _FINE and found.variance is not None
+
+
+def _excess(operator: Operator, found: DMRGResult) -> float:
+    """Estimate how far the state lies above its limit, as a share of its energy."""
+    size = abs(found.energy - operator.trace_mean) or math.inf
+    if found.variance is None and not found.converged:  # as in a file of format 2
+        return found.last_fall / size
+    return (found.variance or 0) / (_EXCITATION * operator.site_strength or 1) / size
+
+
 def warnings(module: "AutoVMC", found: DMRGResult) -> list[str]:
     """Return why DMRG's state may not be the lowest."""
     operator, sentences = module.operator, sector_warnings(found)
     size = abs(found.energy - operator.trace_mean) or math.inf
-    excess = (found.variance or 0) / (_EXCITATION * operator.site_strength or 1) / size
-    if found.variance is None and not found.converged:  # as in a file of format 2
-        excess = found.last_fall / size
+    excess = _excess(operator, found)
     go_on = "Give a longer budget, which continues this run."
+    is_cut_short = found.ended_by == "time" and excess > _FINE
     if found.ended_by in ("cap", "memory") and excess > _SPOILT:
         is_cap = found.ended_by == "cap"
         sentences.append(
@@ -153,12 +165,12 @@ def warnings(module: "AutoVMC", found: DMRGResult) -> list[str]:
             f"{found.bond}, and its own state is about {excess:.1%} too high. "
             + ("Raise ansatz.bond_dim." if is_cap else "Use a machine with more memory.")
         )
-    elif found.ended_by == "time" and found.last_fall > _FAST_FALL * size:
+    elif is_cut_short and found.last_fall > _FAST_FALL * size:
         sentences.append(
             f"The energy is still falling fast: DMRG gained {found.last_fall / size:.1%} from "
             f"doubling its bond. {go_on}"
         )
-    elif found.ended_by == "time" and len(found.history) < _FEW_SWEEPS and excess > _FINE:
+    elif is_cut_short and len(found.history) < _FEW_SWEEPS:
         sentences.append(
             f"DMRG is far from converged: the time ended in sweep {len(found.history)}. {go_on}"
         )

@@ -93,7 +93,7 @@ class AutoVMC(VMC):
         if orthogonal_to is not None:
             self.lower = open_lower_states(orthogonal_to, self.hamiltonian, None)
             self.name = "auto_excited"
-        self._rivals = race.rivals(self)
+        self.rivals = race.rivals(self)
 
     @classmethod
     def names(cls) -> tuple[str, ...]:
@@ -139,7 +139,7 @@ class AutoVMC(VMC):
             *(
                 f"{race.NAMES[prior]} takes DMRG's place"
                 + " if it wins a short race" * (ansatz.prior == "auto")
-                for prior in self._rivals
+                for prior in self.rivals
             ),
         ]
 

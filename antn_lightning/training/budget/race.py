@@ -1,5 +1,6 @@
 """The start of a race: who may run against DMRG, and the small DMRG that they must beat."""
 
+import math
 import time
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
@@ -8,6 +9,7 @@ from antn_lightning.amplitudes.base import SMALL_SITES
 from antn_lightning.errors import InputError
 from antn_lightning.formats.records import read_json
 from antn_lightning.mps.dmrg import DMRGResult
+from antn_lightning.mps.perturbations import dimer_energy
 from antn_lightning.physics.cache import key_digest
 from antn_lightning.physics.exchange import is_exchange
 from antn_lightning.progress import log
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
     from antn_lightning.training.budget.objective import AutoVMC
 
 NAMES = {"mps": "DMRG", "pairs": "a pair product", "none": "a lattice network"}
+_ROUNDING = 1e-3  # site strengths, within which a state has reached the product of dimers
 
 
 def obstacle(module: "AutoVMC", prior: str) -> str | None:
@@ -36,7 +39,7 @@ def obstacle(module: "AutoVMC", prior: str) -> str | None:
         "a bond_dim": ansatz.bond_dim < planner.LARGEST_BOND,
         f"symmetry.group = {symmetry.group}": symmetry.group not in groups,
         "a symmetry.spin_flip": symmetry.has_flip,
-        "orthogonal_to": module.lower is not None,
+        "orthogonal_to": bool(module.lower),
         "parity checks": bool(checks),
         "a graph without a lattice": prior == "none" and module.lattice.geometry == "graph",
         "terms other than real XXZ bonds and fields along z": prior == "pairs"
@@ -85,8 +88,9 @@ def probe(fits: Fits, data: BudgetDataModule) -> None:
     module, m, began = fits.module, fits.module.measured, time.monotonic()
     seconds = planner.PROBE_SHARE * module.budget.seconds
     log.info(f"{seconds:.0f} s of DMRG first, to find the sector and an energy to beat")
-    found = ranks.on_first_rank(lambda: dmrg.lowest(module, seconds))
+    found = ranks.on_first_rank(lambda: _past_dimers(module, seconds))
     m.probe = Probe(*(getattr(found, name) for name in Probe._fields))
+    m.probe = m.probe._replace(converged=dmrg.is_nearly_converged(module.operator, found))
     m.probe_seconds, m.n_down = time.monotonic() - began, int(found.mps.charge)
     module.use(design.state_of(found.mps, module.psi))
     m.has_pairs = planner.tries_pairs(m) and 0 < m.n_down < module.lattice.n_sites
@@ -101,6 +105,21 @@ def probe(fits: Fits, data: BudgetDataModule) -> None:
         module.start.summary = _summary(module, found)
     elif m.prior != "auto":
         log.warning(f"{NAMES[m.prior]} cannot hold a state of this sector, so DMRG goes on.")
+
+
+def _past_dimers(module: "AutoVMC", seconds: float) -> DMRGResult:
+    """Go on while a plain product of dimers is lower, or a rival would beat a state that DMRG is
+    about to leave for the exact one."""
+    dimers = module.operator.trace_mean + dimer_energy(module.operator)
+    dimers += _ROUNDING * module.operator.site_strength
+    if abs(module.space.total_sz or 0) > 0.5:  # They lie in another sector.
+        dimers = math.inf
+    found = dmrg.lowest(module, seconds)
+    while (
+        found.energy > dimers and not found.converged and seconds < module.budget.dmrg_seconds / 2
+    ):
+        found = dmrg.lowest(module, seconds := 2 * seconds)
+    return found
 
 
 def announce(module: "AutoVMC") -> None:
