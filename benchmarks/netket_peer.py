@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import flax.linen as nn
 import jax
 import netket as nk
 import numpy as np
@@ -46,6 +47,35 @@ def arnn_stepper(hamiltonian: Hamiltonian, batch: int) -> Callable[[], None]:
 
     step()
     return step
+
+
+class _ProjectedSlater(nn.Module):
+    """NetKet's Slater determinants, with one fermion on each site."""
+
+    n_sites: int
+
+    @nn.compact
+    def __call__(self, spins: Any) -> Any:
+        halves = (self.n_sites // 2,) * 2
+        fermions = nk.hilbert.SpinOrbitalFermions(self.n_sites, s=1 / 2, n_fermions_per_spin=halves)
+        occupations = jax.numpy.concatenate([spins < 0, spins > 0], -1).astype(np.int8)
+        return nk.models.Slater2nd(fermions, restricted=False)(occupations)
+
+
+def determinant_sampler(hamiltonian: Hamiltonian, count: int) -> Callable[[], None]:
+    """Return compiled work for so many samples: one sweep for each, and its local energy."""
+    operator = heisenberg(hamiltonian, marshall=False, total_sz=0)
+    graph = nk.graph.Graph([(int(i), int(j)) for i, j in hamiltonian.lattice.bonds(1)])
+    sampler = nk.sampler.MetropolisExchange(operator.hilbert, graph=graph, n_chains=count)
+    model = _ProjectedSlater(hamiltonian.n_sites)
+    state = nk.vqs.MCState(sampler, model, n_samples=count, n_discard_per_chain=0, seed=0)
+
+    def work() -> None:
+        state.reset()
+        jax.block_until_ready(state.expect(operator).mean)
+
+    work()
+    return work
 
 
 def main() -> None:

@@ -138,6 +138,9 @@ class Amplitude(Part):
             found.append(torch.autograd.grad(log_psi, parameters, rows, is_grads_batched=True))
         return [torch.complex(d[::2], d[1::2]) for d in map(torch.cat, zip(*found, strict=True))]
 
+    def recentre(self) -> None:
+        """After an optimiser's step, take other weights of the same state, if they train better."""
+
     def as_mps(self) -> ChargedMPS | None:
         """Return the same state as an MPS, if it is no more than one."""
         return None

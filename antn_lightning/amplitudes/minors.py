@@ -4,14 +4,15 @@ With M the rows of the orbitals that a configuration occupies, and V the other r
 Exchanging an up spin with a down one empties two rows and fills two, so the determinant changes by
 a 2 x 2 minor of W, and by a 2k x 2k minor after k exchanges.
 
-On a CPU, the kernels of `pair_kernels.py` stand in for `_walk` and `_powers`.
+On a CPU, the kernels of `pair_kernels.py` and `power_kernels.py` stand in for PyTorch.
 """
 
 import importlib
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,9 +30,43 @@ def kernels_for(device: torch.device) -> Any:
     return None if kernels.numba.config.DISABLE_JIT else kernels
 
 
+def split_rows(is_occupied: Tensor, n_fermions: int) -> tuple[Tensor, ...]:
+    """Return the empty rows and the occupied ones, ascending."""
+    order = is_occupied.to(torch.int8).argsort(dim=1, stable=True)
+    return order.tensor_split([order.shape[1] - n_fermions], 1)
+
+
 def occupation(x: Tensor, is_paired: bool) -> Tensor:
     """Return which of its 2 N rows each configuration occupies, (batch, 2 N) bool."""
     return torch.stack([x == 0, x == 0 if is_paired else x != 0], -1).flatten(-2)
+
+
+class Solver:
+    """Works out W for these orbitals, (2 N, fermions)."""
+
+    def __init__(self, orbitals: Tensor) -> None:
+        self.orbitals, self.kernels = orbitals, kernels_for(orbitals.device)
+        if self.kernels:  # They start from the rows that pivoting finds the most independent.
+            is_occupied = torch.linalg.lu(orbitals)[0][:, : orbitals.shape[1]].any(1)[None]
+            self.reference = self._plain(is_occupied)
+            self.rows = torch.cat(split_rows(is_occupied, orbitals.shape[1]), 1)[0]
+
+    def __call__(self, is_occupied: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return W, and the phase and the log size of det M, for (batch, 2 N) occupations."""
+        if not self.kernels:
+            return self._plain(is_occupied)
+        (w, sign, size), count = self.reference, len(is_occupied)
+        found = [t.new_empty(count, *t.shape[1:]) for t in self.reference]
+        run_kernel(self.kernels.solve, (is_occupied, *found), w[0], self.rows)
+        return found[0], sign * found[1].nan_to_num(1), size + found[2].nan_to_num(-torch.inf)
+
+    def _plain(self, is_occupied: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        empty, occupied = split_rows(is_occupied, self.orbitals.shape[1])
+        factors, pivots, _ = torch.linalg.lu_factor_ex(self.orbitals[occupied].mT)
+        w = torch.linalg.lu_solve(factors, pivots, self.orbitals[empty].mT).mT
+        diagonal = factors.diagonal(dim1=1, dim2=2)
+        swaps = (pivots != 1 + torch.arange(pivots.shape[1], device=w.device)).sum(1)
+        return w, diagonal.sgn().prod(1) * (1 - 2 * (swaps % 2)), diagonal.abs().log().sum(1)
 
 
 @dataclass
@@ -83,7 +118,7 @@ class Minors:
     def walk(self, sites: Tensor, uniform: Tensor) -> Tensor:
         """Try to exchange each of (batch, moves, 2) sites in turn. Return the configurations."""
         if kernels := kernels_for(self.w.device):
-            self._run(kernels, kernels.walk, (sites, uniform))
+            self._run(kernels.walk, (sites, uniform))
         else:
             self._walk(sites, uniform)
         return (self.z < 0).to(torch.int8)
@@ -99,16 +134,29 @@ class Minors:
             return None
         if not kernels:
             return self._powers(model, count)
-        sites, neighbours = ((model.hop != 0) | (model.zz != 0)).nonzero()
-        starts = np.searchsorted(sites, np.arange(len(model.hop) + 1))
+        from antn_lightning.amplitudes import power_kernels
+
         out = self.w.new_empty(len(self.w), count + 2)
-        self._run(kernels, kernels.powers, (out,), (*model, starts, neighbours.copy()))
+        self._run(power_kernels.powers, (out,), power_kernels.Model.of(model))
         return out.T
 
-    def _run(self, kernels: Any, kernel: Any, more: tuple[Tensor, ...], *shared: Any) -> None:
-        rows = tuple(t.contiguous().numpy() for t in (self.w, self.z, self.slots, self.pull, *more))
-        threads = torch.get_num_threads()
-        kernels.in_threads(kernel, threads, rows, self.is_paired, self.bind.numpy(), *shared)
+    def by_entries(self, rows: Tensor, columns: Tensor, phases: Tensor) -> Tensor:
+        """Return d log psi / d A[a, b] at A = 0 times a phase, summed over the first of the axes
+        (T, weights). It is (Phi M^-1)[b, a] if row a is occupied: an entry of W, or of 1."""
+        is_occupied = occupation(self.z < 0, self.is_paired)
+        slots = torch.where(is_occupied, is_occupied.cumsum(1) - 1, -(~is_occupied).cumsum(1))
+        found = self.w.new_zeros(len(slots), rows.shape[1])
+        if kernels := kernels_for(self.w.device):
+            run_kernel(kernels.by_entries, (self.w, slots, found), rows, columns, phases)
+            return found
+        a, b = slots[:, rows], slots[:, columns]
+        at = torch.arange(len(a), device=a.device)[:, None, None]
+        entries = self.w[at, (-1 - b).clamp_min(0), a.clamp_min(0)] * (b < 0) + (a == b)
+        return (entries * (a >= 0) * phases).sum(1)
+
+    def _run(self, kernel: Any, more: tuple[Tensor, ...], *shared: Any) -> None:
+        rows = self.w, self.z, self.slots, self.pull, *more
+        run_kernel(kernel, rows, self.is_paired, self.bind, *shared)
 
     def _places(self, at: Tensor, u: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
         """Return the two rows and the two columns of exchanges, each with a last axis of 2."""
@@ -178,6 +226,18 @@ class Minors:
         reduced = torch.einsum("naij,nabjk->nabik", adjugate, blocks)
         trace = (reduced * reduced.permute(0, 2, 1, 4, 3)).sum((3, 4))
         return _det(own)[..., None] * _det(own)[:, None] + minors * minors.mT - trace
+
+
+def run_kernel(kernel: Any, rows: tuple[Tensor, ...], *shared: Any) -> None:
+    """Run a kernel in threads, each on its own share of the rows."""
+
+    def arrays(values: Iterable[Any]) -> list[Any]:
+        return [v.contiguous().numpy() if isinstance(v, Tensor) else v for v in values]
+
+    n_threads, common = torch.get_num_threads(), arrays(shared)
+    shares = map(arrays, zip(*(t.tensor_split(n_threads) for t in rows), strict=True))
+    with ThreadPoolExecutor(n_threads) as pool:
+        list(pool.map(lambda share: kernel(*share, *common), shares))
 
 
 def _det(matrices: Tensor) -> Tensor:

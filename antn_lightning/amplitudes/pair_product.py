@@ -6,8 +6,9 @@ Site i has rows 2i and 2i + 1 of the orbitals Phi. In a paired state they stand 
 and the hole of a down one, and an up spin occupies both: that is the BCS state det F[up, down].
 Otherwise they stand for up and down, and the orbitals mix them, as order in the plane needs.
 
-Phi = (1 + A) Phi_0 reaches every such state from a mean-field start. A is trained. It commutes with
-some translations, each followed by the gauge transformation that restores the start.
+Phi = (1 + A) Phi_0 reaches every such state from a mean-field start. A is trained, and after each
+step Phi becomes the new Phi_0. It commutes with some translations, each followed by the gauge
+transformation that restores the start.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,7 +20,7 @@ from torch import Tensor, nn
 from antn_lightning.amplitudes.base import Amplitude, Powers
 from antn_lightning.amplitudes.blur import BLUR
 from antn_lightning.amplitudes.memory import work_bytes
-from antn_lightning.amplitudes.minors import Minors, kernels_for, occupation
+from antn_lightning.amplitudes.minors import Minors, Solver, kernels_for, occupation, split_rows
 from antn_lightning.amplitudes.parts import Context
 from antn_lightning.amplitudes.powers import n_blurs
 from antn_lightning.physics.exchange import as_exchange
@@ -100,22 +101,18 @@ class PairProduct(Amplitude):
 
     def forward(self, x: Tensor) -> Tensor:
         orbitals, v = self.orbitals(), self.couplings()
-        logs = [torch.linalg.slogdet(orbitals[self._rows(part)[1]]) for part in self._pieces(x)]
+        rows = split_rows(self._occupation(x), orbitals.shape[1])[1]
+        logs = [torch.linalg.slogdet(orbitals[part]) for part in self._pieces(rows)]
         sign, size = map(torch.cat, zip(*logs, strict=True))
         return self._log_psi(x, sign, size, v)
 
     @torch.no_grad()
     def minors(self, x: Tensor, entries: int = 0) -> Iterator[tuple[slice, Tensor, Minors]]:
         """Yield pieces of x, each with its log psi. The caller needs this many numbers a row."""
-        orbitals, v, first = self.orbitals(), self.couplings(), 0
+        solve, v, first = Solver(self.orbitals()), self.couplings(), 0
         for part in self._pieces(x, entries):
-            empty, occupied = self._rows(part)
-            factors, pivots, _ = torch.linalg.lu_factor_ex(orbitals[occupied].mT)
-            w = torch.linalg.lu_solve(factors, pivots, orbitals[empty].mT).mT
-            diagonal = factors.diagonal(dim1=1, dim2=2)
-            swaps = (pivots != 1 + torch.arange(pivots.shape[1], device=x.device)).sum(1)
-            sign = diagonal.sgn().prod(1) * (1 - 2 * (swaps % 2))
-            log_psi = self._log_psi(part, sign, diagonal.abs().log().sum(1), v)
+            w, sign, size = solve(self._occupation(part))
+            log_psi = self._log_psi(part, sign, size, v)
             w[log_psi.real.isneginf()] = torch.nan
             yield slice(first, first + len(part)), log_psi, Minors.of(w, part, self.is_paired, v)
             first += len(part)
@@ -156,7 +153,14 @@ class PairProduct(Amplitude):
         return Powers.joined(found)
 
     @torch.no_grad()
+    def recentre(self) -> None:
+        """Make Phi the start, with orthonormal columns. That multiplies psi by a constant."""
+        self.start.copy_(as_parts(torch.linalg.qr(self.orbitals())[0]))
+        self.change.zero_()
+
     def derivatives(self, x: Tensor, parameters: Sequence[Tensor]) -> Sequence[Tensor]:
+        if self.change.any():
+            return super().derivatives(x, parameters)
         return [self._by_change(x) if p is self.change else self._by_jastrow(x) for p in parameters]
 
     def rows_in(self, n_bytes: float | None = None) -> int:
@@ -164,22 +168,8 @@ class PairProduct(Amplitude):
         return max(1, int(n_bytes or work_bytes(self.device)) // each)
 
     def _by_change(self, x: Tensor) -> Tensor:
-        """d log psi / d A[a, b] is (Phi_0 M^-1)[b, a] if row a is occupied, and otherwise 0.
-
-        A gradient needs no more precision than the weights have.
-        """
-        dtype = self.dtype if self.is_real else self.dtype.to_complex()
-        orbitals, start = self.orbitals().to(dtype), _number(self.start).to(dtype)
-        (rows, columns, phases), found = self._places(), []
-        for part in self._pieces(x):
-            occupied = self._rows(part)[1]
-            green = torch.linalg.inv_ex(orbitals[occupied].mT)[0] @ start.T
-            # An empty row reads a row of zeros at the end.
-            slots = occupied.new_full((len(part), len(start)), occupied.shape[1])
-            slots.scatter_(1, occupied, torch.arange(green.shape[1]).to(slots).expand_as(occupied))
-            places = slots[:, rows.flatten()] * len(start) + columns.flatten()
-            entries = nn.functional.pad(green, (0, 0, 0, 1)).flatten(1).gather(1, places)
-            found.append((entries.view(-1, *rows.shape) * phases.to(dtype)).sum(1))
+        places = self._places()
+        found = [minors.by_entries(*places) for *_, minors in self.minors(x, places[0].numel())]
         by_real = torch.cat(found).nan_to_num(0, 0, 0).to(torch.complex128)[..., None]
         return by_real if self.is_real else torch.cat([by_real, 1j * by_real], 2)
 
@@ -194,10 +184,10 @@ class PairProduct(Amplitude):
         (a, b), gauges = self.entries, _number(self.gauges)
         return self.moves[:, a], self.moves[:, b], gauges[:, a] * gauges[:, b].conj()
 
-    def _rows(self, x: Tensor) -> tuple[Tensor, ...]:
-        """Return the empty rows and the occupied ones, ascending."""
-        order = occupation(x, self.is_paired).to(torch.int8).argsort(dim=1, stable=True)
-        return order.tensor_split([order.shape[1] - self.start.shape[1]], 1)
+    def _occupation(self, x: Tensor) -> Tensor:
+        """Any configuration of the sector stands in for one outside it, where psi is 0."""
+        any_one = torch.arange(self.n_sites, device=x.device) < self.n_down
+        return occupation(x.where(x.sum(1, keepdim=True) == self.n_down, any_one), self.is_paired)
 
     def _log_psi(self, x: Tensor, sign: Tensor, size: Tensor, v: Tensor) -> Tensor:
         z = (1 - 2 * x).double()
@@ -208,6 +198,11 @@ class PairProduct(Amplitude):
         room = _CPU_BYTES if x.device.type == "cpu" else work_bytes(x.device) // _COPIES
         each = 8 * self.start.shape[2] * max(2 * self.n_sites**2, entries)
         return x.split(max(torch.get_num_threads(), room // each))
+
+
+def as_parts(numbers: Tensor) -> Tensor:
+    """Return real or complex numbers with their parts on a last axis."""
+    return (torch.view_as_real(numbers) if numbers.is_complex() else numbers[..., None]).clone()
 
 
 def _number(parts: Tensor) -> Tensor:

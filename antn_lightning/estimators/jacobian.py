@@ -70,18 +70,23 @@ class LayerJacobian:
         if self.is_dense:
             return self
         rows = torch.stack([torch.bmm(part.mT, self.inputs) for part in self.gradients])
-        ones = rows.new_ones(len(self.inputs), 1, 1)
-        return LayerJacobian(ones, rows.flatten(2)[:, :, None], is_dense=True)
+        return _written_out(rows.flatten(2)[:, :, None])
 
     def compact(self) -> "LayerJacobian":
         """Return whichever form takes less memory."""
         (_, positions, n_in), (parts, *_, n_out) = self.inputs.shape, self.gradients.shape
         return self if positions * (n_in + parts * n_out) <= parts * n_in * n_out else self.dense()
 
-    def centre(self) -> None:
-        """Subtract the mean over the samples, if the Jacobian is written out."""
+    def centre(self, weights: Tensor) -> None:
+        """Subtract the mean over the samples, if the Jacobian is written out.
+
+        A sample next to a node has huge derivatives and a tiny weight. In a plain mean it would
+        round all other rows away.
+        """
         if self.is_dense:
-            self.gradients.sub_(self.gradients.mean(1, keepdim=True))
+            self.gradients.sub_(
+                (weights.to(self.gradients) @ self.gradients[:, :, 0])[:, None, None]
+            )
 
     def add_gram(self, gram: Tensor, scale: float) -> None:
         """Add scale J J^T to the lower blocks of a matrix with a block for each pair of parts."""
@@ -113,6 +118,10 @@ class LayerJacobian:
         return (weighted.flatten(0, 1).T @ self.inputs.flatten(0, 1)).flatten()
 
 
+def _written_out(rows: Tensor) -> LayerJacobian:
+    return LayerJacobian(rows.new_ones(rows.shape[1], 1, 1), rows, is_dense=True)
+
+
 def split_parts(psi: Amplitude, values: Tensor) -> Tensor:
     """Return the parts of complex values that pair with this state's Jacobian: (part, samples)."""
     return values.real[None] if psi.is_real else torch.stack([values.real, values.imag])
@@ -134,6 +143,10 @@ def jacobians(psi: Amplitude, x: Tensor, blocks: Sequence[Block]) -> list[LayerJ
 
 
 def _of_chunk(psi: Amplitude, x: Tensor, blocks: Sequence[Block]) -> list[LayerJacobian]:
+    if all(block.module is psi for block in blocks):  # There is no chain rule to apply.
+        own = psi.derivatives(x, [block.parameters[0] for block in blocks])
+        flat = (rows.detach().reshape(len(x), 1, -1) for rows in own)
+        return [_written_out(split_parts(psi, rows).to(psi.dtype)) for rows in flat]
     calls: list[tuple[int, Tensor, Tensor]] = []
 
     def record(k: int, _: nn.Module, args: tuple[Tensor], output: Tensor) -> None:
@@ -165,7 +178,7 @@ def _of_chunk(psi: Amplitude, x: Tensor, blocks: Sequence[Block]) -> list[LayerJ
             outer = torch.stack([torch.cat([part[k] for k in numbers]) for part in gradients])
             inner = (outer.conj()[..., None] * rows.detach().reshape(len(rows), -1)).real
             dense = inner.view(len(outer), -1, len(x), 1, inner.shape[2]).sum(1).to(psi.dtype)
-            found.append(LayerJacobian(dense.new_ones(len(x), 1, 1), dense, is_dense=True))
+            found.append(_written_out(dense))
             continue
         inputs = by_sample(layer, [calls[number][1] for number in numbers])
         if layer.bias is not None:

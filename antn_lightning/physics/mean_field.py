@@ -1,8 +1,9 @@
 """Mean-field Hamiltonians of fermions, generated from a spin model's own bonds and symmetries.
 
 Fermions hop along the strongest bonds, with each pattern of fluxes that the translations allow.
-A singlet has nothing more. An ordered state adds a field in the plane, along a classical ground
-state. Row 2i + a of a matrix is orbital a of site i, as `amplitudes/pair_product.py` has them.
+A spin liquid has nothing more. A valence-bond state hops more strongly on a periodic covering by
+dimers, and an ordered state adds a field in the plane, along a classical ground state.
+Row 2i + a of a matrix is orbital a of site i, as `amplitudes/pair_product.py` has them.
 """
 
 import itertools
@@ -10,6 +11,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 
+import networkx as nx
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
@@ -26,6 +28,11 @@ _LEAST_GAP = 1e-6  # With less, the Fermi sea is not unique.
 _DIAGONALISING = 2e9  # Patterns are tried up to this many sites cubed, which takes about a second.
 _FEWEST_PATTERNS, _MOST_PATTERNS = 16, 4096
 _SINGLETS, _ORDERS, _FLUXES_FOR_AN_ORDER = 12, 2, 4
+# Training seldom finds a valence-bond crystal by itself, and its fluxes need not be low without the
+# dimers. So many fluxes get a few coverings each.
+_VALENCE_BOND_STATES, _FLUXES_FOR_DIMERS, _COVERINGS = 48, 16, 7
+_MATCHED_SITES = 1000  # over all coverings, which takes about a second
+_BETWEEN_DIMERS = 0.7  # of the hopping: enough to open a gap, while dimers still resonate
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,7 @@ class MeanField:
         signs: (N, N), by which the down fermions' differs: -1 on a ferromagnetic bond.
         order: The direction of the field at each site, a complex number. None for a singlet.
         momentum: That of the order, in words.
+        has_dimers: Whether it is a valence-bond state.
     """
 
     hopping: np.ndarray
@@ -44,10 +52,11 @@ class MeanField:
     n_down: int
     order: np.ndarray | None = None
     momentum: str = ""
+    has_dimers: bool = False
 
     def __str__(self) -> str:
         order = "no order" if self.order is None else f"order in the plane{self.momentum}"
-        return f"{flux_text(self.hopping)}; {order}"
+        return f"{flux_text(self.hopping)}; {'valence bonds' if self.has_dimers else order}"
 
     @property
     def n_fermions(self) -> int:
@@ -89,16 +98,29 @@ class MeanField:
 
 
 def mean_fields(hamiltonian: Hamiltonian, n_down: int) -> list[MeanField]:
-    """Return the singlets with the lowest mean-field energies, and then the ordered states."""
+    """Return the spin liquids of lowest mean-field energy, ordered states, and valence bonds."""
     model, lattice = as_exchange(hamiltonian.operator), hamiltonian.lattice
     assert model is not None
     hoppings = list(_hoppings(hamiltonian, model, n_down))
     signs, closed = np.sign(model.hop), [hopping for hopping, is_closed in hoppings if is_closed]
-    found = [MeanField(t, signs, n_down) for t in (closed or [hoppings[0][0]])[:_SINGLETS]]
-    for order, momentum in _orders(model, lattice, translations_of(hamiltonian)):
-        lowest = [hopping for hopping, _ in hoppings[:_FLUXES_FOR_AN_ORDER]]
-        found += [MeanField(t, signs, n_down, order, momentum) for t in lowest]
-    return found
+    fluxes = [hopping for hopping, _ in hoppings]
+    found = [MeanField(t, signs, n_down) for t in (closed or fluxes)[:_SINGLETS]]
+    translations = translations_of(hamiltonian)
+    for order, momentum in _orders(model, lattice, translations):
+        found += [
+            MeanField(t, signs, n_down, order, momentum) for t in fluxes[:_FLUXES_FOR_AN_ORDER]
+        ]
+    coverings = _coverings(np.abs(fluxes[0]) * (signs > 0), repeated(translations, 2))
+    dimerised = _with_dimers((closed or fluxes)[:_FLUXES_FOR_DIMERS], coverings, n_down)
+    return found + [MeanField(t, signs, n_down, has_dimers=True) for t in dimerised]
+
+
+def repeated(translations: np.ndarray, times: int) -> np.ndarray:
+    """Return the distinct ones of (T, N) translations, each made so many times."""
+    found = translations
+    for _ in range(times - 1):
+        found = np.take_along_axis(translations, found, 1)
+    return np.unique(found, axis=0)
 
 
 def translations_of(hamiltonian: Hamiltonian) -> np.ndarray:
@@ -121,7 +143,7 @@ def _hoppings(
     n, sizes = hamiltonian.n_sites, np.abs(model.hop) / np.abs(model.hop).max()
     bonds = np.array(np.triu(sizes >= _STRONG).nonzero())
     basis = flux_basis(n, bonds, _maps(hamiltonian))
-    most = int(np.clip(_DIAGONALISING / n**3, _FEWEST_PATTERNS, _MOST_PATTERNS))
+    most = _most_patterns(n)
     if 2 ** len(basis) <= most:
         choices = np.array(list(itertools.product((0, 1), repeat=len(basis))), int)
     else:
@@ -134,12 +156,47 @@ def _hoppings(
 
     found: dict[float, tuple[np.ndarray, bool]] = {}
     for pattern in choices @ basis % 2:
-        levels = np.linalg.eigvalsh(-hopping(pattern))
-        energy = round(levels[:n_down].sum() + levels[: n - n_down].sum(), 8)
-        gap = min(levels[k] - levels[k - 1] for k in (n_down, n - n_down))
-        found.setdefault(energy, (pattern, gap > _LEAST_GAP))
+        energy, is_closed = _fermi_sea(hopping(pattern), n_down)
+        found.setdefault(energy, (pattern, is_closed))
     for energy in sorted(found)[: 4 * _SINGLETS]:
         yield hopping(found[energy][0]), found[energy][1]
+
+
+def _most_patterns(n_sites: int) -> int:
+    return int(np.clip(_DIAGONALISING / n_sites**3, _FEWEST_PATTERNS, _MOST_PATTERNS))
+
+
+def _fermi_sea(hopping: np.ndarray, n_down: int) -> tuple[float, bool]:
+    """Return its energy, rounded so that equals match, and whether its shells are closed."""
+    levels, counts = np.linalg.eigvalsh(-hopping), (n_down, len(hopping) - n_down)
+    gap = min(levels[k] - levels[k - 1] for k in counts)
+    return round(sum(levels[:k].sum() for k in counts), 8), gap > _LEAST_GAP
+
+
+def _coverings(bonds: np.ndarray, translations: np.ndarray) -> list[np.ndarray]:
+    """Return random coverings of (N, N) bonds that these translations keep, as (N, N) bool."""
+    cell, pairs, found = translations.min(0), np.argwhere(np.triu(bonds)), []
+    pairs, rng = pairs[cell[pairs[:, 0]] != cell[pairs[:, 1]]], np.random.default_rng(0)
+    for _ in range(min(_COVERINGS, 1 + _MATCHED_SITES // len(set(cell))) if len(pairs) else 0):
+        graph, covering = nx.Graph(), np.zeros(bonds.shape, bool)
+        for i, j in rng.permutation(pairs):
+            graph.add_edge(cell[i], cell[j], weight=bonds[i, j] * rng.uniform(1, 1.5), sites=[i, j])
+        for edge in nx.max_weight_matching(graph, maxcardinality=True):
+            covering[tuple(translations[:, graph.edges[edge]["sites"]].T)] = True
+        found.append(covering | covering.T)
+    return found
+
+
+def _with_dimers(
+    fluxes: list[np.ndarray], coverings: list[np.ndarray], n_down: int
+) -> list[np.ndarray]:
+    """Return hoppings that each have a spectrum of their own. The fluxes take turns."""
+    found: dict[float, np.ndarray] = {}
+    turns = itertools.product(range(len(coverings)), enumerate(fluxes))
+    for turn, (k, hopping) in itertools.islice(turns, _most_patterns(len(fluxes[0]))):
+        hopping = hopping * np.where(coverings[(turn + k) % len(coverings)], 1, _BETWEEN_DIMERS)
+        found.setdefault(_fermi_sea(hopping, n_down)[0], hopping)
+    return list(found.values())[:_VALENCE_BOND_STATES]
 
 
 def _maps(hamiltonian: Hamiltonian) -> list[np.ndarray]:

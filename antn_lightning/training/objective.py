@@ -120,6 +120,7 @@ class Objective(LightningModule, ABC):
     def finish_step(self, step_seconds: float, run_seconds: float) -> dict[str, float]:
         """Count the step, and log what is known only after it."""
         self.steps, self.elapsed = self.steps + 1, self.elapsed + run_seconds
+        self.psi.core.recentre()
         metrics = {
             "step": self.steps,
             "gradient_norm": self.update.norm,

@@ -7,13 +7,14 @@ from torch import Tensor
 
 from antn_lightning.amplitudes.lanczos import Lanczos
 from antn_lightning.amplitudes.pair_product import PairProduct
+from antn_lightning.samplers.conditionals import candidates
 from antn_lightning.samplers.lanczos import weighed
-from antn_lightning.samplers.site_by_site import SiteBySite, candidates
+from antn_lightning.samplers.site_by_site import SiteBySite
 from antn_lightning.samplers.streams import Batch, Draw, Stream, share, uniforms
 from antn_lightning.training.data import SampleDataModule
 from antn_lightning.training.trainer import ranks
 
-_FIRST_SWEEPS, _SWEEPS = 8, 3  # before the first step, and before each other
+_FIRST_SWEEPS, _SWEEPS = 8, 1  # before the first step, and before each other
 
 
 class Walkers(SampleDataModule):

@@ -20,6 +20,8 @@ from antn_lightning.amplitudes.lanczos import Lanczos
 from antn_lightning.amplitudes.powers import powers
 from antn_lightning.amplitudes.projected import Projected
 from antn_lightning.physics.mean_field import MeanField, mean_fields
+from antn_lightning.samplers import conditionals
+from antn_lightning.training.budget import pair_design
 from antn_lightning.training.budget.pair_design import Freedom, pair_product
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
@@ -38,9 +40,8 @@ def unscaled(found):
 
 
 def start_of(model, field):
-    psi = pair_product(model, field, Freedom(1, 4), 0)
-    psi.change.data.zero_()
-    return psi
+    with mock.patch.object(pair_design, "_NOISE", 0):
+        return pair_product(model, field, Freedom(1, 4), 0)
 
 
 def test_a_projected_fermi_sea_is_the_ground_state_of_the_haldane_shastry_ring():
@@ -65,7 +66,7 @@ def test_an_amplitude_is_a_determinant_times_the_jastrow_factor(kind):
 
 
 @every_kind
-def test_minors_give_every_other_configuration(kind):
+def test_minors_give_every_other_configuration(kind, either_path):
     psi, y = random_pairs(kind), all_configurations(8)
     x = y[[0, *sector(psi)[1][[3, 40]]]]  # The first is outside the sector.
     of_x, of_y = psi.log_psi_near(x, torch.arange(3).repeat_interleave(256), y.repeat(3, 1))
@@ -74,8 +75,11 @@ def test_minors_give_every_other_configuration(kind):
 
 
 @every_kind
-def test_derivatives_equal_those_of_a_backward_pass(kind):
+def test_derivatives_equal_those_of_a_backward_pass(kind, either_path):
     psi = random_pairs(kind)
+    before = dense(psi)
+    psi.recentre()
+    assert abs(np.vdot(*(v / np.linalg.norm(v) for v in (before, dense(psi))))) == pytest.approx(1)
     x, weights = sector(psi)[0][::9], list(psi.parameters())
     for found, expected in zip(
         psi.derivatives(x, weights), Amplitude.derivatives(psi, x, weights), strict=True
@@ -136,7 +140,8 @@ def test_translations_with_their_gauge_keep_a_trained_state():
     singlet = mean_fields(model, 6)[0]
     for field in (singlet, MeanField(singlet.hopping, singlet.signs, 6, order)):
         psi = pair_product(model, field, Freedom(1, 12), 0)
-        psi.change.data *= 30
+        psi.change.data.normal_(0, 0.06, generator=torch.Generator().manual_seed(0))
+        psi.recentre()
         x = sector(psi)[0][::17]
         assert len(psi.moves) == 12
         for move in model.lattice.symmetries("translation"):
@@ -148,9 +153,28 @@ def test_translations_with_their_gauge_keep_a_trained_state():
         np.testing.assert_allclose(ratios, ratios[0], rtol=1e-7)
 
 
+def assert_draws_equal_the_twins(psi):
+    arguments = psi, torch.rand(20, 8, dtype=torch.float64), conditionals.untrained() + 0.1
+    found = []
+    for kernels in (pair_kernels, None):
+        with mock.patch.object(conditionals, "kernels_for", return_value=kernels):
+            found.append(next(conditionals.draws(*arguments)))
+    ours, twins = found
+    assert torch.equal(ours.z, twins.z)
+    np.testing.assert_allclose(ours.log_weights, twins.log_weights, atol=1e-8)
+    np.testing.assert_allclose(ours.features, twins.features, atol=1e-6)
+
+
+@every_kind
+def test_the_kernel_of_a_draw_equals_its_twin(kind):
+    torch.manual_seed(0)
+    assert_draws_equal_the_twins(random_pairs(kind))
+
+
 def compare_compiled_kernels_with_their_twins():
     assert minors.kernels_for(torch.device("cpu")) is pair_kernels
     torch.set_num_threads(2)
+    torch.manual_seed(0)
     for psi in map(random_pairs, ("magnetised", "spiral")):
         x, places = sector(psi)
         found = unscaled(psi.fast_powers(MODEL.operator, x, 3))
@@ -159,6 +183,10 @@ def compare_compiled_kernels_with_their_twins():
         compiled = next(psi.minors(x))[2].walk(*moves)
         with mock.patch.object(minors, "kernels_for", lambda device: None):
             assert torch.equal(compiled, next(psi.minors(x))[2].walk(*moves))
+        assert_draws_equal_the_twins(psi)
+        psi.recentre()
+        found = psi.derivatives(x, [psi.change])[0]
+        np.testing.assert_allclose(found, Amplitude.derivatives(psi, x, [psi.change])[0], atol=1e-8)
         assert (compiled != x).any(1).double().mean() > 0.5
 
 

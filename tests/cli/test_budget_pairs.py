@@ -10,11 +10,12 @@ from cli.test_budget import H, energy_and_matrix
 from cli.test_budget_network import LADDER
 from cli.test_budget_network import auto as on_a_slow_machine
 from cli.test_ddp import assert_statuses, two_ranks
+from cli.test_excited import run_spectrum, table
+from helpers import all_configurations
 
 import antn_lightning as antn
 from antn_lightning.checkpoint import find_checkpoint
 from antn_lightning.cli import main
-from antn_lightning.training import walkers
 from antn_lightning.training.budget import lanczos, pair_sampler, pairs
 from antn_lightning.training.budget.objective import AutoVMC
 
@@ -23,11 +24,10 @@ PAIRS = "--model.ansatz.prior=pairs"
 
 def auto(folder, *overrides, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(walkers, "_SWEEPS", 1)
         patch.setattr(pairs, "_SINGLET_FINALISTS", 1)
-        patch.setattr(pairs, "_SCREENED_SPINS", 512)
+        patch.setattr(pairs, "_SCREENED_SPINS", (512, 512))
         patch.setattr(pair_sampler, "_MOST", 256)
-        patch.setattr(pair_sampler, "_step_seconds", lambda *_: [1e-3, 1e-3, 1e-2])
+        patch.setattr(pair_sampler, "_step_seconds", lambda *_: [1e-4, 1e-4, 1e-3])
         patch.setattr(lanczos, "_MOST_SAMPLES", 300)
         sizes = "--data.batch_size=2048", "--data.test_size=600"  # The first is the default.
         options |= {"network_seconds": np.inf, "pair_seconds": 0.06}
@@ -108,6 +108,24 @@ def test_dmrg_goes_on_where_no_start_comes_near(tmp_path):
     found = result(tmp_path)
     assert found["plan"]["prior"] == "mps" and len(found["plan"]["race"]["mean_fields"]) > 1
     assert found["energy"] == pytest.approx(found["reference_energy"], rel=1e-5)
+
+
+def test_the_lowest_levels_of_a_spectrum_are_all_of_the_kind_that_wins_first(tmp_path):
+    sectors = "--spectrum={levels: 1, sectors: [{total_sz: 0}, {total_sz: 1}]}"
+    assert auto(tmp_path, LADDER, sectors, "--budget=2h", command=run_spectrum) == 0
+    levels = {row["run"]: row for row in table(tmp_path)}
+    for sz, prior in ((1, "auto"), (0, "pairs")):
+        found, row = result(folder := tmp_path / f"Sz_{sz}_level0"), levels[f"Sz_{sz}_level0"]
+        assert (found["ansatz"]["prior"], found["plan"]["prior"]) == (prior, "pairs")
+        inside = (all_configurations(8).sum(1) == 4 - sz).numpy()
+        exact = np.linalg.eigvalsh(energy_and_matrix(folder)[1][inside][:, inside])[0]
+        assert float(row["energy"]) == pytest.approx(exact, rel=5e-3)
+        assert "a gap to it may be off" in row["warnings"]
+
+
+def test_further_levels_of_a_sector_need_dmrg(tmp_path, capsys):
+    assert auto(tmp_path, LADDER, PAIRS, command=run_spectrum) == 2
+    assert "only the lowest level" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -62,9 +62,20 @@ def test_a_gauge_restores_each_start_after_each_translation():
     model, fields = starts((6, 6), "triangular")
     for field in fields:
         h, (moves, phases) = field.matrix(), field.gauges(translations_of(model))
-        assert len(moves) == 36
+        assert len(moves) in ((9, 18) if field.has_dimers else (36,))
         for move, g in zip(moves[::5], phases[::5], strict=True):
             np.testing.assert_allclose(h[np.ix_(move, move)], np.outer(g, g.conj()) * h, atol=1e-6)
+
+
+def test_the_valence_bonds_cover_each_site_once_and_include_the_columnar_state():
+    strong = [abs(f.hopping) == 1 for f in starts((6, 6), j2=0.5)[1] if f.has_dimers]
+    assert all((covering.sum(1) == 1).all() for covering in strong)
+    partners = [
+        covering.argmax(1).reshape(6, 6) - np.arange(36).reshape(6, 6) for covering in strong
+    ]
+    assert any(
+        (abs(p) % 6 == 0).all() and (p == p[:, :1]).all() or (p == p[:1]).all() for p in partners
+    )
 
 
 def test_a_staggered_field_halves_the_translations():

@@ -13,7 +13,7 @@ from helpers import all_configurations, dense, follows, index_of, kron_matrix
 from antn_lightning.amplitudes.base import Powers
 from antn_lightning.amplitudes.lanczos import Lanczos
 from antn_lightning.amplitudes.projected import Projected
-from antn_lightning.samplers import site_by_site
+from antn_lightning.samplers import conditionals
 from antn_lightning.samplers.site_by_site import SiteBySite
 from antn_lightning.samplers.streams import draw
 from antn_lightning.wavefunction import Wavefunction
@@ -33,9 +33,9 @@ def calibrated(amplitude, **options):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("n_candidates", [1, 3])
-def test_weighted_draws_follow_the_state(kind, n_candidates, monkeypatch):
-    monkeypatch.setattr(site_by_site, "_BLOCK", 3)
-    psi, count = calibrated(random_pairs(kind, size=0.15), n_candidates=n_candidates), 8000
+def test_weighted_draws_follow_the_state(kind, n_candidates):
+    options = {"n_candidates": n_candidates, "network": (conditionals.untrained() + 0.1).tolist()}
+    psi, count = calibrated(random_pairs(kind, size=0.15), **options), 8000
     x, weights = psi.samples((0,), range(count))
     shares, expected = (weights / weights.sum()).numpy(), chances(psi)
     found = np.bincount(index_of(x), shares, 256)
@@ -44,6 +44,18 @@ def test_weighted_draws_follow_the_state(kind, n_candidates, monkeypatch):
     misses = (found - expected)[common] / errors[common]
     assert scipy.stats.chi2.sf(misses @ misses, common.sum()) > 1e-3
     assert set(index_of(x).tolist()) <= set(sector(psi)[1])
+
+
+@pytest.mark.parametrize("kind", ["singlet", "spiral"])
+def test_the_fitted_network_evens_the_weights_and_keeps_their_mean(kind):
+    psi, rng = random_pairs(kind), torch.Generator().manual_seed(0)
+    fit, fresh = torch.rand(2, 2000, 8, dtype=torch.float64, generator=rng)
+    networks = 0 * conditionals.untrained(), conditionals.fitted(psi, fit, conditionals.untrained())
+    plain, corrected = (conditionals.candidates(psi, fresh, n)[1].exp() for n in networks)
+    orbitals = psi.orbitals().detach()
+    norm = np.linalg.norm(dense(psi)) ** 2 / abs(torch.linalg.det(orbitals.mH @ orbitals))
+    assert corrected.var() < plain.var() / 2
+    assert abs(corrected.mean() - norm) < 4 * corrected.std() / len(fresh) ** 0.5
 
 
 @pytest.mark.parametrize("kind", ["magnetised", "spiral"])

@@ -3,9 +3,13 @@
 import numpy as np
 import pytest
 import torch
+from amplitudes.pair_states import random_pairs, sector
 
 from antn_lightning.training.budget.lanczos import lowest
 from antn_lightning.training.budget.pair_sampler import Survey, forgets, sampler_for
+from antn_lightning.training.optimizers.spring import Spring
+from antn_lightning.training.trainer.runner import SafeRunner
+from antn_lightning.wavefunction import Wavefunction
 
 GOOD = Survey(
     0.25, 250, 0.0, draw_seconds=1e-3, n_sweeps=16, has_converged=True, chain_seconds=2e-3
@@ -41,3 +45,27 @@ def test_steps_reach_the_lowest_level_of_a_state_that_holds_no_more(n_levels, n_
     coefficients, energy, error = lowest(torch.stack([levels**k + 0j for k in range(4)]))
     assert len(coefficients) == n_steps + 1
     assert energy == pytest.approx(-0.2) and error < 1e-6
+
+
+def test_a_sample_next_to_a_node_does_not_throw_the_natural_gradient():
+    """Blurring draws such samples. Their derivatives are huge, and their weights tiny."""
+
+    def direction(size):
+        def derivatives(x, parameters):
+            found = real(x, parameters)
+            found[0][0] *= size
+            return found
+
+        psi.derivatives, spring = derivatives, Spring([{"params": [psi.change]}], 0.1, 0.01, 0, 1)
+        weights = torch.ones(len(x)).double().index_fill(0, torch.tensor(0), 1e-20)
+        spring.find_direction(
+            Wavefunction(psi), x, weights / weights.sum(), residuals, SafeRunner()
+        )
+        return psi.change.grad
+
+    psi = random_pairs("singlet").float()
+    psi.recentre()
+    psi.jastrow.requires_grad_(False)
+    x, real = sector(psi)[0], psi.derivatives
+    residuals = torch.from_numpy(np.random.default_rng(0).normal(size=len(x)))
+    np.testing.assert_allclose(direction(1e6), direction(1), atol=1e-2)

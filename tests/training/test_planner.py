@@ -62,6 +62,16 @@ def test_the_rest_of_a_race_goes_to_what_ends_lower(name):
     assert Measured.from_dict(primitives(measured)) == measured
 
 
+def test_a_trial_that_is_still_falling_counts_for_more_unless_dmrg_has_stopped_falling():
+    # The energies are those of a race on shuriken 96.
+    probe, trial = Probe(-166.84, 508, 12, 0.8, 2.5, False), Trial(-166.64, 0.06, 9.0)
+    close = Measured(dmrg_seconds=177, site_strength=12, probe=probe, has_pairs=True, pairs=trial)
+    falling = replace(close, pairs=trial._replace(fall=1.0))
+    assert list(map(planner.winner, (close, falling))) == ["mps", "pairs"]
+    level = [replace(m, probe=probe._replace(last_fall=0.0)) for m in (close, falling)]
+    assert planner.forecasts(level[0]) == planner.forecasts(level[1])
+
+
 def test_a_trial_that_failed_or_is_within_two_errors_of_the_probe_loses():
     for trial in (None, WON.trial._replace(error=34)):
         assert planner.stages(replace(WON, trial=trial)) == ["probe", "trial", *DMRG]

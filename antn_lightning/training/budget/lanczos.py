@@ -37,11 +37,8 @@ def fit_steps(fits: Fits, data: BudgetDataModule) -> None:
     module.runner.connect(fits.trainer, module.psi)
 
     def draw(rows: range, psi: Any) -> Tensor:
-        source = psi.along(module.operator)
         own = share(rows, ranks.rank(), ranks.count())
-        x, weights = source.samples((module.seed, Stream.LANCZOS), own)
-        values = phi.powers_of_base(x, m.n_steps + 1).values
-        return (values if weights is None else values * weights.sqrt()).T
+        return sampled_powers(psi, (module.seed, Stream.LANCZOS), own).T
 
     with shown("fitting the Lanczos steps", seconds):
         for rows in tracked(data.pieces_for(module, seconds, _MOST_SAMPLES)):
@@ -61,6 +58,14 @@ def fit_steps(fits: Fits, data: BudgetDataModule) -> None:
     endings.ended(plan, "step", cause, f"{len(coefficients) - 1} on {values.shape[1]:,} samples")
     phi = Lanczos(psi.base, module.operator, coefficients, phi.energy, unit)
     module.use(psi.with_amplitude(phi))
+
+
+def sampled_powers(psi: Any, key: tuple[int, ...], rows: range) -> Tensor:
+    """Return the weighted (powers, samples) values that fit the steps of a `Lanczos` state."""
+    phi = psi.base
+    x, weights = psi.along(phi.hamiltonian).samples(key, rows)
+    values = phi.powers_of_base(x, phi.n_steps + 1).values
+    return values if weights is None else values * weights.sqrt()
 
 
 def lowest(values: Tensor) -> tuple[list[float], float, float]:

@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.sparse import csgraph
-from torch import Tensor
 
-from antn_lightning.amplitudes.pair_product import PairProduct, Tables
+from antn_lightning.amplitudes.pair_product import PairProduct, Tables, as_parts
 from antn_lightning.physics.exchange import as_exchange
 from antn_lightning.physics.hamiltonian import Hamiltonian
-from antn_lightning.physics.mean_field import MeanField, translations_of
+from antn_lightning.physics.mean_field import MeanField, repeated, translations_of
 from antn_lightning.physics.stencil import Stencil
 
 _NOISE = 0.002  # in A. It takes a start off the nodes and the saddle that its symmetry gives it.
@@ -32,14 +31,11 @@ def pair_product(
     earlier: PairProduct | None = None,
 ) -> PairProduct:
     """Return the ground state of the field with a little noise, or the same state as `earlier`."""
-    translations = repeated = translations_of(hamiltonian)
-    for _ in range(freedom.period - 1):
-        repeated = np.take_along_axis(translations, repeated, 1)
-    moves, gauges = field.gauges(np.unique(repeated, axis=0))
+    moves, gauges = field.gauges(repeated(translations_of(hamiltonian), freedom.period))
     if earlier is None:
         orbitals = torch.from_numpy(field.orbitals())
     else:
-        orbitals = torch.linalg.qr(earlier.orbitals().detach().cpu())[0]
+        orbitals = earlier.orbitals().detach().cpu()
     steps, distances = _steps(hamiltonian)
     radii = np.sort(distances, 1)[:, min(freedom.reach, len(distances)) - 1, None]
     is_near, cell = distances <= radii, np.unique(moves.min(0) // 2)  # in whole shells
@@ -49,13 +45,14 @@ def pair_product(
     # Near pairs share a Jastrow coupling if they are one step apart, and far ones one distance.
     kinds = np.where(is_near | is_near.T, np.minimum(steps, steps.T), -(_BINS * distances).round())
     classes = torch.from_numpy(np.unique(kinds, return_inverse=True)[1])
-    start, phases = _parts(orbitals), _parts(torch.from_numpy(gauges).to(orbitals.dtype))
+    start, phases = as_parts(orbitals), as_parts(torch.from_numpy(gauges).to(orbitals.dtype))
     tables = Tables(start, torch.from_numpy(moves), phases, entries, classes)
     psi = PairProduct(tables, int(classes.max()) + 1, field.n_down, field.order is None)
     with torch.no_grad():
         if earlier is None:
             noise = np.random.default_rng(seed).normal(0, _NOISE, psi.change.shape)
             psi.change.copy_(torch.from_numpy(noise))
+            psi.recentre()
         else:
             psi.jastrow[classes] = earlier.jastrow[earlier.classes].to(psi.jastrow)
     return psi
@@ -75,9 +72,3 @@ def _steps(hamiltonian: Hamiltonian) -> tuple[np.ndarray, np.ndarray]:
         return np.arange(n * n).reshape(n, n), np.minimum(bonds, n)
     stencil = Stencil(hamiltonian.lattice)
     return stencil.classes, stencil.distances[stencil.classes].round(3)
-
-
-def _parts(numbers: Tensor) -> Tensor:
-    return (
-        torch.view_as_real(numbers).clone() if numbers.is_complex() else numbers[..., None].clone()
-    )

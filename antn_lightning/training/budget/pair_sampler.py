@@ -10,7 +10,8 @@ from torch import Tensor
 from antn_lightning.amplitudes.pair_product import PairProduct
 from antn_lightning.amplitudes.powers import powers
 from antn_lightning.progress import log, shown
-from antn_lightning.samplers.site_by_site import SiteBySite, candidates
+from antn_lightning.samplers.conditionals import candidates, fitted
+from antn_lightning.samplers.site_by_site import SiteBySite
 from antn_lightning.samplers.streams import Stream, uniforms
 from antn_lightning.training.budget import planner
 from antn_lightning.training.trainer import ranks
@@ -21,12 +22,13 @@ if TYPE_CHECKING:
 
 _SURVEY_SHARE = 0.01  # of the budget, for each of the draws and the chains
 _FEWEST, _MOST = 128, 4096  # draws or chains
+_LEAST_FITTED = 200  # draws, for the 54 weights of their network
 _LEAST_EFFECTIVE = 30  # draws, without which their effective share is itself a guess
 _WORTH_BEING_EXACT = 3  # times the cost of chains
 _MOST_CANDIDATES = 32
 _FIRST_SWEEPS, _MOST_SWEEPS = 4, 64
 _SIGMAS, _MOST_MEMORY = 3, 0.3  # of the drift of log |psi|, and its correlation, over half a chain
-_TIMED_ROWS = 32
+_FEWEST_TIMED, _TIMED_ROWS = 2, 32
 
 
 class Survey(NamedTuple):
@@ -39,6 +41,7 @@ class Survey(NamedTuple):
     n_sweeps: int
     has_converged: bool
     chain_seconds: float
+    network: list[list[float]] | None = None
 
 
 def choose(module: "AutoVMC") -> None:
@@ -49,7 +52,7 @@ def choose(module: "AutoVMC") -> None:
         with shown("choosing the sampler"):
             key, seconds = (module.seed, Stream.START, 1), _SURVEY_SHARE * module.budget.seconds
             found, x = survey(psi, SiteBySite(module.operator).to(psi.device), key, seconds)
-            return found, _step_seconds(module, x[:_TIMED_ROWS])
+            return found, _step_seconds(module, x[:_TIMED_ROWS], seconds)
 
     found, m.step_seconds = ranks.on_first_rank(measure)
     m.seconds_left, m.draw_seconds = module.budget.left_to_plan, found.chain_seconds
@@ -57,11 +60,11 @@ def choose(module: "AutoVMC") -> None:
     seconds = m.step_seconds[m.n_steps] * planner.most_pair_images(m)
     n_candidates, n_sweeps = sampler_for(found, seconds)
     m.draw_seconds = found.chain_seconds if n_sweeps else n_candidates * found.draw_seconds
-    sampler = SiteBySite(module.operator, n_candidates, n_sweeps)
+    sampler = SiteBySite(module.operator, n_candidates, n_sweeps, found.network)
     sampler.log_norm.fill_(found.log_norm)
     module.use(Wavefunction(psi, sampler.to(psi.device, psi.dtype)))
     plan |= {"sampler": "independent chains" if n_sweeps else "exact draws"}
-    plan |= {"effective_share": found.share} | sampler.settings()
+    plan |= {"effective_share": found.share, "n_candidates": n_candidates, "n_sweeps": n_sweeps}
     log.info(f"samples: {plan['sampler']}; {found.share:.1%} of single draws would count")
     if n_sweeps and not found.has_converged:
         module.start.summary["warnings"].append(
@@ -88,17 +91,20 @@ def sampler_for(found: Survey, sample_seconds: float) -> tuple[int, int]:
 def survey(
     psi: PairProduct, sampler: SiteBySite, key: tuple[int, ...], seconds: float
 ) -> tuple[Survey, Tensor]:
-    """Draw for this long, and double the length of chains until they forget where they were.
+    """Fit the draws' network, draw for this long, and double the length of chains until they forget
+    where they were.
 
     A chain that is measured is twice as long as the first that passes. The samples come too.
     """
 
-    def draw(count: int) -> tuple[Tensor, Tensor]:
-        return candidates(psi, uniforms(key, range(count), psi.n_sites, psi.device))
+    def numbers(count: int, part: int) -> Tensor:
+        return uniforms((*key, part), range(count), psi.n_sites, psi.device)
 
-    (x, log_weights), each = _timed(lambda: draw(_FEWEST))
-    if (count := min(int(seconds / each), _MOST)) > _FEWEST:
-        (x, log_weights), each = _timed(lambda: draw(count))
+    each = _timed(lambda: candidates(psi, numbers(_TIMED_ROWS, 0)))[1]
+    count, network = min(max(int(seconds / each), _FEWEST), _MOST), sampler.network
+    if count >= 4 * _LEAST_FITTED:
+        network = fitted(psi, numbers(count // 4, 1), network)
+    (x, log_weights), each = _timed(lambda: candidates(psi, numbers(count, 2), network))
     n_effective = float(1 / log_weights.softmax(0).square().sum())
     log_norm = float(log_weights.logsumexp(0)) - math.log(len(x))
     share, x = n_effective / len(x), x[: max(len(x) // 4, _FEWEST)]
@@ -112,7 +118,8 @@ def survey(
         before = psi.log_psi(x).real
         x, half = _timed(lambda: walk(length, 1))  # noqa: B023
         has_converged, length = forgets(before, psi.log_psi(x).real), 2 * length
-    return Survey(share, n_effective, log_norm, each, 2 * length, has_converged, each + 4 * half), x
+    chains = 2 * length, has_converged, each + 4 * half
+    return Survey(share, n_effective, log_norm, each, *chains, network.tolist()), x
 
 
 def forgets(before: Tensor, after: Tensor) -> bool:
@@ -122,15 +129,20 @@ def forgets(before: Tensor, after: Tensor) -> bool:
     return bool(is_level and change.var() >= (1 - _MOST_MEMORY) * (before.var() + after.var()))
 
 
-def _step_seconds(module: "AutoVMC", x: Tensor) -> list[float]:
+def _step_seconds(module: "AutoVMC", x: Tensor, seconds: float) -> list[float]:
     """Return the time of a sample's energy after no step, one and two.
 
-    The last is a forecast, since one sample may be too slow: half a one-step energy for each
-    neighbour, whose matrix comes from an update.
+    One sample of the last may be too slow to time. It takes at most half a one-step energy for each
+    neighbour.
     """
-    psi, operator = module.psi.core, module.operator
-    times = [_timed(lambda k=k: (powers(psi, operator, x, k).density.cpu(), x))[1] for k in (1, 2)]  # type: ignore[misc]
-    return [*times, times[1] * len(operator.flips) / 4]
+
+    def timed(count: int, rows: Tensor) -> float:
+        return _timed(lambda: powers(module.psi.core, module.operator, rows, count).density)[1]
+
+    times = [timed(1, x), timed(2, x)]
+    most = times[1] * len(module.operator.flips) / 4
+    n_rows = int(seconds / most)
+    return [*times, timed(3, x[:n_rows]) if n_rows >= _FEWEST_TIMED else most]
 
 
 def _timed(work: Callable[[], Any]) -> tuple[Any, float]:

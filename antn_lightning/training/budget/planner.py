@@ -27,9 +27,9 @@ _LEAST_BATCH, MOST_BATCH, _WANTED_STEPS = 128, 2048, 5000
 # Where a pair product is ahead of the probe, only a network that would get this many has a chance.
 _LEAST_SAMPLES_AGAINST_PAIRS = 1_000_000
 
-PAIRS_SHARE, _LEAST_PAIR_SAMPLES = 0.12, 5000  # of the budget, for its race; and in the budget
+PAIRS_SHARE, _LEAST_PAIR_SAMPLES = 0.15, 5000  # of the budget, for its race; and in the budget
 # Of the time left to each: a pair product's training, and the fit of its Lanczos steps.
-PAIRS_TRAINING_SHARE, FITTING_SHARE = 0.35, 0.15
+PAIRS_TRAINING_SHARE, FITTING_SHARE = 0.45, 0.12
 _LEAST_FALL = 2e-5  # of the energy, for DMRG's last doubling of the bond: below it, DMRG has won
 
 
@@ -45,11 +45,13 @@ class Probe(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """The energy of a lattice network or a pair product at the end of its trial."""
+    """The energy of a lattice network or a pair product at the end of its trial, and how far it has
+    fallen since the middle."""
 
     energy: float
     error: float
     variance: float
+    fall: float = 0.0
 
 
 @dataclass
@@ -183,6 +185,9 @@ _LATE_SLOWDOWN = 5  # The cost of a doubling grows from the last one's factor to
 _STEP_SHARE, _MOST_STEP_GAIN = 0.8, 0.1
 # Of a pair product's excess: the least that another start leaves, and what training does.
 _LEFT_BY_ANOTHER_START, _LEFT_BY_FREEING = 0.5, 0.9
+# A valence-bond state settles slowly, by this share of its trial's fall. That counts only against a
+# DMRG that still falls too.
+_LATER_FALL = 0.6
 # A plain Lanczos step gains this share of what it would if all excitations had one energy. A second
 # adds this share of the first's gain, and leaves an error of this many spreads over the root of the
 # number of samples. These hold on the square and kagome lattices.
@@ -201,6 +206,14 @@ def step_gain(m: Measured, variance: float) -> float:
     """Return what one plain Lanczos step is expected to gain."""
     half = _EXCITATION * m.site_strength / 2
     return _FIRST_STEP * (math.sqrt(variance + half**2) - half)
+
+
+def after_steps(trial: Trial, stepped: float, error: float) -> float:
+    """Return the energy that two steps should leave, given that after one.
+
+    Its error counts against it, or the noisiest start would win by luck.
+    """
+    return stepped + 2 * error - _SECOND_STEP * (trial.energy - stepped)
 
 
 def forecasts(m: Measured, left_of_pairs: float = _LEFT_BY_FREEING) -> dict[str, float]:
@@ -223,6 +236,7 @@ def forecasts(m: Measured, left_of_pairs: float = _LEFT_BY_FREEING) -> dict[str,
         excess = left_of_pairs * (m.pairs.energy - ground)
         gain = (1 + _SECOND_STEP) * step_gain(m, left_of_pairs * m.pairs.variance)
         found["pairs"] = ground + excess - min(gain, _MOST_BY_STEPS * excess)
+        found["pairs"] -= min(_LATER_FALL * m.pairs.fall, probe.last_fall)
     if m.trial in trials:
         found["none"] = ground + _LEFT_BY_TRAINING * (m.trial.energy - ground)
     return found

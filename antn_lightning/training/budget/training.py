@@ -25,6 +25,7 @@ _RATES = (0.4, 1), (1, 0.1)  # shares of the training's time, and the rate's fac
 # conf/auto.yaml's, which are meant for the Lanczos step's 300 steps and not for these thousands.
 _STEP_HALVINGS = [180, 230, 260, 285]
 _MEASURED_FROM, _MEASURING_RATE = 0.8, 0.5  # A trial's last steps give its energy.
+_MIDDLE = 0.4, 0.6  # of a trial
 
 
 def optimizer_for(settings: Optimizer) -> Optimizer:
@@ -44,6 +45,11 @@ def fit(fits: Fits, samples: LightningDataModule, deadline: Deadline) -> Ending:
         return getattr(callback, "steps", None) == _STEP_HALVINGS
 
     return fits.fit(samples, deadline, -1 if fits.max_steps else 0, is_of_the_step)
+
+
+def _averaged(steps: list[list[float]]) -> Trial:
+    energy, error, variance = zip(*steps, strict=True)
+    return Trial(fmean(energy), math.hypot(*error) / len(error), fmean(variance))
 
 
 class TrialEnd(Deadline):
@@ -70,7 +76,7 @@ class TrialEnd(Deadline):
 
         super().__init__(progress, lambda done: _MEASURING_RATE if done > _MEASURED_FROM else 1)
         self._module, self._first_step, self._most = module, first_step, most
-        self._last_steps: list[list[float]] = []
+        self._middle_steps, self._last_steps = list[list[float]](), list[list[float]]()
 
     @property
     def n_steps(self) -> int:
@@ -88,10 +94,15 @@ class TrialEnd(Deadline):
         self.cause = "cap" if self.n_steps >= self._most else cause
         if not self._last_steps:
             return None
-        energy, error, variance = zip(*self._last_steps, strict=True)
-        return Trial(fmean(energy), math.hypot(*error) / len(error), fmean(variance))
+        last = _averaged(self._last_steps)
+        middle = _averaged(self._middle_steps or self._last_steps)
+        fall = middle.energy - last.energy - math.hypot(middle.error, last.error)
+        return last._replace(fall=max(fall, 0.0))
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *found: Any) -> None:
+        numbers = [found[0][k] for k in ("energy", "energy_error", "variance")]
         if self.fraction_done > _MEASURED_FROM:
-            self._last_steps.append([found[0][k] for k in ("energy", "energy_error", "variance")])
+            self._last_steps.append(numbers)
+        elif _MIDDLE[0] <= self.fraction_done <= _MIDDLE[1]:
+            self._middle_steps.append(numbers)
         super().on_train_batch_end(trainer, pl_module)

@@ -59,11 +59,12 @@ class Spring(torch.optim.Optimizer):
         wanted = split_parts(psi, residuals)
 
         def contract(psi: Wavefunction) -> tuple[list[LayerJacobian], Tensor, Tensor]:
-            found = jacobians(psi, x, blocks)
+            found = jacobians(psi.base, x, blocks)
             gram = wanted.new_zeros(wanted.numel(), wanted.numel(), dtype=psi.dtype)
             moved = gram.new_zeros(wanted.shape)
             for block, jacobian, vector in zip(blocks, found, previous, strict=True):
-                jacobian.centre()  # or a large mean rounds the Gram matrix by more than the shift
+                # A large mean would round the Gram matrix by more than the shift.
+                jacobian.centre(weights)
                 jacobian.add_gram(gram, scales[block.parameters[0]])
                 moved += jacobian.times(vector)
             return found, gram, moved
