@@ -10,6 +10,7 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 
 import networkx as nx
 import numpy as np
@@ -30,7 +31,7 @@ _FEWEST_PATTERNS, _MOST_PATTERNS = 16, 4096
 _SINGLETS, _ORDERS, _FLUXES_FOR_AN_ORDER = 12, 2, 4
 # Training seldom finds a valence-bond crystal by itself, and its fluxes need not be low without the
 # dimers. So many fluxes get a few coverings each.
-_VALENCE_BOND_STATES, _FLUXES_FOR_DIMERS, _COVERINGS = 48, 16, 7
+_FLUXES_FOR_DIMERS, _COVERINGS = 16, 7
 _MATCHED_SITES = 1000  # over all coverings, which takes about a second
 _BETWEEN_DIMERS = 0.7  # of the hopping: enough to open a gap, while dimers still resonate
 
@@ -56,7 +57,11 @@ class MeanField:
 
     def __str__(self) -> str:
         order = "no order" if self.order is None else f"order in the plane{self.momentum}"
-        return f"{flux_text(self.hopping)}; {'valence bonds' if self.has_dimers else order}"
+        return f"{self.fluxes}; {'valence bonds' if self.has_dimers else order}"
+
+    @cached_property
+    def fluxes(self) -> str:
+        return flux_text(self.hopping)
 
     @property
     def n_fermions(self) -> int:
@@ -196,7 +201,7 @@ def _with_dimers(
     for turn, (k, hopping) in itertools.islice(turns, _most_patterns(len(fluxes[0]))):
         hopping = hopping * np.where(coverings[(turn + k) % len(coverings)], 1, _BETWEEN_DIMERS)
         found.setdefault(_fermi_sea(hopping, n_down)[0], hopping)
-    return list(found.values())[:_VALENCE_BOND_STATES]
+    return list(found.values())
 
 
 def _maps(hamiltonian: Hamiltonian) -> list[np.ndarray]:

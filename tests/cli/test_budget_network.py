@@ -16,7 +16,16 @@ from lightning.pytorch import Callback
 
 import antn_lightning as antn
 from antn_lightning.cli import main
-from antn_lightning.training.budget import clock, dmrg, network, pairs, planner, race, stages
+from antn_lightning.training.budget import (
+    clock,
+    dmrg,
+    network,
+    pair_race,
+    pairs,
+    planner,
+    race,
+    stages,
+)
 from antn_lightning.training.budget.objective import AutoVMC
 
 LADDER = f"{H}={{lattice: {{shape: [2, 4]}}, j2: 0.2}}"
@@ -145,8 +154,9 @@ def test_it_can_be_asked_for_and_can_follow_a_lost_race_of_pair_products(tmp_pat
     assert auto(tmp_path / "asked", LADDER, "--model.ansatz.prior=none", bond=16) == 0
     found = result(tmp_path / "asked")
     assert found["plan"]["prior"] == "none" and "race" not in found["plan"]
-    monkeypatch.setattr(pairs, "_screened", lambda *_: {0: planner.Trial(-5.0, 0.1, 50.0)})
-    monkeypatch.setattr(pairs, "_trial", lambda *_: None)
+    monkeypatch.setattr(pair_race, "_screened", lambda *_: {0: planner.Trial(-5.0, 0.1, 50.0)})
+    monkeypatch.setattr(pair_race, "_trial", lambda *_: None)
+    monkeypatch.setattr(pair_race, "_stepped", lambda *_: (-6.0, 0.1))
     assert auto(tmp_path / "raced", LADDER, pair_seconds=0.06) == 0
     assert_true_and_near_exact(tmp_path / "raced", 0.005)
     assert result(tmp_path / "raced")["plan"]["race"]["pairs_energy"] == -5

@@ -16,7 +16,7 @@ from helpers import all_configurations
 import antn_lightning as antn
 from antn_lightning.checkpoint import find_checkpoint
 from antn_lightning.cli import main
-from antn_lightning.training.budget import lanczos, pair_sampler, pairs
+from antn_lightning.training.budget import lanczos, pair_race, pair_sampler
 from antn_lightning.training.budget.objective import AutoVMC
 
 PAIRS = "--model.ansatz.prior=pairs"
@@ -24,8 +24,8 @@ PAIRS = "--model.ansatz.prior=pairs"
 
 def auto(folder, *overrides, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(pairs, "_SINGLET_FINALISTS", 1)
-        patch.setattr(pairs, "_SCREENED_SPINS", (512, 512))
+        patch.setattr(pair_race, "_SINGLETS", 1)
+        patch.setattr(pair_race, "_JUDGED_SPINS", (512, 512))
         patch.setattr(pair_sampler, "_MOST", 256)
         patch.setattr(pair_sampler, "_step_seconds", lambda *_: [1e-4, 1e-4, 1e-3])
         patch.setattr(lanczos, "_MOST_SAMPLES", 300)

@@ -1,7 +1,7 @@
 """Which stages a budget runs and what each may spend, as plain functions of measured numbers."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,10 +24,10 @@ PROJECT_AT, _PROJECTED_STEPS = 0.35, 200
 SIZES = {0: (16, 2), 200_000: (16, 3), 1_000_000: (24, 3), 3_000_000: (32, 3), 2e7: (48, 4)}
 _LEAST_NETWORK_SAMPLES = 50_000
 _LEAST_BATCH, MOST_BATCH, _WANTED_STEPS = 128, 2048, 5000
-# Where a pair product is ahead of the probe, only a network that would get this many has a chance.
-_LEAST_SAMPLES_AGAINST_PAIRS = 1_000_000
+# Where a pair product will pass the probe, only a network that would get this many has a chance.
+_LEAST_SAMPLES_AGAINST_PAIRS = 2e7
 
-PAIRS_SHARE, _LEAST_PAIR_SAMPLES = 0.15, 5000  # of the budget, for its race; and in the budget
+PAIRS_SHARE, _LEAST_PAIR_SAMPLES = 0.2, 5000  # of the budget, for its race; and in the budget
 # Of the time left to each: a pair product's training, and the fit of its Lanczos steps.
 PAIRS_TRAINING_SHARE, FITTING_SHARE = 0.45, 0.12
 _LEAST_FALL = 2e-5  # of the energy, for DMRG's last doubling of the bond: below it, DMRG has won
@@ -129,7 +129,7 @@ def stages(m: Measured) -> list[str]:
     races = m.network_samples > (0 if m.wants_momentum else _LEAST_NETWORK_SAMPLES)
     races |= m.pair_samples > _LEAST_PAIR_SAMPLES or m.prior in ("pairs", "none")
     has_trial = m.has_network and not m.needs_network
-    if m.pairs and m.probe and m.pairs.energy < m.probe.energy:
+    if m.probe and forecasts(replace(m, trial=None)).get("pairs", math.inf) < m.probe.energy:
         has_trial &= m.network_samples > _LEAST_SAMPLES_AGAINST_PAIRS
     race = ["probe"] * races + ["mean fields"] * m.has_pairs + ["trial"] * has_trial
     rest = {
@@ -169,10 +169,11 @@ def winner(m: Measured) -> str:
     return min(found, key=found.__getitem__, default="mps")
 
 
-def pairs_may_win(m: Measured) -> bool:
-    """Tell from a pair product's first trial whether those of other starts are worth the time."""
+def pairs_may_win(m: Measured, stepped: float) -> bool:
+    """Tell from the best trial so far, and its energy after steps, whether to try other starts."""
     found = forecasts(m, _LEFT_BY_ANOTHER_START)
-    return m.prior == "pairs" or found.get("pairs", math.inf) < found.get("mps", math.inf)
+    is_ahead = found.get("pairs", math.inf) < found.get("mps", math.inf)
+    return m.prior == "pairs" or is_ahead or m.probe is not None and stepped < m.probe.energy
 
 
 # The rules of thumb of `forecasts`, from races on square, triangular and Ising lattices.
@@ -188,6 +189,7 @@ _LEFT_BY_ANOTHER_START, _LEFT_BY_FREEING = 0.5, 0.9
 # A valence-bond state settles slowly, by this share of its trial's fall. That counts only against a
 # DMRG that still falls too.
 _LATER_FALL = 0.6
+_LAG_OF_A_KIND = 0.4  # of a step's gain: about how far good starts of one kind end apart
 # A plain Lanczos step gains this share of what it would if all excitations had one energy. A second
 # adds this share of the first's gain, and leaves an error of this many spreads over the root of the
 # number of samples. These hold on the square and kagome lattices.
@@ -214,6 +216,13 @@ def after_steps(trial: Trial, stepped: float, error: float) -> float:
     Its error counts against it, or the noisiest start would win by luck.
     """
     return stepped + 2 * error - _SECOND_STEP * (trial.energy - stepped)
+
+
+def may_catch_up(m: Measured, untrained: Trial, lag: float) -> bool:
+    """Tell whether a start is worth a trial, if the best of its kind so far lags by this."""
+    assert m.pairs is not None
+    has_room = ground_below(m, untrained) < m.pairs.energy
+    return has_room and lag <= _LAG_OF_A_KIND * step_gain(m, m.pairs.variance)
 
 
 def forecasts(m: Measured, left_of_pairs: float = _LEFT_BY_FREEING) -> dict[str, float]:

@@ -20,6 +20,7 @@ from antn_lightning.training.budget import (
     lanczos,
     levels,
     network,
+    pair_race,
     pairs,
     planner,
     race,
@@ -178,7 +179,7 @@ def _timed_pairs(fits: Fits, data: BudgetDataModule) -> Pairs:
 
 STAGES: dict[str, Callable[[Fits, BudgetDataModule], None]] = {
     "probe": race.probe,
-    "mean fields": pairs.race,
+    "mean fields": pair_race.race,
     "free": pairs.free,
     "lanczos": lanczos.fit_steps,
     "trial": network.trial,
