@@ -71,7 +71,7 @@ def fitted(psi: PairProduct, uniform: Tensor, network: Tensor) -> Tensor:
     def log_chances() -> Tensor:
         return logsigmoid(z * (odds + correction(weights, features))).sum(1)
 
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.enable_grad():
         wanted, optimizer = log_weights + log_chances().detach(), torch.optim.Adam([weights], _RATE)
         for step in range(_STEPS):
             misses = wanted - log_chances()

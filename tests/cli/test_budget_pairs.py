@@ -55,7 +55,9 @@ def test_it_wins_by_measurement_and_the_result_is_that_of_the_saved_state(finish
     assert_true_and_near_exact(finished, 5e-4)
     found = result(finished)
     plan, energies = found["plan"], [entry["mean"] for entry in found["plan"]["step_energies"]]
-    assert plan["mean_field"].endswith("no order") and plan["sampler"] == "exact draws"
+    starts = [entry["start"] for entry in plan["race"]["mean_fields"]]
+    assert {"no flux; no order", "no flux; valence bonds", plan["mean_field"]} <= set(starts)
+    assert plan["sampler"] == "exact draws"
     assert plan["race"]["pairs_forecast"] < plan["race"]["dmrg_forecast"]
     assert plan["lanczos_steps"] == 2 == len(energies) - 1 and energies[0] > found["energy"]
     assert found["steps"] == len(metrics(finished)) and found["variance"] > 0

@@ -128,10 +128,11 @@ def _finalists(
 ) -> list[int]:
     """Return the best few of each kind, if training could put them first."""
     chosen: list[int] = []
+    to_beat = min((trial.energy + 2 * trial.error for trial in trials.values()), default=math.inf)
     for k in sorted(trials, key=lambda k: trials[k].energy):
         like_it = sum(_kind(fields[other]) == _kind(fields[k]) for other in chosen)
         has_room = like_it < room * (_SINGLETS if fields[k].order is None else _ORDERED)
-        if not chosen or has_room and planner.ground_below(m, trials[k]) < trials[chosen[0]].energy:
+        if has_room and planner.ground_below(m, trials[k]) <= to_beat:
             chosen.append(k)
     return _in_turn(fields, chosen)
 
