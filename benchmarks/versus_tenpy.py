@@ -1,4 +1,4 @@
-"""conf/auto.yaml beside TeNPy on open J1-J2, one after the other, and their energy against time.
+"""A budget's MPS beside TeNPy on open J1-J2, one after the other, and their energy against time.
 
 Each starts with an empty cache and gets the same wall time and threads. A part that has finished
 in the folder is not run again.
@@ -59,7 +59,7 @@ def main() -> None:
     parser.add_argument("--on_disk", action="store_true", help="for TeNPy's environments")
     args = parser.parse_args()
 
-    n, ours = args.side**2, run_ours(args.folder / "auto", args)
+    n, ours = args.side**2, run_ours(args.folder / "auto", args, "--model.ansatz.prior=mps")
     points = [
         ("Symmetrised", ours, "symmetrised_start_energy"),
         ("With the network", ours, "energy"),
