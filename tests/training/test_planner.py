@@ -72,6 +72,14 @@ def test_a_trial_that_is_still_falling_counts_for_more_unless_dmrg_has_stopped_f
     assert planner.forecasts(level[0]) == planner.forecasts(level[1])
 
 
+def test_the_spin_liquid_wins_a_recorded_race_on_kagome_192():
+    """The variances are made up, and play no part."""
+    liquid = planner.after_steps(Trial(-328.47, 0.18, 35), -332.73, 0.25, is_real=True)
+    lower_dimers = planner.after_steps(Trial(-328.97, 0.12, 25), -331.96, 0.20, is_real=True)
+    undertrained_order = planner.after_steps(Trial(-327.43, 0.24, 45), -332.58, 0.26, is_real=False)
+    assert liquid < min(lower_dimers, undertrained_order)
+
+
 def test_a_trial_that_failed_or_is_within_two_errors_of_the_probe_loses():
     for trial in (None, WON.trial._replace(error=34)):
         assert planner.stages(replace(WON, trial=trial)) == ["probe", "trial", *DMRG]

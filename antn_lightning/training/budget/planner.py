@@ -210,12 +210,13 @@ def step_gain(m: Measured, variance: float) -> float:
     return _FIRST_STEP * (math.sqrt(variance + half**2) - half)
 
 
-def after_steps(trial: Trial, stepped: float, error: float) -> float:
-    """Return the energy that two steps should leave, given that after one.
+def after_steps(trial: Trial, stepped: float, error: float, is_real: bool) -> float:
+    """Return the energy that the steps should leave, given that after one.
 
-    Its error counts against it, or the noisiest start would win by luck.
+    Its error counts against it, or the noisiest start would win by luck. A complex state costs four
+    times as much, and often cannot afford the second step.
     """
-    return stepped + 2 * error - _SECOND_STEP * (trial.energy - stepped)
+    return stepped + 2 * error - is_real * _SECOND_STEP * (trial.energy - stepped)
 
 
 def may_catch_up(m: Measured, untrained: Trial, lag: float) -> bool:
