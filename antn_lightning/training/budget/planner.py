@@ -193,7 +193,7 @@ _LAG_OF_A_KIND = 0.4  # of a step's gain: about how far good starts of one kind 
 # A plain Lanczos step gains this share of what it would if all excitations had one energy. A second
 # adds this share of the first's gain, and leaves an error of this many spreads over the root of the
 # number of samples. These hold on the square and kagome lattices.
-_FIRST_STEP, _SECOND_STEP, _STEPPED_NOISE = 0.8, 0.25, 1.0
+_FIRST_STEP, _SECOND_STEP, _STEPPED_NOISE = 0.8, 0.25, 0.6
 _MOST_BY_STEPS = 0.92  # of the excess: what both steps remove on a small lattice
 _PROJECTION_GAIN = 0.06  # that is left after the steps, as a share of the first one's
 _LEAST_FOR_STEPS = 300, 3000  # samples for one and for two, of which the fit gets its share
