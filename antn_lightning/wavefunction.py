@@ -43,9 +43,8 @@ class Wavefunction(Wrapper, Source):
         return Wavefunction(self.core, Direct() if is_rejecting else self.sampler)
 
     def without_step(self) -> "Wavefunction":
-        """Return the state before its Lanczos step, if it has one."""
-        base = self.base
-        return self.with_amplitude(base.base) if isinstance(base, Stepped | Lanczos) else self
+        bare = self.base.without_step()
+        return self if bare is self.base else self.with_amplitude(bare)
 
     def unweighted(self) -> "Wavefunction":
         if self.sampler.bound is None and (self.bound is None or not self.sampler.follows_envelope):

@@ -64,6 +64,8 @@ class Amplitude(Part):
     Attributes:
         is_normalised: Whether the squares of all amplitudes sum to 1.
         is_real: Whether the phase is 0 or pi everywhere, and so has no gradient.
+        is_frozen_mps: Whether it is an MPS with no weights, whose energy and overlaps are known by
+            contraction.
         n_images: How many evaluations of the `core` one amplitude takes.
         bound: The most that |psi|^2 exceeds its envelope by, or None if they are the same.
         generators, eigenvalues: The symmetry sector that it is projected on.
@@ -75,6 +77,7 @@ class Amplitude(Part):
     n_sites: int
     is_normalised: bool = False
     is_real: bool = False
+    is_frozen_mps: bool = False
     n_images: int = 1
     bound: float | None = None
     generators: Sequence[Generator] = ()
@@ -140,6 +143,10 @@ class Amplitude(Part):
 
     def recentre(self) -> None:
         """After an optimiser's step, take other weights of the same state, if they train better."""
+
+    def without_step(self) -> "Amplitude":
+        """Return the amplitude before its Lanczos steps, if it has any."""
+        return self
 
     def as_mps(self) -> ChargedMPS | None:
         """Return the same state as an MPS, if it is no more than one."""

@@ -42,7 +42,7 @@ class BlockedMPS(Amplitude):
             what suits the device.
     """
 
-    kind, is_normalised = "mps", True
+    kind, is_normalised, is_frozen_mps = "mps", True, True
     entries: Tensor
     lowest: Tensor
     sites: Tensor

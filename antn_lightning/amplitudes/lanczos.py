@@ -44,6 +44,9 @@ class Lanczos(Wrapper):
         self.scaled = (hamiltonian - Operator(base.n_sites, [(energy, "")])) * (1 / unit)
         self.is_real = base.is_real and hamiltonian.is_real
 
+    def without_step(self) -> Amplitude:
+        return self.base
+
     def settings(self) -> dict[str, Any]:
         own = {"coefficients": self.coefficients, "energy": self.energy, "unit": self.unit}
         return own | {"base": self.base}

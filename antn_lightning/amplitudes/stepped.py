@@ -64,6 +64,9 @@ class Stepped(Wrapper):
         self.is_real = base.is_real and hamiltonian.is_real
         self.bound = (math.sqrt(base.bound or 1) + 1) ** 2
 
+    def without_step(self) -> Amplitude:
+        return self.base
+
     def settings(self) -> dict[str, Any]:
         own: dict[str, Any] = {"width": self.step.head.in_features, "unit": self.unit}
         own["largest_change"] = self.step.largest_change

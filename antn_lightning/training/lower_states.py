@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from antn_lightning.amplitudes.blocked import BlockedMPS
 from antn_lightning.checkpoint import LAST, find_checkpoint, weights_of
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.local_values import overlap_ratios
@@ -96,9 +95,9 @@ def overlap_with(
     psi: Wavefunction, phi: Wavefunction, monte_carlo: MonteCarlo, n_samples: int
 ) -> Estimate:
     """Return |<phi|psi>|^2: by contraction for two MPS of one kind, or else from samples."""
-    if isinstance(psi.base, BlockedMPS) and isinstance(phi.base, BlockedMPS):
-        ket, bra = psi.base.as_mps(), phi.base.as_mps()
-        if list(bra.order) == list(ket.order) and bra.conserved is ket.conserved:
+    if psi.base.is_frozen_mps and phi.base.is_frozen_mps:
+        ket, bra = psi.as_mps(), phi.as_mps()
+        if ket and bra and list(bra.order) == list(ket.order) and bra.conserved is ket.conserved:
             return Estimate(overlap(bra, ket), 0.0, 0.0, 0)
     return fidelity(psi, phi, monte_carlo, n_samples)
 

@@ -8,8 +8,6 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 
-from antn_lightning.amplitudes.blocked import BlockedMPS
-from antn_lightning.amplitudes.stepped import Stepped
 from antn_lightning.ansatz.settings import Ansatz
 from antn_lightning.ansatz.symmetry import Symmetry
 from antn_lightning.checkpoint import Checkpoint, differences, find_checkpoint, header_of
@@ -113,8 +111,8 @@ class AutoVMC(VMC):
         return self._contracted(self.psi)
 
     def _contracted(self, psi: Wavefunction) -> float | None:
-        is_plain = isinstance(psi.base, BlockedMPS) and not self.space.local_checks  # no penalty
-        is_known = is_plain or self.measured.is_exact and isinstance(psi.core, BlockedMPS)
+        is_plain = psi.base.is_frozen_mps and not self.space.local_checks  # no penalty
+        is_known = is_plain or self.measured.is_exact and psi.core.is_frozen_mps
         return self.start.summary.get("start_energy") if is_known else None
 
     def energy(self) -> Estimate:
@@ -146,7 +144,7 @@ class AutoVMC(VMC):
     def use(self, psi: Wavefunction) -> None:
         """A lattice network and a pair product take the natural gradient."""
         super().use(psi)
-        given, is_mps = self._given_optimizer, isinstance(psi.core, BlockedMPS)
+        given, is_mps = self._given_optimizer, psi.core.is_frozen_mps
         self.optimizer_settings = settings = given if is_mps else training.optimizer_for(given)
         self.update, self.rates.warmup_steps = Update(settings.clip), settings.warmup_steps
 
@@ -214,7 +212,7 @@ class AutoVMC(VMC):
         if self.runner.last_phase in diagnosis.OBSERVABLE_PHASES:
             return super().memory_advice()
         stage = planner.stages(self.measured)[len(self.measured.done)]
-        if stage not in ("probe", "dmrg") and not isinstance(self.psi.core, BlockedMPS):
+        if stage not in ("probe", "dmrg") and not self.psi.core.is_frozen_mps:
             return "Set a smaller data.batch_size, or ansatz.prior = mps in a new folder."
         return "The MPS needs too much: set a smaller ansatz.bond_dim, in a new folder."
 
@@ -289,7 +287,7 @@ class AutoVMC(VMC):
             for stage in {"train", "free"} & set(done):
                 del done[done.index(stage) :]
                 self.measured.began = self.budget.spent
-        if isinstance(self.psi.base, Stepped):
+        if self.psi.core.is_frozen_mps and self.psi.without_step() is not self.psi:
             has_steps_left = not 0 <= max_steps <= checkpoint["global_step"]
             done[done.index("project") + 1 :] = [] if has_steps_left else ["step"]
 
