@@ -4,7 +4,12 @@
 #
 # PyTorch's wheels carry the CUDA libraries, so the host needs only its driver.
 ARG BASE=docker.io/library/python:3.11-slim-bookworm
-FROM ${BASE}
+FROM ${BASE} AS builder
+
+# TeNPy has no wheel for Linux on ARM, so it is compiled there.
+RUN if [ "$(uname -m)" != x86_64 ]; then \
+        apt-get update && apt-get install --yes --no-install-recommends build-essential; \
+    fi
 
 ARG DEVICE=cuda
 ARG CUDA=cu126
@@ -25,15 +30,20 @@ RUN python3 -m venv /opt/antn \
     esac
 
 COPY . ./
-RUN pip install --no-cache-dir --constraint constraints.txt . \
-    && useradd --uid 1000 --no-create-home antn \
-    && install -d -m 1777 /work /work/runs
-WORKDIR /work
-RUN rm -r /tmp/source
+RUN pip install --no-cache-dir --constraint constraints.txt .
 
-# Any --user can write to these, and needs no entry in /etc/passwd. DMRG states outlive the
-# container in the volume.
-ENV HOME=/tmp USER=antn ANTN_CACHE_DIR=/work/runs/.cache PYTHONUNBUFFERED=1
+FROM ${BASE}
+COPY --from=builder /opt/antn /opt/antn
+RUN useradd --uid 1000 --no-create-home antn && install -d -m 1777 /work /work/runs
+WORKDIR /work
+
+# Any --user can write to these, and needs no entry in /etc/passwd. DMRG states and compiled kernels
+# outlive the container in the volume.
+ENV PATH=/opt/antn/bin:$PATH HOME=/tmp USER=antn PYTHONUNBUFFERED=1 \
+    ANTN_CACHE_DIR=/work/runs/.cache NUMBA_CACHE_DIR=/work/runs/.cache \
+    PYTORCH_KERNEL_CACHE_PATH=/work/runs/.cache
+# Enroot and Pyxis pass GPUs only to an image that asks for them.
+ENV NVIDIA_VISIBLE_DEVICES=all NVIDIA_DRIVER_CAPABILITIES=compute,utility
 USER 1000
 VOLUME /work/runs
 

@@ -29,11 +29,20 @@ def visible_cores() -> int:
 
 def usable_cores() -> int:
     """Return how many cores this process may keep busy."""
-    limits = [
-        visible_cores(),
-        whole_number("SLURM_CPUS_PER_TASK"),
-        whole_number("SLURM_CPUS_ON_NODE"),
-    ]
+    return min(filter(None, [_job_cores(), whole_number("SLURM_CPUS_PER_TASK")]))
+
+
+def node_threads() -> int:
+    """Return the threads for a rank that has the job's cores on this node to itself."""
+    return _physical(_job_cores())
+
+
+def _physical(cores: int) -> int:
+    return min(cores, psutil.cpu_count(logical=False) or cores)
+
+
+def _job_cores() -> int:
+    limits = [visible_cores(), whole_number("SLURM_CPUS_ON_NODE")]
     for folder in _control_groups("cpu"):
         older = _numbers(folder / "cpu.cfs_quota_us") + _numbers(folder / "cpu.cfs_period_us")
         if len(quota := _numbers(folder / "cpu.max") or older) == 2:
@@ -45,7 +54,7 @@ def thread_limit() -> int | None:
     """Return the threads for a job that sees more cores than it may use, unless the user chose."""
     if "OMP_NUM_THREADS" in os.environ or (cores := usable_cores()) >= visible_cores():
         return None
-    return min(cores, psutil.cpu_count(logical=False) or cores)
+    return _physical(cores)
 
 
 def limit_threads() -> None:

@@ -22,8 +22,14 @@ folder=${1:?give the run folder, then the arguments of fit}
 shift
 command=(python -m antn_lightning)
 if [[ -n ${IMAGE:-} ]]; then
-    command=(apptainer exec --nv --env "ANTN_CACHE_DIR=$PWD/runs/.cache" "$IMAGE" "${command[@]}")
+    # Without -P, Python would import a clone in this folder, and not the image's package.
+    command=(apptainer exec --nv "$IMAGE" python -P -m antn_lightning)
+    for name in ANTN_CACHE_DIR NUMBA_CACHE_DIR PYTORCH_KERNEL_CACHE_PATH; do
+        export "APPTAINERENV_$name=$PWD/runs/.cache"
+    done
 fi
+# While the other ranks wait for DMRG, the first uses their cores.
+export SLURM_CPU_BIND=${SLURM_CPU_BIND:-none}
 # Some releases of srun do not take this from sbatch.
 [[ -z ${SLURM_CPUS_PER_TASK:-} ]] || export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
 

@@ -86,6 +86,7 @@ usage: python -m antn_lightning dmrg --config FILE [--KEY=VALUE ...]
 
 Run DMRG on the config's Hamiltonian, with the ansatz's bond_dim, order, total_sz and
 dmrg_tries. The run folder gets result.json, a checkpoint and the tensors as mps.npz.
+With a budget, run only its DMRG stage, from which fit goes on in the same folder.
 States are cached in $ANTN_CACHE_DIR, by default ~/.cache/antn_lightning.
 
 {_SETTINGS}""",

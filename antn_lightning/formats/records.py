@@ -1,6 +1,7 @@
 """The JSON records of a run folder."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,3 +18,8 @@ def read_json(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is damaged, or was not written by antn_lightning.") from None
     require_known_format(version, path)
     return content
+
+
+def is_step(row: Mapping[str, str]) -> bool:
+    """Tell a row of metrics.csv for an optimiser step from one for a sweep or a stage."""
+    return row.get("step_seconds") != "nan"

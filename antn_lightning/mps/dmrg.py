@@ -1,6 +1,6 @@
 """DMRG: the start of an ANTN or of a budget, and the baseline that they have to beat."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -30,6 +30,7 @@ def dmrg(
     lower: Sequence[ChargedMPS] = (),
     penalty: SectorPenalty | None = None,
     save_to: Path | None = None,
+    on_sweep: Callable[[DMRGResult], None] = lambda best: None,
 ) -> DMRGResult:
     """Return the lowest MPS found in the space and in its order, from the cache if it is there.
 
@@ -45,6 +46,7 @@ def dmrg(
     those in `lower`, which have the same order and kind of charge. It is saved as it goes, to the
     cache and to save_to. A later call continues from there, and counts the time already spent in
     its `seconds`. A `penalty` steers it to a symmetry sector, and the energy leaves that out.
+    `on_sweep` is shown each state that is the best so far.
     """
     require_hermitian(operator)
     space.require_conserved(operator)
@@ -58,7 +60,9 @@ def dmrg(
     if space.mask is not None:
         raise InputError("DMRG in charge blocks cannot obey a mask of your own. Leave one out.")
     operator = space.penalised(operator)
-    run = Run(operator, space, max_bond, seed, n_candidates, seconds, lower, penalty, save_to)
+    run = Run(
+        operator, space, max_bond, seed, n_candidates, seconds, lower, penalty, save_to, on_sweep
+    )
     found = run.result()
     return (
         replace(found, energy=found.energy - run.unit * penalty.of(found.mps)) if penalty else found

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from antn_lightning.errors import InputError
-from antn_lightning.formats.records import read_json
+from antn_lightning.formats.records import is_step, read_json
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.uncertainty import relative_error
@@ -26,7 +26,7 @@ class Run:
 
     Attributes:
         record: result.json, or run.json until there is a result.
-        metrics: The columns of metrics.csv, if it has rows.
+        metrics: The columns of metrics.csv, if it has optimiser steps.
     """
 
     name: str
@@ -177,6 +177,7 @@ def _read_metrics(path: Path) -> dict[str, np.ndarray]:
     text = path.read_text("utf-8", errors="replace") if path.is_file() else ""
     header, *rows = list(csv.reader(text.split("\n")[:-1])) or [[]]
     rows = [row for row in rows if row and len(row) == len(header) and row[0].isdecimal()]
+    rows = [row for row in rows if is_step(dict(zip(header, row, strict=True)))]
     if not rows or header[0] != "step":
         return {}
     table = np.array([[_cell(cell) for cell in row] for row in rows])

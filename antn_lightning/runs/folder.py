@@ -1,5 +1,6 @@
 """The folder that holds one run. Only the first rank writes to it, and it overwrites nothing."""
 
+import errno
 import itertools
 import json
 import math
@@ -19,6 +20,9 @@ from antn_lightning.formats import FORMAT_VERSION
 from antn_lightning.formats.records import read_json
 from antn_lightning.progress import log
 from antn_lightning.runs.metrics_file import MetricsFile
+
+# How filesystems say that they have no locks: NFS without its daemon, and last Cray's DVS.
+_NO_LOCKS = (errno.ENOLCK, errno.EOPNOTSUPP, 524)
 
 
 class RunFolder:
@@ -49,14 +53,22 @@ class RunFolder:
             raise InputError(f"{self.path} is a file. Give trainer.default_root_dir a folder.")
         with writing(self.path):
             self.path.mkdir(parents=True, exist_ok=True)
-            self._lock = filelock.FileLock(self.path / ".lock", timeout=0)
+        with writing(path := self.path / ".lock"):
+            self._lock = filelock.FileLock(path, timeout=0)
             try:
                 self._lock.acquire()
             except filelock.Timeout:
                 raise InputError(
                     f"another run is writing to {self.path}. Wait for it, or choose another "
-                    "trainer.default_root_dir."
+                    f"trainer.default_root_dir. If there is none, delete {path}."
                 ) from None
+            except OSError as error:
+                if error.errno not in _NO_LOCKS:
+                    raise
+                log.warning(
+                    f"the filesystem of {self.path} has no locks, so nothing keeps a second run "
+                    "out. Start only one in this folder."
+                )
 
     def unlock(self) -> None:
         if self._lock is not None:

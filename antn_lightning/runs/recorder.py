@@ -1,6 +1,8 @@
 """Writing metrics and checkpoints while a run trains."""
 
+import math
 import time
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -38,12 +40,8 @@ class Recorder(Callback):
         self._saved_at = time.monotonic()
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self._columns = ("step", *pl_module.columns, *COMMON_COLUMNS)
         if trainer.is_global_zero:
-            self.folder.start_metrics(self._columns, pl_module.steps)
-            for logger in trainer.loggers:
-                if isinstance(logger, Dashboard):
-                    logger.catch_up()
+            self._start_metrics(trainer, pl_module)
         is_saved = trainer.is_global_zero and (self.folder.path / LAST).exists()
         if ranks.largest(is_saved, pl_module.device):
             self._saved_step = pl_module.steps
@@ -53,7 +51,16 @@ class Recorder(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:
         if trainer.is_global_zero:
-            self.folder.metrics.append(",".join(str(outputs[k]) for k in self._columns) + "\n")
+            self._append(outputs)
+
+    def on_stage_energy(
+        self, trainer: Trainer, pl_module: Any, stage: str, row: Mapping[str, float]
+    ) -> None:
+        if trainer.is_global_zero:
+            self._start_metrics(trainer, pl_module)
+            self._append(dict.fromkeys(self._columns, math.nan) | dict(row))
+            for dashboard in _dashboards(trainer):
+                dashboard.show_stage(stage, row)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         due = time.monotonic() - self._saved_at >= self.every_seconds
@@ -76,6 +83,16 @@ class Recorder(Callback):
             self._save(trainer)
             log.info(f"saved step {pl_module.steps} to {self.folder.path / LAST}")
 
+    def _start_metrics(self, trainer: Trainer, pl_module: Any) -> None:
+        if not self._columns:
+            self._columns = ("step", *pl_module.columns, *COMMON_COLUMNS)
+            self.folder.start_metrics(self._columns, pl_module.steps)
+            for dashboard in _dashboards(trainer):
+                dashboard.catch_up()
+
+    def _append(self, row: Mapping[str, Any]) -> None:
+        self.folder.metrics.append(",".join(str(row[k]) for k in self._columns) + "\n")
+
     def _save(self, trainer: Any) -> None:
         steps = trainer.lightning_module.steps
         if self._saved_step != steps:
@@ -83,3 +100,7 @@ class Recorder(Callback):
                 self.folder.metrics.append("", sync=True)
             trainer.save_checkpoint(self.folder.path / LAST, weights_only=False)
         self._saved_step, self._saved_at = steps, time.monotonic()
+
+
+def _dashboards(trainer: Trainer) -> list[Dashboard]:
+    return [logger for logger in trainer.loggers if isinstance(logger, Dashboard)]

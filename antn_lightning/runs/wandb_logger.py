@@ -12,6 +12,7 @@ from typing import Any, Literal
 from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.loggers.logger import DummyLogger
 
+from antn_lightning.formats.records import is_step
 from antn_lightning.progress import is_first_rank, log
 from antn_lightning.runs.folder import RunFolder
 from antn_lightning.runs.wandb_files import last_step
@@ -58,6 +59,7 @@ class Dashboard(WandbLogger):
         self._has_started = False
         self._run: Any = None  # None once W&B has failed
         self._unfinished: Any = None
+        self._by_time: set[str] = set()  # the metrics whose axis is the time
         self._reached: int | None = None  # the last step in the files of earlier parts
 
     @property
@@ -92,12 +94,22 @@ class Dashboard(WandbLogger):
         with self._harmless():
             super().log_metrics(row if step is None else row | {"step": step})
 
+    def show_stage(self, stage: str, row: Mapping[str, float]) -> None:
+        """Send an energy from between a budget's optimiser steps, such as that of a sweep."""
+        if self._run is not None:
+            with self._harmless():
+                named = {f"stages/{key}": value for key, value in row.items() if key != "step"}
+                for name in set(named) - self._by_time:
+                    self._run.define_metric(name, step_metric="stages/elapsed_seconds")
+                self._by_time |= set(named)
+                self._run.log(named | {"stages/stage": stage})
+
     def catch_up(self) -> None:
         """Send the steps of metrics.csv that a killed run did not get into W&B's files."""
         if self._run is not None and self._reached is not None:
             with self._harmless():
                 for row in csv.DictReader(self.folder.metrics.lines()):
-                    if (step := int(row.pop("step"))) > self._reached:
+                    if (step := int(row.pop("step"))) > self._reached and is_step(row):
                         self.log_metrics({key: float(text) for key, text in row.items()}, step)
             self._reached = None
 

@@ -73,9 +73,10 @@ def other_warnings(messages):
     return [line for line in lines if "warning" in line and "far from converged" not in line]
 
 
-def metrics(folder, name="metrics.csv"):
-    """Return the rows of metrics.csv, without the times."""
+def metrics(folder, name="metrics.csv", steps=True):
+    """Return the optimiser steps of metrics.csv or else its other rows, without the times."""
     rows = csv.DictReader((folder / name).read_text().splitlines())
+    rows = [row for row in rows if (row["step_seconds"] != "nan") == steps]
     return [{k: float(v) for k, v in row.items() if "seconds" not in k} for row in rows]
 
 

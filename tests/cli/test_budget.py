@@ -15,6 +15,7 @@ import antn_lightning as antn
 from antn_lightning.checkpoint import find_checkpoint
 from antn_lightning.cli import main
 from antn_lightning.errors import Interrupted
+from antn_lightning.report.runs import read_run
 from antn_lightning.training.budget import clock, data, stages, symmetry
 from antn_lightning.training.budget.clock import parse_seconds
 from antn_lightning.training.budget.objective import AutoVMC
@@ -171,6 +172,41 @@ def test_it_resumes_from_every_stage_and_a_longer_budget_goes_on(tmp_path, monke
     assert auto(run, *SMALL, "--budget=2h") == 0 and len(metrics(run)) == 25
     assert (run / "dmrg.npz").read_bytes() == saved and (run / "checkpoints/last.1.ckpt").exists()
     assert abs(result(run)["energy"] - energy_and_matrix(run)[0]) < 4 * result(run)["energy_error"]
+
+
+def test_each_sweep_and_stage_is_a_row_of_the_metrics(tmp_path, monkeypatch):
+    monkeypatch.setenv("ANTN_CACHE_DIR", str(tmp_path / "cache"))
+    assert auto(tmp_path, *SMALL) == 0
+    found, (*sweeps, projected) = result(tmp_path), metrics(tmp_path, steps=False)
+    energies = [row["energy"] for row in sweeps]
+    assert energies[0] > energies[-1] == found["start_energy"] and len(sweeps) > 2
+    assert {(row["step"], row["energy_error"]) for row in sweeps} == {(0, 0)}
+    error = np.hypot(projected["energy_error"], found["symmetrised_start_energy_error"])
+    assert abs(projected["energy"] - found["symmetrised_start_energy"]) < 4 * error
+    assert len(read_run(tmp_path, "run").metrics["step"]) == found["steps"]
+
+
+def test_dmrg_makes_the_start_of_a_budget_beforehand(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("ANTN_CACHE_DIR", str(tmp_path / "of the CPU job"))
+    run = tmp_path / "run"
+    assert main(arguments(run, *BRIEF, *SMALL, config="conf/auto.yaml", command="dmrg")) == 0
+    printed = float(capsys.readouterr().out.split()[2])
+    monkeypatch.setenv("ANTN_CACHE_DIR", str(tmp_path / "of the GPU job"))
+    monkeypatch.setattr("antn_lightning.mps.charged.dmrg.Run.sweeper", None)
+    assert auto(run, *SMALL) == 0
+    assert result(run)["start_energy"] == pytest.approx(printed, abs=1e-5)
+
+
+def test_a_slow_first_batch_does_not_cost_the_projection(tmp_path, monkeypatch):
+    real, delays = symmetry.Images.__init__, [1e4]
+
+    def compiling(self, *args):
+        real(self, *args)
+        self.sample_seconds += delays.pop() if delays else 0
+
+    monkeypatch.setattr(symmetry.Images, "__init__", compiling)
+    assert auto(tmp_path, *SMALL, "--model.ansatz.backbone=none") == 0
+    assert not delays and result(tmp_path)["plan"]["group_size"] >= 4
 
 
 def test_every_stage_ends_when_its_time_is_up(tmp_path, monkeypatch):

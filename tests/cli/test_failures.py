@@ -1,9 +1,11 @@
+import errno
 import math
 import os
 import resource
 import shutil
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -70,6 +72,14 @@ def test_two_runs_cannot_write_to_one_folder(tmp_path, capsys):
     assert "another run is writing" in capsys.readouterr().err
     first.process.terminate()
     assert first.status() == 143
+
+
+@pytest.mark.parametrize("number", [errno.ENOLCK, errno.EOPNOTSUPP, 524, errno.EIO])
+def test_a_filesystem_without_locks_warns_and_a_broken_one_is_refused(tmp_path, capsys, number):
+    with mock.patch("fcntl.flock", side_effect=OSError(number, "refused")):
+        status = fit(tmp_path, "--trainer.max_steps=1")
+    expected = (1, f"cannot write {tmp_path}/.lock") if number == errno.EIO else (0, "has no locks")
+    assert status == expected[0] and expected[1] in capsys.readouterr().err
 
 
 def hold_like_excel(patch, path, is_held):

@@ -180,6 +180,7 @@ def test_the_limits_of_a_container_or_a_job_are_found(
     monkeypatch.setattr(torch, "set_num_threads", mock.Mock())
     set_variables(variables)
     assert (resources.usable_cores(), resources.machine_memory()) == (cores, megabytes * 2**20)
+    assert resources.node_threads() == (8 if "ON_NODE" in variables else min(cores, 32))
     del os.environ["OMP_NUM_THREADS"]
     resources.limit_threads()
     assert os.environ.get("OMP_NUM_THREADS") == (None if cores == 64 else str(cores))

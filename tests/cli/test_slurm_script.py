@@ -16,11 +16,11 @@ WAITS = "trap 'exit 138' USR1; touch started; while :; do sleep 0.01; done"
 
 @pytest.fixture
 def submit(tmp_path):
-    def start(*settings, **stand_ins):
+    def start(*settings, variables=(), **stand_ins):
         for name, body in (SLURM | stand_ins).items():
             (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
             (tmp_path / name).chmod(0o755)
-        return subprocess.Popen([*command, *settings], env=environment)
+        return subprocess.Popen([*command, *settings], env=environment | dict(variables))
 
     path = os.pathsep.join([str(tmp_path), str(Path(sys.executable).parent), os.environ["PATH"]])
     command = ["bash", ROOT / "scripts/slurm.sbatch", "my run", "--config", VMC]
@@ -64,6 +64,14 @@ def test_a_signal_requeues_though_an_earlier_result_is_still_there(tmp_path, sub
 def test_a_cancelled_job_and_one_that_finishes_on_the_signal_are_not_requeued(submit):
     assert outcome(submit(srun=WAITS, squeue="echo COMPLETING"), signal.SIGTERM) == (138, False)
     assert outcome(submit(srun=WAITS.replace("138", "0")), signal.SIGUSR1) == (0, False)
+
+
+def test_a_job_with_an_image_runs_its_package_and_keeps_its_caches_outside(tmp_path, submit):
+    tell = 'echo "$* $APPTAINERENV_NUMBA_CACHE_DIR $SLURM_CPU_BIND" > called'
+    assert outcome(submit(variables={"IMAGE": "a.sif"}, apptainer=tell)) == (0, False)
+    called = Path("called").read_text()
+    assert called.startswith("exec --nv a.sif python -P -m antn_lightning fit --config")
+    assert called.endswith(f" {Path.cwd()}/runs/.cache none\n")
 
 
 def test_jobs_that_save_nothing_new_are_not_requeued_for_ever(submit):

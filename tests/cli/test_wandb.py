@@ -5,6 +5,7 @@ import pytest
 import wandb
 import yaml
 from cli.commands import ROOT, assert_same_run, fit, metrics, other_warnings, result
+from cli.test_budget import SMALL, auto
 
 from antn_lightning.runs.wandb_files import records, values
 from antn_lightning.runs.wandb_logger import Dashboard, Wandb, choose_mode
@@ -54,6 +55,19 @@ def test_an_offline_run_holds_every_step_across_a_resume_and_no_key(tmp_path, ca
     assert summary["result/energy"] == result(run)["energy"]
     assert yaml.safe_load((ROOT / "conf/sweep.yaml").read_text())["metric"]["name"] in summary
     assert not [p for p in run.rglob("*") if p.is_file() and KEY.encode() in p.read_bytes()]
+
+
+def test_a_budget_shows_its_sweeps_against_the_time(tmp_path, small_pools):
+    with mock.patch("antn_lightning.report.run_figures", return_value={}):
+        assert auto(tmp_path, *SMALL, "--wandb.mode=offline") == 0
+    found = [r for path in tmp_path.glob("wandb/offline-*/*.wandb") for r in records(path)]
+    rows = [row for r in found if "stages/stage" in (row := values(r.history.item))]
+    written = [row["energy"] for row in metrics(tmp_path, steps=False)]
+    assert [row["stages/energy"] for row in rows] == written
+    assert [row["stages/stage"] for row in rows[-2:]] == ["dmrg", "project"]
+    assert rows[-2]["stages/bond_dim"] == 6
+    axes = {r.metric.name: r.metric.step_metric for r in found if r.HasField("metric")}
+    assert axes["stages/energy_per_site"] == "stages/elapsed_seconds"
 
 
 def test_the_history_is_whole_after_kills_that_lose_the_end_of_a_file(tmp_path):

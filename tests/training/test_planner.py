@@ -93,10 +93,16 @@ def test_too_few_samples_rule_out_a_race_unless_a_momentum_is_wanted():
     assert planner.stages(lacking) == ["probe", *NETWORK]
 
 
-@pytest.mark.parametrize("change", [{"converged": True}, {"last_fall": 0.01}, {"seconds": 90}])
-def test_dmrg_wins_with_no_trial_if_it_has_little_to_gain_or_is_far_on(change):
+@pytest.mark.parametrize("change", [{"converged": True}, {"last_fall": 0.01}])
+def test_dmrg_wins_with_no_trial_if_it_has_little_to_gain(change):
     assert not planner.dmrg_has_won(WON)
     assert planner.dmrg_has_won(replace(WON, probe=WON.probe._replace(**change)))
+
+
+def test_a_long_probe_ends_the_race_but_a_long_run_in_the_cache_does_not():
+    cached = replace(WON, probe=WON.probe._replace(seconds=90), pair_samples=1e6)
+    assert planner.tries_pairs(cached) and planner.tries_network(cached)
+    assert planner.dmrg_has_won(replace(cached, probe_seconds=90))
 
 
 @pytest.mark.parametrize(

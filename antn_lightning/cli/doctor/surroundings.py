@@ -75,7 +75,7 @@ def run_folder(request: Request) -> str:
         _scratch_at(cache := cache_folder() or path).cleanup()
     except RunError:
         raise RunError(f"cannot write the DMRG cache, {cache}. Set ANTN_CACHE_DIR.") from None
-    return f"{path} can be written and locked, and has {free / 1e9:.0f} GB free"
+    return f"{path} can be written, and has {free / 1e9:.0f} GB free"
 
 
 def _scratch_at(path: Path) -> tempfile.TemporaryDirectory[str]:

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -96,6 +96,7 @@ class Run:
         lower: Sequence[ChargedMPS],
         penalty: SectorPenalty | None,
         save_to: Path | None,
+        on_sweep: Callable[[DMRGResult], None] = lambda best: None,
     ) -> None:
         began, max_bytes = monotonic(), machine_memory() / 2
         require_number("seconds", seconds, 0)
@@ -106,7 +107,7 @@ class Run:
         held = sum(b.nbytes for mps in lower for tensor in mps.blocks for b in tensor.values())
         self.max_bytes = max(max_bytes - _LOWER_COPIES * held, max_bytes / 8)
         self.seconds, self.max_bond = seconds, max_bond
-        self.seed, self.n_candidates = seed, n_candidates
+        self.seed, self.n_candidates, self.on_sweep = seed, n_candidates, on_sweep
         numbers = [int(x) for x in (_METHOD, max_bond, seed, *space.order)]
         avoided = [digest(list(mps.to_arrays().values())) for mps in lower]
         self.penalty, avoided = penalty, avoided + [repr(penalty)] * bool(penalty)
@@ -262,6 +263,7 @@ class Run:
             is_exact=False,
             limited_by="time",
         )
+        self.on_sweep(self.best)
 
     def update(self, **changes: Any) -> None:
         self.best = replace(self.best, seconds=self.spent, **changes)

@@ -4,6 +4,8 @@ import math
 import time
 from typing import TYPE_CHECKING, Any
 
+from threadpoolctl import threadpool_limits
+
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.sectors import Sector, ranked
 from antn_lightning.mps.charged.spin import spin_squared
@@ -14,6 +16,7 @@ from antn_lightning.physics.orders import candidate_orders, narrowest_order
 from antn_lightning.physics.references import MOST_SECONDS, Reference
 from antn_lightning.physics.space import Conserved
 from antn_lightning.progress import log
+from antn_lightning.resources import node_threads
 from antn_lightning.training.budget.design import state_of
 from antn_lightning.training.budget.exact import exact_state
 from antn_lightning.training.budget.fits import Fits
@@ -66,6 +69,7 @@ def sweep(fits: Fits, data: object) -> None:
     if module.lower is not None:  # The total spin is slow to sample, and quick to contract.
         summary["start_total_spin_squared"] = ranks.on_first_rank(lambda: spin_squared(found.mps))
     module.start.summary = primitives(summary)
+    module.record(found.energy, bond_dim=found.bond)
     reached = f"bond {found.bond} with {plan['charge']} in {found.seconds:.0f} s"
     if found.ended_by == "diagonalisation":
         log.info(f"plan: diagonalisation gave the exact state, of {reached}")
@@ -80,10 +84,13 @@ def lowest(module: "AutoVMC", seconds: float, **options: Any) -> DMRGResult:
     began, max_bond = time.monotonic(), options.setdefault("max_bond", module.ansatz.bond_dim)
     if exact := exact_state(module, max_bond, options.get("lower", ())):
         return exact
-    options.setdefault("save_to", module.dmrg_path)
+    if options.setdefault("save_to", module.dmrg_path):  # Other runs only look at lower levels.
+        options["on_sweep"] = lambda best: module.record(best.energy, bond_dim=best.bond)
     options.setdefault("n_candidates", starts_to_agree(seconds))
     seconds = max(seconds - int(time.monotonic() - began), _LEAST_LEFT * seconds)
-    return dmrg(module.operator, module.ordered_space, seed=module.seed, seconds=seconds, **options)
+    options |= {"seed": module.seed, "seconds": seconds}
+    with threadpool_limits(node_threads() if ranks.count() > 1 else None, "blas"):  # Others sleep.
+        return dmrg(module.operator, module.ordered_space, **options)
 
 
 def starts_to_agree(seconds: float) -> int:

@@ -40,7 +40,8 @@ class Deadline(Callback):
 
 
 class Fits:
-    """Between fits, a callback takes part by having `before_stages` or `after_stage`.
+    """Between fits, a callback takes part by having `before_stages`, `on_stage_energy` or
+    `after_stage`.
 
     `resume` is a checkpoint whose state the module takes by itself. The first fit takes the
     optimiser, the schedule and the callbacks from it.
@@ -58,7 +59,7 @@ class Fits:
         module.setup("stages")
         for logger in trainer.loggers:
             getattr(logger, "experiment", None)  # starts it
-        self.tell("before_stages")
+        tell(module, "before_stages")
         self.to_device()
 
     def to_device(self) -> None:
@@ -92,7 +93,10 @@ class Fits:
             return "cap"
         return "time" if deadline.fraction_done >= 1 else "callback"
 
-    def tell(self, hook: str, **arguments: Any) -> None:
-        for callback in self.trainer.callbacks:
-            if hasattr(callback, hook):
-                getattr(callback, hook)(self.trainer, self.module, **arguments)
+
+def tell(module: "AutoVMC", hook: str, **arguments: Any) -> None:
+    """Call a hook of our own on each callback that has it."""
+    trainer: Any = module.trainer
+    for callback in trainer.callbacks:
+        if hasattr(callback, hook):
+            getattr(callback, hook)(trainer, module, **arguments)

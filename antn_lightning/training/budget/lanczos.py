@@ -52,6 +52,8 @@ def fit_steps(fits: Fits, data: BudgetDataModule) -> None:
     energies = [(phi.energy + unit * mean, unit * error) for _, mean, error in fitted]
     plan["step_energies"] = [{"mean": mean, "error": error} for mean, error in energies]
     log.info(f"after 0 to {m.n_steps} steps: {', '.join(with_error(*e) for e in energies)}")
+    for mean, error in energies:
+        module.record(mean, error)
     coefficients = fitted[-1][0]
     plan["lanczos_steps"] = len(coefficients) - 1
     cause: endings.Ending = "cap" if m.n_steps == 2 else "time"

@@ -24,7 +24,7 @@ from antn_lightning.training import diagnosis
 from antn_lightning.training.budget import dmrg, endings, levels, planner, race, training
 from antn_lightning.training.budget.clock import Budget
 from antn_lightning.training.budget.data import BudgetDataModule
-from antn_lightning.training.budget.fits import Fits
+from antn_lightning.training.budget.fits import Fits, tell
 from antn_lightning.training.budget.stages import run_stages
 from antn_lightning.training.identity import identity_of, primitives
 from antn_lightning.training.lower_states import open_lower_states
@@ -125,6 +125,15 @@ class AutoVMC(VMC):
         if resume is not None:
             self._continue(find_checkpoint(resume)[1], trainer.max_steps)
         run_stages(fits, data)
+
+    def record(self, energy: float, error: float = 0.0, **more: float) -> None:
+        """Show callbacks with `on_stage_energy` an energy that no optimiser step has logged."""
+        n = self.lattice.n_sites
+        row = {"step": self.steps, "elapsed_seconds": self.budget.spent, **more}
+        row |= {"energy": energy, "energy_per_site": energy / n}
+        row |= {"energy_error": error, "energy_per_site_error": error / n}
+        stage = planner.stages(self.measured)[len(self.measured.done)]
+        tell(self, "on_stage_energy", stage=stage, row=row)
 
     def outline(self, data: Any, max_steps: int) -> list[str]:
         ansatz, budget = self.ansatz, self.budget

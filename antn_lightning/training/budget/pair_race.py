@@ -68,6 +68,7 @@ def race(fits: Fits, data: BudgetDataModule) -> None:
         trials[k] = _trial(fits, data, states[k], _TRIAL_SHARE * seconds) or trials[k]
         stepped = ranks.on_first_rank(partial(_stepped, module, trials[k], _STEP_SHARE * seconds))
         log.info(f"{fields[k]}: {with_error(*trials[k][:2])}, and {with_error(*stepped)} stepped")
+        module.record(*trials[k][:2])
         hopes[k] = planner.after_steps(trials[k], *stepped, states[k].is_real)
         m.mean_field = min(hopes, key=hopes.__getitem__)
         m.pairs = trials[m.mean_field]

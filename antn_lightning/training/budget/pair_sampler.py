@@ -139,6 +139,7 @@ def _step_seconds(module: "AutoVMC", x: Tensor, seconds: float) -> list[float]:
     def timed(count: int, rows: Tensor) -> float:
         return _timed(lambda: powers(module.psi.core, module.operator, rows, count).density)[1]
 
+    timed(2, x[:1])  # It may compile kernels.
     times = [timed(1, x), timed(2, x)]
     most = times[1] * len(module.operator.flips) / 4
     n_rows = int(seconds / most)

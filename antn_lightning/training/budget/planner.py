@@ -141,11 +141,14 @@ def stages(m: Measured) -> list[str]:
 
 
 def dmrg_has_won(m: Measured) -> bool:
-    """Tell after the probe that DMRG has little left to gain, or that an earlier run chose it."""
+    """Tell after the probe that DMRG has little left to gain, or has had to use most of its time.
+
+    The time of a cached state does not count: that it exists says nothing of its rivals.
+    """
     assert m.probe is not None
     probe, size = m.probe, abs(m.probe.energy - m.mean_energy)
     is_spent = probe.converged or 0 < probe.last_fall < _LEAST_FALL * size
-    return is_spent or probe.seconds > m.dmrg_seconds / 2
+    return is_spent or m.probe_seconds > m.dmrg_seconds / 2
 
 
 def tries_pairs(m: Measured) -> bool:

@@ -27,7 +27,7 @@ from antn_lightning.training.budget import (
     symmetry,
 )
 from antn_lightning.training.budget.data import BudgetDataModule, after
-from antn_lightning.training.budget.fits import Deadline, Fits
+from antn_lightning.training.budget.fits import Deadline, Fits, tell
 from antn_lightning.training.pool import Pool
 from antn_lightning.training.trainer import ranks
 
@@ -46,7 +46,7 @@ def run_stages(fits: Fits, data: BudgetDataModule) -> None:
     """Run the stages that are still to do, up to the measurement, and save after each."""
     module, measured = fits.module, fits.module.measured
     if measured.done:
-        fits.tell("after_stage", is_changed=False)
+        tell(module, "after_stage", is_changed=False)
     else:
         race.enter(fits)
     while (name := planner.stages(measured)[len(measured.done)]) != "measure":
@@ -59,7 +59,7 @@ def run_stages(fits: Fits, data: BudgetDataModule) -> None:
         if name in _TRIALS and planner.stages(measured)[len(measured.done)] not in _TRIALS:
             race.announce(module)
         if name != "train":  # Its fit has saved it, and resuming there brings the optimiser back.
-            fits.tell("after_stage", is_changed=True)
+            tell(module, "after_stage", is_changed=True)
 
 
 def project(fits: Fits, data: BudgetDataModule) -> None:
@@ -84,6 +84,7 @@ def project(fits: Fits, data: BudgetDataModule) -> None:
         summary |= {"unprojected_energy": energy.mean, "unprojected_energy_error": energy.error}
     summary |= {"sector": labels} if labels and not is_trained else {}
     if labels:
+        module.record(energy.mean + chosen.energy, math.hypot(energy.error, chosen.energy_error))
         group = f"{chosen.n_elements} symmetries, sector {chosen}"
         endings.ended(plan, "projection", ending, f"{group}, keeping {chosen.weight:.1%}")
     else:

@@ -116,11 +116,15 @@ def timed_images(
 ) -> Images:
     """Take as many samples as the time allows. Small batches are slow, so time the one used.
 
-    The first few warm the device up. They are all, if the fewest that are of use could take the
-    whole time, and nothing set by hand `is_needed` from them.
+    The first few are all, if the fewest that are of use could take the whole time, and nothing set
+    by hand `is_needed` from them. That takes two timings, as the first may have compiled kernels.
     """
-    images, count = Images(psi, operator, energy, key, _TIMED_SAMPLES), _FEWEST_SAMPLES
-    if not is_needed and count * images.sample_seconds > allowance.seconds:
+    count = _FEWEST_SAMPLES
+    for _ in range(2):
+        images = Images(psi, operator, energy, key, _TIMED_SAMPLES)
+        if is_needed or count * images.sample_seconds <= allowance.seconds:
+            break
+    else:
         return images
     while True:
         images = Images(psi, operator, energy, key, count)

@@ -1,6 +1,9 @@
 """Sums, gathers and long waits across the processes of a run. All are no-ops on one process."""
 
+import io
+import pickle
 import threading
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 from typing import Any, TypeVar
@@ -15,6 +18,7 @@ from antn_lightning.errors import InputError, Interrupted, RunError
 T = TypeVar("T")
 _HEARTBEAT_SECONDS = 1.0
 _BEATS_TO_STOP = 30
+_PIECE_BYTES = 2**24
 
 
 class StoppedTogether(Interrupted):
@@ -75,6 +79,7 @@ def on_first_rank(work: Callable[[], T]) -> T:
     """Run work of any length once, and give every rank its result.
 
     The first rank sends a heartbeat meanwhile, so no wait comes near a collective's time limit.
+    After the first beat the others sleep between beats, since a wait in NCCL keeps a core busy.
     A signal to any rank stops all, once the work has had some time to save itself.
     """
     if count() == 1:
@@ -99,18 +104,58 @@ def on_first_rank(work: Callable[[], T]) -> T:
             if number:
                 signals.agree_to_stop(number)
                 beats_left -= 1
+            if rank() and not is_done:
+                time.sleep(_HEARTBEAT_SECONDS)
         if number:
             raise StoppedTogether(number)
         error = future.exception() if rank() == 0 else None
         message: list[Any] = [None, None]
         if rank() == 0:
             message = [future.result(), None] if error is None else [None, str(error)]
-        dist.broadcast_object_list(message)
+        message = broadcast(message)
     if rank() == 0:
         return future.result()
     if message[1] is not None:
         raise RunError(f"the first rank failed: {message[1]}")
     return message[0]
+
+
+def broadcast(value: T) -> T:
+    """Return the first rank's value. It goes in pieces, so no rank holds its arrays twice."""
+    channel = _Channel()
+    if rank() == 0:
+        with io.BufferedWriter(channel, _PIECE_BYTES) as file:
+            pickle.dump(value, file, protocol=5)
+        dist.broadcast_object_list([b""])
+        return value
+    with io.BufferedReader(channel) as stream:
+        value = pickle.load(stream)
+        stream.read()  # up to the empty piece
+    return value
+
+
+class _Channel(io.RawIOBase):
+    """A stream of bytes from the first rank to all others. An empty piece ends it."""
+
+    _unread, _has_ended = memoryview(b""), False
+
+    def readable(self) -> bool:
+        return True
+
+    writable = readable
+
+    def write(self, data: Any) -> int:
+        dist.broadcast_object_list([piece := bytes(data[:_PIECE_BYTES])])
+        return len(piece)
+
+    def readinto(self, target: Any) -> int:
+        if not self._unread and not self._has_ended:
+            message = [b""]
+            dist.broadcast_object_list(message)
+            self._unread, self._has_ended = memoryview(message[0]), not message[0]
+        size = min(len(target), len(self._unread))
+        target[:size], self._unread = self._unread[:size], self._unread[size:]
+        return size
 
 
 def require_same(value: int, device: torch.device, problem: str) -> None:
