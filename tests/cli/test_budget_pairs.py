@@ -16,7 +16,7 @@ from helpers import all_configurations
 import antn_lightning as antn
 from antn_lightning.checkpoint import find_checkpoint
 from antn_lightning.cli import main
-from antn_lightning.training.budget import lanczos, pair_race, pair_sampler
+from antn_lightning.training.budget import lanczos, pair_race, pair_sampler, pairs, planner, stages
 from antn_lightning.training.budget.objective import AutoVMC
 
 PAIRS = "--model.ansatz.prior=pairs"
@@ -91,6 +91,30 @@ def test_it_resumes_and_a_longer_budget_trains_on(tmp_path):
     assert auto(*run) == 0
     steps = result(tmp_path)["steps"]
     assert auto(*run, "--budget=110m") == 0 and result(tmp_path)["steps"] > steps + 3
+    assert_true_and_near_exact(tmp_path, 5e-4)
+
+
+def test_a_projected_state_trains_on_and_resumes_there(tmp_path, monkeypatch):
+    monkeypatch.setattr(planner, "most_pair_images", lambda m: 4)
+    monkeypatch.setattr(planner, "_LEAST_VARIED_STEPS", 0.1)
+    run, before = (tmp_path, LADDER, PAIRS, "--budget=100m"), {}
+
+    def stop_before(fits, data):
+        before.update(energy=energy_and_matrix(tmp_path)[0], steps=fits.module.steps)
+        signal.raise_signal(signal.SIGTERM)
+        pairs.vary(fits, data)
+
+    with monkeypatch.context() as patch:
+        patch.setitem(stages.STAGES, "vary", stop_before)
+        assert auto(*run) == 143
+    with monkeypatch.context() as patch:
+        patch.setitem(stages.STAGES, "lanczos", lambda *_: signal.raise_signal(signal.SIGTERM))
+        assert auto(*run) == 143
+    assert energy_and_matrix(tmp_path)[0] < before["energy"]
+    assert auto(*run) == 0
+    found = result(tmp_path)
+    assert found["plan"]["group_size"] > 1 and found["plan"]["variation_ended_by"] == "time"
+    assert found["steps"] > before["steps"]
     assert_true_and_near_exact(tmp_path, 5e-4)
 
 

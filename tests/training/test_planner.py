@@ -151,3 +151,10 @@ def test_a_network_and_its_batch_grow_with_the_samples_that_the_budget_buys():
         (24, 3, 177),
         (48, 4, 2048),
     ]
+
+
+@pytest.mark.parametrize("n_images, expected", [(1, False), (4, True), (16, False)])
+def test_a_projected_pair_product_trains_again_if_that_gets_enough_steps(n_images, expected):
+    m = Measured(prior="pairs", has_pairs=True, n_steps=2, training_seconds=1.5, seconds_left=480)
+    m.has_variation = planner.affords_variation(m, n_images)
+    assert planner.stages(m)[3:] == ["project", *["vary"] * expected, "lanczos", "measure"]

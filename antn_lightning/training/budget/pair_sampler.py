@@ -29,6 +29,10 @@ _MOST_CANDIDATES = 32
 _FIRST_SWEEPS, _MOST_SWEEPS = 4, 64
 _SIGMAS, _MOST_MEMORY = 3, 0.3  # of the drift of log |psi|, and its correlation, over half a chain
 _FEWEST_TIMED, _TIMED_ROWS = 2, 32
+_UNCONVERGED = (
+    f"The Markov chains have not converged in {4 * _MOST_SWEEPS} sweeps, so the energy may be "
+    "biased. Do not use it: set ansatz.prior to mps, in a new folder."
+)
 
 
 class Survey(NamedTuple):
@@ -45,7 +49,10 @@ class Survey(NamedTuple):
 
 
 def choose(module: "AutoVMC") -> None:
-    """Give the module's state its sampler, and the planner the cost of each number of steps."""
+    """Give the module's state its sampler, and the planner the cost of each number of steps.
+
+    A projected state keeps the steps that its group was chosen for.
+    """
     m, psi, plan = module.measured, cast(PairProduct, module.psi.core), module.start.summary["plan"]
 
     def measure() -> tuple[Survey, list[float]]:
@@ -56,21 +63,20 @@ def choose(module: "AutoVMC") -> None:
 
     found, m.step_seconds = ranks.on_first_rank(measure)
     m.seconds_left, m.draw_seconds = module.budget.left_to_plan, found.chain_seconds
-    m.n_steps = planner.lanczos_steps(m)
-    seconds = m.step_seconds[m.n_steps] * planner.most_pair_images(m)
-    n_candidates, n_sweeps = sampler_for(found, seconds)
+    if (n_images := module.psi.n_images) == 1:
+        m.n_steps = planner.lanczos_steps(m)
+        n_images = planner.most_pair_images(m)
+    n_candidates, n_sweeps = sampler_for(found, m.step_seconds[m.n_steps] * n_images)
     m.draw_seconds = found.chain_seconds if n_sweeps else n_candidates * found.draw_seconds
     sampler = SiteBySite(module.operator, n_candidates, n_sweeps, found.network)
     sampler.log_norm.fill_(found.log_norm)
-    module.use(Wavefunction(psi, sampler.to(psi.device, psi.dtype)))
+    module.use(Wavefunction(module.psi.base, sampler.to(psi.device, psi.dtype)))
     plan |= {"sampler": "independent chains" if n_sweeps else "exact draws"}
     plan |= {"effective_share": found.share, "n_candidates": n_candidates, "n_sweeps": n_sweeps}
     log.info(f"samples: {plan['sampler']}; {found.share:.1%} of single draws would count")
-    if n_sweeps and not found.has_converged:
-        module.start.summary["warnings"].append(
-            f"The Markov chains have not converged in {found.n_sweeps} sweeps, so the energy may "
-            "be biased. Do not use it: set ansatz.prior to mps, in a new folder."
-        )
+    others = [text for text in module.start.summary["warnings"] if text != _UNCONVERGED]
+    is_unconverged = bool(n_sweeps) and not found.has_converged
+    module.start.summary["warnings"] = others + [_UNCONVERGED] * is_unconverged
 
 
 def sampler_for(found: Survey, sample_seconds: float) -> tuple[int, int]:

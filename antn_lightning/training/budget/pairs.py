@@ -1,4 +1,4 @@
-"""The stage that trains a pair product, with as much freedom as its samples afford."""
+"""The stages that train a pair product, before its projection and after."""
 
 import math
 import time
@@ -36,7 +36,7 @@ _LEAST_BATCH, _MOST_BATCH, _WANTED_STEPS = 128, 2048, 600
 
 
 def free(fits: Fits, data: BudgetDataModule) -> None:
-    """Train the winner with as many weights as its samples afford, and then choose its sampler."""
+    """Train the winner with as many weights as its samples afford."""
     module, m, budget = fits.module, fits.module.measured, fits.module.budget
     field = ranks.on_first_rank(lambda: mean_fields(module.hamiltonian, m.n_down)[m.mean_field])
     plan = module.start.summary["plan"]
@@ -53,10 +53,30 @@ def free(fits: Fits, data: BudgetDataModule) -> None:
     cell = core.n_sites // len(core.moves)
     plan |= {"mean_field": str(field), "cell_sites": cell, "batch_size": batch}
     log.info(f"a pair product from {field}, free on a cell of {cell} sites")
+    each = _train(fits, data, "training", seconds, batch)
+    m.training_seconds = each * (data.own_batch_size or batch_for(core))
+
+
+def vary(fits: Fits, data: BudgetDataModule) -> None:
+    """Variation after projection: the state may now break the symmetries that that restores."""
+    module = fits.module
+    seconds = max(planner.VARIATION_SHARE * (module.budget.seconds - module.measured.began), 1e-3)
+    fits.start_anew()
+    batch = data.own_batch_size or batch_for(cast(PairProduct, module.psi.core))
+    _train(fits, data, "variation", seconds, batch)
+
+
+def _train(fits: Fits, data: BudgetDataModule, stage: str, seconds: float, batch: int) -> float:
+    """Train until the stage has had these seconds, choose the sampler, and return the time that a
+    sample took."""
+    module, m, budget = fits.module, fits.module.measured, fits.module.budget
     deadline = training.falling_rate(lambda: (budget.spent - m.began) / seconds)
     cause = training.fit(fits, Walkers(batch, val_size=data.val_size), deadline)
-    endings.ended(plan, "training", cause, f"{module.steps - m.first_step} steps")
+    n_steps = module.steps - m.first_step
+    each = ranks.on_first_rank(lambda: (budget.spent - m.began) / max(n_steps, 1) / batch)
+    endings.ended(module.start.summary["plan"], stage, cause, f"{n_steps} steps")
     pair_sampler.choose(module)
+    return each
 
 
 def batch_for(psi: PairProduct, wanted: float = 0) -> int:

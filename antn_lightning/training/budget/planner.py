@@ -28,8 +28,10 @@ _LEAST_BATCH, MOST_BATCH, _WANTED_STEPS = 128, 2048, 5000
 _LEAST_SAMPLES_AGAINST_PAIRS = 2e7
 
 PAIRS_SHARE, _LEAST_PAIR_SAMPLES = 0.2, 5000  # of the budget, for its race; and in the budget
-# Of the time left to each: a pair product's training, and the fit of its Lanczos steps.
-PAIRS_TRAINING_SHARE, FITTING_SHARE = 0.45, 0.12
+# Of the time left to each: a pair product's training, that after its projection, and the fit of its
+# Lanczos steps.
+PAIRS_TRAINING_SHARE, VARIATION_SHARE, FITTING_SHARE = 0.45, 0.25, 0.12
+_LEAST_VARIED_STEPS = 8  # After a projection, ten steps bring most of the gain.
 _LEAST_FALL = 2e-5  # of the energy, for DMRG's last doubling of the bond: below it, DMRG has won
 
 
@@ -82,6 +84,8 @@ class Measured:
         draw_seconds, step_seconds: For a pair product, that of drawing a sample, and that of its
             energy after 0, 1 and 2 plain Lanczos steps.
         n_steps: How many of those it takes.
+        training_seconds: For a pair product, the time of an optimiser step on the least batch.
+        has_variation: Whether it trains again after its projection.
     """
 
     done: list[str] = field(default_factory=list)
@@ -116,6 +120,8 @@ class Measured:
     draw_seconds: float = 0.0
     step_seconds: list[float] = field(default_factory=list)
     n_steps: int = 0
+    training_seconds: float = 0.0
+    has_variation: bool = False
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Measured":
@@ -132,9 +138,10 @@ def stages(m: Measured) -> list[str]:
     if m.probe and forecasts(replace(m, trial=None)).get("pairs", math.inf) < m.probe.energy:
         has_trial &= m.network_samples > _LEAST_SAMPLES_AGAINST_PAIRS
     race = ["probe"] * races + ["mean fields"] * m.has_pairs + ["trial"] * has_trial
+    has_step = not why_no_step(m)
     rest = {
-        "mps": ["dmrg", "project", *["step"] * (not why_no_step(m))],
-        "pairs": ["free", "project", *["lanczos"] * (not why_no_step(m))],
+        "mps": ["dmrg", "project", *["step"] * has_step],
+        "pairs": ["free", "project", *["vary"] * m.has_variation, *["lanczos"] * has_step],
         "none": ["train", "project", "train", "project"],
     }
     return [*race, *rest[winner(m)], "measure"]
@@ -271,6 +278,12 @@ def most_pair_images(m: Measured) -> int:
     worth = (gain / max(3 * _lanczos_error(m, m.n_steps), 1e-300)) ** 2
     affordable = _lanczos_samples(m, m.n_steps) / _LEAST_SAMPLES
     return max(int(min(worth, affordable, MOST_ELEMENTS)), 1)
+
+
+def affords_variation(m: Measured, n_images: int) -> bool:
+    """Tell whether a pair product can train again, once it is projected on so many elements."""
+    needed = _LEAST_VARIED_STEPS * n_images * m.training_seconds
+    return n_images > 1 and 0 < needed < VARIATION_SHARE * m.seconds_left
 
 
 def _lanczos_samples(m: Measured, n_steps: int) -> float:

@@ -70,6 +70,7 @@ def project(fits: Fits, data: BudgetDataModule) -> None:
     allowance = planner.allowance(measured, module.budget.seconds)
     chosen, energy, ending, agreed = ranks.on_first_rank(lambda: _choose(module, allowance))
     vars(measured).update(vars(agreed))
+    measured.has_variation = planner.affords_variation(measured, chosen.n_elements)
     module.use(psi.with_amplitude(projected(psi.core, chosen.generators, chosen.eigenvalues)))
     labels, summary = eigenvalue_labels(chosen.eigenvalues), module.start.summary
     plan = summary["plan"]
@@ -90,7 +91,7 @@ def project(fits: Fits, data: BudgetDataModule) -> None:
     else:
         endings.left_out(plan, "projection", _why_no_projection(module))
     later = planner.stages(measured)[len(measured.done) + 1 :]
-    if later == ["measure"] and (reason := planner.why_no_step(measured)):
+    if later in (["measure"], ["vary", "measure"]) and (reason := planner.why_no_step(measured)):
         endings.left_out(plan, "step", reason)
     log.info(f"plan: next, {', '.join(later)}")
 
@@ -182,6 +183,7 @@ STAGES: dict[str, Callable[[Fits, BudgetDataModule], None]] = {
     "probe": race.probe,
     "mean fields": pair_race.race,
     "free": pairs.free,
+    "vary": pairs.vary,
     "lanczos": lanczos.fit_steps,
     "trial": network.trial,
     "train": network.train,
