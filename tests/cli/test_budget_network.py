@@ -63,14 +63,16 @@ def auto(folder, *overrides, bond=2, network_seconds=0.06, pair_seconds=np.inf, 
         return command(folder, *BRIEF, *overrides, ticking, config="conf/auto.yaml")
 
 
-def assert_true_and_near_exact(folder, within):
+def assert_true_and_near_exact(folder, within, prior="none"):
     found, (energy, matrix) = result(folder), energy_and_matrix(folder)
     exact = np.linalg.eigvalsh(matrix)[0]
-    assert "lattice_network" in found["plan"]
+    assert found["plan"]["prior"] == prior
+    assert ("lattice_network" in found["plan"]) == (prior == "none")
     # Nearly all the variance of so good a state can lie on a few configurations.
     assert all(warning.startswith("A few samples") for warning in found["warnings"])
     assert abs(found["energy"] - energy) < 4 * found["energy_error"]
-    assert exact < energy < min(exact + within * abs(exact), found["start_energy"])
+    assert exact < energy < exact + within * abs(exact)
+    assert prior == "pairs" or energy < found["start_energy"]
 
 
 @pytest.fixture(scope="module")

@@ -1,10 +1,12 @@
 """A budget that goes to a pair product, on a clock that only its steps move."""
 
 import signal
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
+from cli import test_budget_network as network_tests
 from cli.commands import fit, metrics, result, signal_at
 from cli.test_budget import H, energy_and_matrix
 from cli.test_budget_network import LADDER
@@ -34,14 +36,7 @@ def auto(folder, *overrides, **options):
         return on_a_slow_machine(folder, *sizes, *overrides, **options)
 
 
-def assert_true_and_near_exact(folder, within):
-    found, (energy, matrix) = result(folder), energy_and_matrix(folder)
-    exact = np.linalg.eigvalsh(matrix)[0]
-    assert found["plan"]["prior"] == "pairs"
-    # Nearly all the variance of so good a state can lie on a few configurations.
-    assert all(warning.startswith("A few samples") for warning in found["warnings"])
-    assert abs(found["energy"] - energy) < 4 * found["energy_error"]
-    assert exact < energy < exact + within * abs(exact)
+assert_true_and_near_exact = partial(network_tests.assert_true_and_near_exact, prior="pairs")
 
 
 @pytest.fixture(scope="module")
