@@ -36,6 +36,7 @@ class History:
     Attributes:
         first: The metrics of the first step.
         variance: A running mean of the last steps' variances, if they have one.
+        is_closed: Whether later losses are left out, as those of another kind of state.
     """
 
     def __init__(self, saved: Mapping[str, Any] | None = None) -> None:
@@ -43,14 +44,15 @@ class History:
         self._losses = deque[float](saved.get("losses", ()), _MOST_STEPS)
         self._skipped, self.first = saved.get("skipped", 0), dict(saved.get("first", {}))
         self.variance: float | None = saved.get("variance")
+        self.is_closed: bool = saved.get("is_closed", False)
 
     def state_dict(self) -> dict[str, Any]:
         counted = {"losses": list(self._losses), "skipped": self._skipped}
-        return counted | {"first": self.first, "variance": self.variance}
+        return counted | {"first": self.first, "variance": self.variance, "is_closed": self.is_closed}
 
     def add(self, step: int, loss: float, metrics: Mapping[str, float], skipped: bool) -> None:
         self._skipped += skipped
-        if not skipped and math.isfinite(loss):
+        if not skipped and not self.is_closed and math.isfinite(loss):
             self._losses.append(loss)
             self.first = dict(metrics) if step == 0 else self.first
             if (variance := metrics.get("variance")) is not None:

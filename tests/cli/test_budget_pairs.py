@@ -96,6 +96,7 @@ def test_a_projected_state_trains_on_and_resumes_there(tmp_path, monkeypatch):
 
     def stop_before(fits, data):
         before.update(energy=energy_and_matrix(tmp_path)[0], steps=fits.module.steps)
+        before["losses"] = fits.module.history.state_dict()["losses"]
         signal.raise_signal(signal.SIGTERM)
         pairs.vary(fits, data)
 
@@ -110,6 +111,7 @@ def test_a_projected_state_trains_on_and_resumes_there(tmp_path, monkeypatch):
     found = result(tmp_path)
     assert found["plan"]["group_size"] > 1 and found["plan"]["variation_ended_by"] == "time"
     assert found["steps"] > before["steps"]
+    assert find_checkpoint(tmp_path)[1]["antn"]["history"]["losses"] == before["losses"]
     assert_true_and_near_exact(tmp_path, 5e-4)
 
 

@@ -62,6 +62,7 @@ def vary(fits: Fits, data: BudgetDataModule) -> None:
     module = fits.module
     seconds = max(planner.VARIATION_SHARE * (module.budget.seconds - module.measured.began), 1e-3)
     fits.start_anew()
+    module.history.is_closed = True  # The projection's gain would look like a fall in training.
     batch = data.own_batch_size or batch_for(cast(PairProduct, module.psi.core))
     _train(fits, data, "variation", seconds, batch)
 
