@@ -48,7 +48,7 @@ class History:
 
     def state_dict(self) -> dict[str, Any]:
         counted = {"losses": list(self._losses), "skipped": self._skipped}
-        return counted | {"first": self.first, "variance": self.variance, "is_closed": self.is_closed}
+        return counted | {name: getattr(self, name) for name in ("first", "variance", "is_closed")}
 
     def add(self, step: int, loss: float, metrics: Mapping[str, float], skipped: bool) -> None:
         self._skipped += skipped
