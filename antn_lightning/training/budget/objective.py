@@ -132,7 +132,7 @@ class AutoVMC(VMC):
         row = {"step": self.steps, "elapsed_seconds": self.budget.spent, **more}
         row |= {"energy": energy, "energy_per_site": energy / n}
         row |= {"energy_error": error, "energy_per_site_error": error / n}
-        stage = planner.stages(self.measured)[len(self.measured.done)]
+        stage = planner.next_stage(self.measured)
         tell(self, "on_stage_energy", stage=stage, row=row)
 
     def outline(self, data: Any, max_steps: int) -> list[str]:
@@ -220,7 +220,7 @@ class AutoVMC(VMC):
     def memory_advice(self) -> str:
         if self.runner.last_phase in diagnosis.OBSERVABLE_PHASES:
             return super().memory_advice()
-        stage = planner.stages(self.measured)[len(self.measured.done)]
+        stage = planner.next_stage(self.measured)
         if stage not in ("probe", "dmrg") and not self.psi.core.is_frozen_mps:
             return "Set a smaller data.batch_size, or ansatz.prior = mps in a new folder."
         return "The MPS needs too much: set a smaller ansatz.bond_dim, in a new folder."

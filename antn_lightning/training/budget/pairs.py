@@ -58,7 +58,7 @@ def free(fits: Fits, data: BudgetDataModule) -> None:
 
 
 def vary(fits: Fits, data: BudgetDataModule) -> None:
-    """Variation after projection: the state may now break the symmetries that that restores."""
+    """Variation after projection: the state may now break the symmetries that it is given."""
     module = fits.module
     seconds = max(planner.VARIATION_SHARE * (module.budget.seconds - module.measured.began), 1e-3)
     fits.start_anew()

@@ -147,6 +147,11 @@ def stages(m: Measured) -> list[str]:
     return [*race, *rest[winner(m)], "measure"]
 
 
+def next_stage(m: Measured) -> str:
+    """Return the first stage that has not ended."""
+    return stages(m)[len(m.done)]
+
+
 def dmrg_has_won(m: Measured) -> bool:
     """Tell after the probe that DMRG has little left to gain, or has had to use most of its time.
 

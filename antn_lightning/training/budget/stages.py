@@ -49,14 +49,14 @@ def run_stages(fits: Fits, data: BudgetDataModule) -> None:
         tell(module, "after_stage", is_changed=False)
     else:
         race.enter(fits)
-    while (name := planner.stages(measured)[len(measured.done)]) != "measure":
+    while (name := planner.next_stage(measured)) != "measure":
         if name == "dmrg":
             module.budget.shorten_dmrg(measured.probe_seconds)
         STAGES[name](fits, data)
         measured.done.append(name)
         measured.began = module.elapsed = module.budget.spent
         measured.first_step = module.steps
-        if name in _TRIALS and planner.stages(measured)[len(measured.done)] not in _TRIALS:
+        if name in _TRIALS and planner.next_stage(measured) not in _TRIALS:
             race.announce(module)
         if name != "train":  # Its fit has saved it, and resuming there brings the optimiser back.
             tell(module, "after_stage", is_changed=True)
@@ -91,7 +91,7 @@ def project(fits: Fits, data: BudgetDataModule) -> None:
     else:
         endings.left_out(plan, "projection", _why_no_projection(module))
     later = planner.stages(measured)[len(measured.done) + 1 :]
-    if later in (["measure"], ["vary", "measure"]) and (reason := planner.why_no_step(measured)):
+    if "project" not in later and (reason := planner.why_no_step(measured)):
         endings.left_out(plan, "step", reason)
     log.info(f"plan: next, {', '.join(later)}")
 
