@@ -14,7 +14,7 @@ import torch
 from antn_lightning.errors import InputError, RunError
 from antn_lightning.files import write_atomically
 from antn_lightning.formats import require_known_format
-from antn_lightning.limits import require_memory
+from antn_lightning.limits import FORMER_BOND_DIM, MAX_BOND_DIM, require_memory
 from antn_lightning.migration import from_format_1, from_format_2
 from antn_lightning.progress import log
 
@@ -23,6 +23,11 @@ LAST, PREVIOUS = Path("checkpoints/last.ckpt"), Path("checkpoints/previous.ckpt"
 _HEADER = {"elapsed": float, "steps": int} | dict.fromkeys(
     ("ansatz", "lattice", "optimizer", "start", "schedule", "micro_batch", "state"), dict
 )
+
+_IMPLIED: dict[str, dict[str, Any]] = {
+    "lattice": {"cell": None, "supercell": None},
+    "ansatz": {"total_spin": None},
+}
 
 Checkpoint = dict[str, Any]
 
@@ -135,10 +140,15 @@ def precision_of(checkpoint: Checkpoint) -> torch.dtype:
 
 
 def differences(saved: Any, wanted: Any, name: str = "") -> list[str]:
-    """Name each setting that differs between two nested dictionaries."""
+    """Name each setting that differs between two nested dictionaries.
+
+    A key that an earlier release did not write has the meaning of that time, or matches anything.
+    """
     if isinstance(saved, dict) and isinstance(wanted, dict):
+        saved = _IMPLIED.get(name.rpartition(".")[2], {}) | saved
         shared = [key for key in wanted if key in saved]
         return [d for k in shared for d in differences(saved[k], wanted[k], f"{name}.{k}")]
-    if saved == wanted:
+    is_default = name.endswith(".bond_dim") and (saved, wanted) == (FORMER_BOND_DIM, MAX_BOND_DIM)
+    if saved == wanted or is_default:
         return []
     return [f"{name[1:]} is {str(saved)[:60]} there and {str(wanted)[:60]} here"]

@@ -2,9 +2,8 @@
 
 import argparse
 import time
-from itertools import count
 
-import numpy as np
+from ramp import next_growth
 from tenpy.algorithms.dmrg import TwoSiteDMRGEngine
 from tenpy.models.lattice import Square
 from tenpy.models.spins_nnn import SpinChainNNN2
@@ -67,17 +66,6 @@ def sweep(args: argparse.Namespace, cache: CacheFile) -> None:
         state.canonical_form()
         energy = model.H_MPO.expectation_value(state) / side**2
         print(f"{elapsed:.0f} s, bond {bond}: {energy:.6f} per site", flush=True)
-
-
-def next_growth(last: float, left: float, most: float) -> tuple[float, bool]:
-    """Return the bond's growth at which whole sweeps fill the time left, and whether one does."""
-
-    def cost(growth: float, sweeps: int) -> float:
-        return last * sum(growth ** (3 * (i + 1)) for i in range(sweeps))
-
-    sweeps = next(n for n in count(1) if cost(most, n) >= 0.9 * left)
-    fitting = [g for g in np.linspace(1, most, 301) if cost(g, sweeps) <= left]
-    return max(fitting, default=1.0), sweeps == 1
 
 
 if __name__ == "__main__":

@@ -67,6 +67,15 @@ class BlockedMPS(Amplitude):
         self._widths = [max(bond.values()) for bond in self.sizes]
         # A block's kind is 2 slot + spin. The first and last slots take the absent charges.
         self._slots = max(max(bond) - min(bond) for bond in self.sizes) + 3
+        self._n_kinds = 2 * self._slots
+        n_entries = self._lay_out()
+        self.register_buffer("entries", torch.zeros(n_entries, self.parts, dtype=torch.float32))
+        lowest = torch.tensor([min(bond) for bond in self.sizes])
+        self.register_buffer("lowest", lowest, persistent=False)
+        self.register_buffer("sites", torch.tensor(self.order), persistent=False)
+
+    def _lay_out(self) -> int:
+        """Give each block its place among the entries, and return their number."""
         self._layout: list[dict[int, tuple[int, int, int]]] = [{} for _ in self.order]
         offset = 0
         for step, (left, right) in enumerate(pairwise(self.sizes)):
@@ -74,10 +83,7 @@ class BlockedMPS(Amplitude):
                 if columns := right.get(self.conserved.charge(q + spin)):
                     self._layout[step][self._kind(step, q, spin)] = offset, left[q], columns
                     offset += left[q] * columns
-        self.register_buffer("entries", torch.zeros(offset, self.parts, dtype=torch.float32))
-        lowest = torch.tensor([min(bond) for bond in self.sizes])
-        self.register_buffer("lowest", lowest, persistent=False)
-        self.register_buffer("sites", torch.tensor(self.order), persistent=False)
+        return offset
 
     @classmethod
     def from_mps(
@@ -218,7 +224,7 @@ class BlockedMPS(Amplitude):
             charges, lowest = self.charge - charges - tracks.spin, lowest.flip(0)
         slots = self.conserved.charge(charges) - (lowest - 1).index_select(0, tracks.step)
         kinds = slots.clamp_(0, self._slots - 1).mul_(2).add_(tracks.spin)
-        return tracks.schedule(kinds, 2 * self._slots)
+        return tracks.schedule(kinds, self._n_kinds)
 
     def _sweep(
         self, schedule: Schedule, backwards: bool = False

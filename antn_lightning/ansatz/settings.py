@@ -80,6 +80,7 @@ class Ansatz:
         radius: How far the window backbone sees, in rows and columns.
         prior: With a budget, what to start from: mps, pairs for a projected pair product, or none
             for the lattice network alone. auto chooses by a short race.
+        total_spin: With a budget, the total spin S of a Heisenberg model's state. It has Sz = S.
     """
 
     backbone: str = "pixelcnn"
@@ -105,6 +106,7 @@ class Ansatz:
     radius: float = 4.2
     # Files of format 2 are found by a digest of the repr.
     prior: Literal["auto", "mps", "pairs", "none"] = field(default="auto", repr=False)
+    total_spin: float | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         require_choice("backbone", self.backbone, (*BACKBONES, "lanczos", "auto", "none"))
@@ -125,6 +127,8 @@ class Ansatz:
         require_count("dmrg_tries", self.dmrg_tries, 1, 1000)
         require_number("start_noise", self.start_noise, 0, 1)
         require_number("radius", self.radius, 1, 32)
+        if self.total_spin is not None:
+            require_number("total_spin", self.total_spin, 0)
         if self.n_layers is not None:
             require_count("n_layers", self.n_layers, 1, 1000)
         if self.width is not None:
@@ -209,6 +213,8 @@ def build_space(ansatz: Ansatz, lattice: Lattice, mask: Mask | None = None) -> S
         )
     if ansatz.prior in ("pairs", "none"):
         raise InputError(f"prior = {ansatz.prior} needs a budget. Use --config conf/auto.yaml.")
+    if ansatz.total_spin is not None:
+        raise InputError("total_spin needs a budget. Use --config conf/auto.yaml, or total_sz.")
     if ansatz.backbone == "auto":
         raise InputError("backbone = auto is for shots. Use pixelcnn, transformer or window.")
     if ansatz.order == "auto":

@@ -36,7 +36,7 @@ def run(args: Sequence[str]) -> None:
     module = session.model
     if request.is_dry_run:
         plan = f"DMRG at bond {module.ansatz.bond_dim}"
-        plan += f" at most, for {module.budget.dmrg_seconds:.0f} s" if has_budget else ""
+        plan = f"DMRG for {module.budget.dmrg_seconds:.0f} s at most" if has_budget else plan
         session.dry_run([plan, *sites_and_sector(module)])
         return
     session.introduce()

@@ -40,6 +40,7 @@ def fit(request: Request, show: Callable[..., None] = lambda *_: None) -> dict[s
     from antn_lightning.checkpoint import LAST, PREVIOUS, find_checkpoint
     from antn_lightning.cli.session import Session
     from antn_lightning.formats.records import read_json
+    from antn_lightning.runs.measurement import MeasurementFile
     from antn_lightning.runs.recorder import Recorder
     from antn_lightning.runs.wandb_logger import Dashboard
     from antn_lightning.training.identity import identity_of, require_same_run
@@ -83,15 +84,17 @@ def fit(request: Request, show: Callable[..., None] = lambda *_: None) -> dict[s
         dashboard = Dashboard(
             session.config_init["wandb"], folder, session.resolved(), module.metric
         )
-        recorder = Recorder(folder, session.config_init["checkpoints"].every_seconds)
+        every_seconds = session.config_init["checkpoints"].every_seconds
+        recorder, sums = Recorder(folder, every_seconds), MeasurementFile(folder, every_seconds)
         status = 1
         try:
-            with session.running(folder, recorder, dashboard=dashboard) as trainer:
+            with session.running(folder, recorder, sums, dashboard=dashboard) as trainer:
                 module.run(trainer, data, resume)
                 result = session.measure(trainer)
             if trainer.is_global_zero:
                 module.write_files(folder.path)
                 folder.write_json("result.json", result)
+                sums.remove()
                 show(module.result_lines(result), result, record)
                 dashboard.summarise(result)
                 dashboard.show_figures(_figures)

@@ -35,15 +35,17 @@ class Sector:
     momentum: list[int] | int | None = None
     group: str | None = None
     character: list[float | str] | str | None = None
+    total_spin: float | None = None
 
     @classmethod
     def from_setting(cls, values: dict[str, Any]) -> "Sector":
         for key in values:
             require_choice("a key of spectrum.sectors", key, tuple(f.name for f in fields(cls)))
         sector = cls(**values)
-        if not isinstance(sector.total_sz, int | float | None):
-            raise InputError(f"total_sz = {sector.total_sz!r} is not allowed. Use a number.")
-        require_number("total_sz", sector.total_sz or 0)
+        for name in ("total_sz", "total_spin"):
+            if not isinstance(value := values.get(name), int | float | None):
+                raise InputError(f"{name} = {value!r} is not allowed. Use a number.")
+            require_number(name, value or 0)
         require_choice("spin_flip", sector.spin_flip, ("even", "odd", None))
         if sector.momentum is not None and (sector.group or sector.character):
             raise InputError(
@@ -62,13 +64,13 @@ class Sector:
             return f"{value:g}" if isinstance(value, int | float) else str(value)
 
         chi = "" if self.character in [*SQUARE_CHARACTERS] else "χ="
-        pairs = zip(("Sz=", "flip=", "k=", "group=", chi), vars(self).values(), strict=True)
+        pairs = zip(("Sz=", "flip=", "k=", "group=", chi, "S="), vars(self).values(), strict=True)
         return " ".join(name + text(value) for name, value in pairs if value is not None)
 
     def settings(self, lattice: Lattice) -> dict[str, Any]:
         """Return the keys of the ansatz that it sets."""
         symmetry: dict[str, Any] = {
-            "spin_flip": self.spin_flip or ("none" if self.total_sz else None)
+            "spin_flip": self.spin_flip or ("none" if self.total_sz or self.total_spin else None)
         }
         if self.character is not None:
             symmetry |= {"group": self.group or "point", "character": self.character}
@@ -76,7 +78,8 @@ class Sector:
             symmetry |= {"group": "translation", "character": self._eigenvalues(lattice)}
         if "group" in symmetry:  # averaged probabilities could leak into a lower sector
             symmetry["project"] = True
-        found = {"total_sz": self.total_sz} | {f"symmetry.{k}": v for k, v in symmetry.items()}
+        found = {"total_sz": self.total_sz, "total_spin": self.total_spin}
+        found |= {f"symmetry.{k}": v for k, v in symmetry.items()}
         return {key: value for key, value in found.items() if value is not None}
 
     def _eigenvalues(self, lattice: Lattice) -> list[str]:
@@ -99,7 +102,8 @@ class Spectrum:
     Args:
         levels: How many in each sector.
         sectors: Each sets any of total_sz, spin_flip, momentum, and character with its group, as
-            in [{total_sz: 0, spin_flip: even}, {total_sz: 1}]. By default the config's sector.
+            in [{total_sz: 0, spin_flip: even}, {total_sz: 1}]; or total_spin alone. By default the
+            config's sector.
     """
 
     levels: int = 2
@@ -146,11 +150,12 @@ def _sectors(session: Session) -> list[SectorRuns]:
     del base["spectrum"]
     if not hasattr(module, "budget"):
         base["model"]["observables"]["total_spin"] = True
-    sectors = {}
+    sectors, spin = {}, module.ansatz.total_spin
+    own = Sector(module.space.total_sz) if spin is None else Sector(total_spin=spin)
     for sector in [Sector.from_setting(values) for values in spectrum.sectors or [{}]]:
         config = copy.deepcopy(base)
         merge(config, {"model": {"ansatz": sector.settings(module.lattice), "orthogonal_to": []}})
-        label = sector.label or Sector(module.space.total_sz).label or "all"
+        label = sector.label or own.label or "all"
         try:
             level = Session(Request(copy.deepcopy(config))).model
         except InputError as error:

@@ -70,7 +70,7 @@ class LayerJacobian:
         if self.is_dense:
             return self
         rows = torch.stack([torch.bmm(part.mT, self.inputs) for part in self.gradients])
-        return _written_out(rows.flatten(2)[:, :, None])
+        return written_out(rows.flatten(2)[:, :, None])
 
     def compact(self) -> "LayerJacobian":
         """Return whichever form takes less memory."""
@@ -107,9 +107,9 @@ class LayerJacobian:
 
     def times(self, vector: Tensor) -> Tensor:
         """Return J vector, (part, samples), for a flat vector of the layer's parameters."""
-        matrix = vector.view(self.gradients.shape[-1], -1)
         if self.is_dense:
             return self.gradients[:, :, 0] @ vector
+        matrix = vector.view(self.gradients.shape[-1], -1)
         return (self.gradients * (self.inputs @ matrix.T)).sum((2, 3))
 
     def transposed_times(self, vector: Tensor) -> Tensor:
@@ -118,7 +118,7 @@ class LayerJacobian:
         return (weighted.flatten(0, 1).T @ self.inputs.flatten(0, 1)).flatten()
 
 
-def _written_out(rows: Tensor) -> LayerJacobian:
+def written_out(rows: Tensor) -> LayerJacobian:
     return LayerJacobian(rows.new_ones(rows.shape[1], 1, 1), rows, is_dense=True)
 
 
@@ -146,7 +146,7 @@ def _of_chunk(psi: Amplitude, x: Tensor, blocks: Sequence[Block]) -> list[LayerJ
     if all(block.module is psi for block in blocks):  # There is no chain rule to apply.
         own = psi.derivatives(x, [block.parameters[0] for block in blocks])
         flat = (rows.detach().reshape(len(x), 1, -1) for rows in own)
-        return [_written_out(split_parts(psi, rows).to(psi.dtype)) for rows in flat]
+        return [written_out(split_parts(psi, rows).to(psi.dtype)) for rows in flat]
     calls: list[tuple[int, Tensor, Tensor]] = []
 
     def record(k: int, _: nn.Module, args: tuple[Tensor], output: Tensor) -> None:
@@ -178,7 +178,7 @@ def _of_chunk(psi: Amplitude, x: Tensor, blocks: Sequence[Block]) -> list[LayerJ
             outer = torch.stack([torch.cat([part[k] for k in numbers]) for part in gradients])
             inner = (outer.conj()[..., None] * rows.detach().reshape(len(rows), -1)).real
             dense = inner.view(len(outer), -1, len(x), 1, inner.shape[2]).sum(1).to(psi.dtype)
-            found.append(_written_out(dense))
+            found.append(written_out(dense))
             continue
         inputs = by_sample(layer, [calls[number][1] for number in numbers])
         if layer.bias is not None:

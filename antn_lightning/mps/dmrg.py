@@ -7,8 +7,10 @@ from pathlib import Path
 from antn_lightning.errors import InputError
 from antn_lightning.limits import MAX_BOND_DIM, require_count
 from antn_lightning.mps.charged.characters import SectorPenalty
-from antn_lightning.mps.charged.dmrg import UNTIMED, Run
+from antn_lightning.mps.charged.dmrg import UNTIMED, Run, sweep_bytes
+from antn_lightning.mps.charged.mpo import charged_mpo
 from antn_lightning.mps.charged.mps import ChargedMPS
+from antn_lightning.mps.charged.plan import Footprint
 from antn_lightning.mps.charged.search import EVERY_KIND
 from antn_lightning.mps.dense_dmrg import dense_dmrg
 from antn_lightning.mps.results import DMRGResult
@@ -16,7 +18,7 @@ from antn_lightning.physics.exact import require_hermitian
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Space
 
-__all__ = ["EVERY_KIND", "UNTIMED", "DMRGResult", "dmrg"]
+__all__ = ["EVERY_KIND", "UNTIMED", "DMRGResult", "dmrg", "largest_bond"]
 
 
 def dmrg(
@@ -31,6 +33,8 @@ def dmrg(
     penalty: SectorPenalty | None = None,
     save_to: Path | None = None,
     on_sweep: Callable[[DMRGResult], None] = lambda best: None,
+    su2: bool = False,
+    total_spin: float | None = None,
 ) -> DMRGResult:
     """Return the lowest MPS found in the space and in its order, from the cache if it is there.
 
@@ -47,6 +51,10 @@ def dmrg(
     cache and to save_to. A later call continues from there, and counts the time already spent in
     its `seconds`. A `penalty` steers it to a symmetry sector, and the energy leaves that out.
     `on_sweep` is shown each state that is the best so far.
+
+    With `su2`, a Heisenberg model whose bond limits it goes on in multiplets, of the total spin
+    that its state has by then. With `total_spin` it has that one throughout. The bond then counts
+    multiplets.
     """
     require_hermitian(operator)
     space.require_conserved(operator)
@@ -54,16 +62,23 @@ def dmrg(
     require_count("seed", seed, 0)
     require_count("n_candidates", n_candidates, 1, 1000)
     if seconds is None:
-        if lower or penalty or save_to:
-            raise ValueError("lower, penalty and save_to need seconds, which may be UNTIMED.")
+        if lower or penalty or save_to or total_spin is not None:
+            raise ValueError(
+                "lower, penalty, save_to and total_spin need seconds, which may be UNTIMED."
+            )
         return dense_dmrg(operator, space, max_bond, seed, n_candidates)
     if space.mask is not None:
         raise InputError("DMRG in charge blocks cannot obey a mask of your own. Leave one out.")
     operator = space.penalised(operator)
-    run = Run(
-        operator, space, max_bond, seed, n_candidates, seconds, lower, penalty, save_to, on_sweep
-    )
+    options = lower, penalty, save_to, on_sweep, su2, total_spin
+    run = Run(operator, space, max_bond, seed, n_candidates, seconds, *options)
     found = run.result()
     return (
         replace(found, energy=found.energy - run.unit * penalty.of(found.mps)) if penalty else found
     )
+
+
+def largest_bond(operator: Operator, mps: ChargedMPS) -> int:
+    """Return the bond to which the memory would let this state grow."""
+    mpo = charged_mpo(operator, mps.order, mps.conserved)
+    return Footprint(mpo, mps, sweep_bytes(), is_single=True).largest_bond(MAX_BOND_DIM)

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from antn_lightning.files import write_atomically
+from antn_lightning.limits import FORMER_BOND_DIM
 from antn_lightning.mps.charged.mps import ChargedMPS
+from antn_lightning.mps.su2.mps import read_mps
 from antn_lightning.physics.cache import key_digest, load_cached, read_saved, save_cached
 from antn_lightning.progress import log
 
@@ -123,10 +125,14 @@ class DMRGResult:
 
 
 class Store:
-    """The saved result of one problem: in the cache, and in a file if a path is given."""
+    """The saved result of one problem: in the cache, and in a file if a path is given.
 
-    def __init__(self, key: object, path: Path | None) -> None:
+    The file may have been written under a `former_key`, with a lower cap on the bond.
+    """
+
+    def __init__(self, path: Path | None, key: object, former_key: object) -> None:
         self.key, self.path, self.digest = key, path, key_digest(key)
+        self._former_digest = key_digest(former_key)
 
     def load(self, max_bond: int) -> DMRGResult | None:
         """Return the better of the two copies. If that is the cache's, write it to the file."""
@@ -148,20 +154,22 @@ class Store:
         return result.mps.packed() | numbers | {"history": result.history, "problem": self.digest}
 
     def _result(self, arrays: Mapping[str, np.ndarray] | None, max_bond: int) -> DMRGResult | None:
-        if arrays is None or str(arrays.get("problem")) != self.digest:
+        if arrays is None or str(arrays.get("problem")) not in (self.digest, self._former_digest):
             return None
         try:
             history = tuple((t, int(bond), e) for t, bond, e in arrays["history"].tolist())
             numbers = {name: arrays[name].item() for name in _NUMBERS}
-            mps = ChargedMPS.from_arrays(arrays)
+            mps = read_mps(arrays)
         except (KeyError, TypeError, ValueError):
             log.warning("A saved DMRG state is damaged, and is not used.")
             return None
         numbers |= {name: arrays[name].item() for name in _OF_FORMAT_3 if name in arrays}
         if "n_starts" not in arrays and numbers["converged"]:
             # Format 2 had one start, left its time unused, and called a capped state converged.
-            is_capped = mps.bond_dim >= max_bond and not numbers["is_exact"]
-            numbers |= {"converged": not is_capped, "limited_by": "cap", "finished_for": 0.0}
+            cap = max_bond if str(arrays["problem"]) == self.digest else FORMER_BOND_DIM
+            is_capped = mps.bond_dim >= cap and not numbers["is_exact"]
+            limit = "cap" if cap == max_bond else "time"
+            numbers |= {"converged": not is_capped, "limited_by": limit, "finished_for": 0.0}
         return DMRGResult(mps, history=history, cached=True, **numbers)
 
     def _write(self, arrays: Mapping[str, Any]) -> None:

@@ -47,3 +47,9 @@ def as_exchange(operator: Operator) -> Exchange | None:
         elif sites:
             (zz if len(sites) == 2 else fields)[sites] += value
     return Exchange(operator.trace_mean, fields, zz + zz.T, hop + hop.T)
+
+
+def heisenberg_couplings(operator: Operator) -> np.ndarray | None:
+    """Return the symmetric J, if it is a constant plus the sum over i < j of J[i, j] S_i . S_j."""
+    model = as_exchange(operator) if operator.conserves_total_spin else None
+    return None if model is None else 4 * model.zz

@@ -46,6 +46,10 @@ class Conserved(Enum):
         """Return the charge of this many down spins."""
         return n_down % self._value_ if self._value_ else n_down
 
+    def after(self, charge: int, spin: int) -> int:
+        """Return the charge with one more spin."""
+        return self.charge(charge + spin)
+
     def charges(self, n_sites: int) -> range:
         """Return the charges that this many spins can have."""
         return range(self.value or n_sites + 1)

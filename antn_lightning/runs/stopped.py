@@ -7,12 +7,12 @@ from typing import Any
 
 import torch
 
-from antn_lightning.amplitudes.blocked import BlockedMPS
+from antn_lightning.amplitudes.multiplets import amplitude_of
 from antn_lightning.checkpoint import read_checkpoint
 from antn_lightning.estimators.statistics import Estimate, energy_metrics
 from antn_lightning.formats.arrays import read_arrays
 from antn_lightning.formats.records import read_json
-from antn_lightning.mps.charged.mps import ChargedMPS
+from antn_lightning.mps.su2.mps import read_mps
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.progress import log
 from antn_lightning.state import State, rebuild
@@ -43,7 +43,7 @@ def best_so_far(folder: Path, began: float) -> tuple[dict[str, Any], State] | No
             break
     if (is_free or not found) and _is_new(path, began):
         arrays: Any = read_arrays(path)
-        network = BlockedMPS.from_mps(ChargedMPS.from_arrays(arrays), torch.float64)
+        network = amplitude_of(read_mps(arrays), torch.float64)
         state = State(Wavefunction(network), hamiltonian.lattice, hamiltonian)
         if ansatz["even_parity"] or ansatz["odd_parity"]:
             energy = _sampled_energy(state, hamiltonian)  # DMRG's includes their penalty

@@ -73,10 +73,18 @@ class SampleDataModule(LightningDataModule):
     def _test_stream(self) -> Stream:
         return Stream.RETEST if self._module.start.is_adopted else Stream.TEST
 
+    def _measured_before(self, most: int) -> int:
+        """Return how many samples of the final measurement an earlier command has taken."""
+        if (sums := getattr(self._module, "sums", None)) is None:
+            return 0
+        sums.find(most)
+        return sums.n_samples
+
     def _loader(self, stream: Stream, size: int) -> CombinedLoader:
         training = stream == Stream.TRAIN
         listed = self._module.exact_sum(training)
-        rows = range(size if listed is None else len(listed))
+        first = self._measured_before(size) if stream == Stream.TEST else 0
+        rows = range(first, size if listed is None else len(listed))
         parts = [rows] if training else list(pieces(rows, SAMPLES_AT_ONCE * ranks.count()))
         return loader(parts, partial(self._draw, stream), training)
 

@@ -111,7 +111,7 @@ def saved_arguments(kind: "type[Objective]", header: dict[str, Any]) -> dict[str
 
 def require_same_run(module: "Objective", checkpoint: Checkpoint, with_shapes: bool = True) -> None:
     """Refuse a checkpoint of another problem or ansatz."""
-    changed = differences(_with_whole_lattice(header_of(checkpoint)), identity_of(module))
+    changed = differences(header_of(checkpoint), identity_of(module))
     if with_shapes and not changed:
         changed = differences(
             {key: tuple(value.shape) for key, value in checkpoint["state_dict"].items()},
@@ -126,7 +126,7 @@ def require_same_run(module: "Objective", checkpoint: Checkpoint, with_shapes: b
 
 def require_same_network(module: "Objective", checkpoint: Checkpoint) -> bool:
     """Refuse weights that would mean another state here. Tell whether all else is the same too."""
-    header, own = _with_whole_lattice(checkpoint["antn"]), identity_of(module)
+    header, own = checkpoint["antn"], identity_of(module)
     ansatz = {k: v for k, v in own["ansatz"].items() if k not in ("start", "start_path")}
     fixed = {
         "objective": own["objective"],
@@ -137,8 +137,3 @@ def require_same_network(module: "Objective", checkpoint: Checkpoint) -> bool:
     if changed := differences(header, fixed):
         raise InputError(f"the checkpoint does not fit: {'; '.join(changed)}. Drop that override.")
     return not differences(header, own | {"ansatz": ansatz})
-
-
-def _with_whole_lattice(header: dict[str, Any]) -> dict[str, Any]:
-    """A key that an earlier release did not write would otherwise match anything."""
-    return header | {"lattice": {"cell": None, "supercell": None} | header["lattice"]}

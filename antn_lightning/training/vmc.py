@@ -32,6 +32,7 @@ from antn_lightning.training.starts.conservation import (
 )
 from antn_lightning.training.starts.ground_state import GroundStateFinder
 from antn_lightning.training.starts.levels import LevelFinder
+from antn_lightning.training.sums import Sums
 from antn_lightning.uncertainty import relative_error, with_error
 from antn_lightning.wavefunction import Wavefunction
 
@@ -102,6 +103,7 @@ class VMC(Objective):
         require_symmetries(ansatz.symmetry, hamiltonian)
         require_mask_fits(self.space, ansatz.symmetry, lattice, self.operator)
         self.terms: list[Term] = []
+        self.sums = Sums(self)
 
     def problem(self) -> dict[str, Any]:
         lower = {} if self.lower is None else {"orthogonal_to": [s.digest for s in self.lower]}
@@ -176,6 +178,10 @@ class VMC(Objective):
     def _accumulate(self, psi: Wavefunction, batch: Batch) -> Tensor:
         is_overridden = type(self).local_values is not VMC.local_values
         return super()._accumulate(psi, batch._replace(values=None) if is_overridden else batch)
+
+    def on_test_epoch_start(self) -> None:
+        super().on_test_epoch_start()
+        self.sums.begin()
 
     def test_step(self, batch: Batch, batch_idx: int = 0) -> None:
         super().test_step(batch)

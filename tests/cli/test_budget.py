@@ -26,7 +26,7 @@ BRIEF = ["--budget=1h", "--trainer.max_steps=25", "--data.batch_size=256", "--da
 
 
 def few_samples(patch):
-    patch.setattr(stages, "_MOST_POOL", 2000)
+    patch.setattr(stages, "_most_pool", lambda *_: 2000)
     patch.setattr(symmetry, "_MOST_SAMPLES", 1024)
 
 

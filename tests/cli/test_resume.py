@@ -105,7 +105,7 @@ def test_a_budget_resumes_from_a_signal_while_it_draws_its_pool(run, monkeypatch
     settings = "--model.hamiltonian.lattice.shape=[2,3]", "--model.ansatz.bond_dim=2"
     settings += "--budget=1h", "--trainer.max_steps=2", "--data.test_size=64"
     monkeypatch.setattr(symmetry, "_MOST_SAMPLES", 64)
-    monkeypatch.setattr(stages, "_MOST_POOL", 256)
+    monkeypatch.setattr(stages, "_most_pool", lambda *_: 256)
     with monkeypatch.context() as patch:
         real = PairSource.pairs
         patch.setattr(

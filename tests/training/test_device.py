@@ -185,7 +185,7 @@ def planted_faults(device):
 def simulate(folder):
     from benchmarks.simulated_device import DEVICE, simulation, strategy
 
-    stages._MOST_POOL, symmetry._MOST_SAMPLES = 512, 64
+    stages._most_pool, symmetry._MOST_SAMPLES = lambda *_: 512, 64
     likelihood._STEPS, likelihood._MOST_CHECKS = 2, 1
     found = {}
     for name in MODULES | LARGE | GUIDED | PAIRS:

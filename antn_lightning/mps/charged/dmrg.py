@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from time import monotonic
 from typing import TYPE_CHECKING, Any
@@ -13,9 +14,9 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from antn_lightning.errors import InputError
-from antn_lightning.limits import machine_memory, require_number
+from antn_lightning.limits import FORMER_BOND_DIM, MAX_BOND_DIM, machine_memory, require_number
 from antn_lightning.mps.charged.characters import SectorPenalty
-from antn_lightning.mps.charged.compress import compressed
+from antn_lightning.mps.charged.compress import compressed, overlap
 from antn_lightning.mps.charged.mpo import MPOBlocks, charged_mpo, in_blocks
 from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.mps.charged.plan import Footprint, next_bond
@@ -24,6 +25,9 @@ from antn_lightning.mps.charged.sectors import FIRST_BOND, candidate_sectors
 from antn_lightning.mps.mpo import build_mpo, mpo_sum
 from antn_lightning.mps.results import DMRGResult, Store
 from antn_lightning.mps.states import digest
+from antn_lightning.mps.su2.mps import MultipletMPS, with_total_spin
+from antn_lightning.mps.su2.sweeps import MultipletSweeper
+from antn_lightning.physics.exchange import heisenberg_couplings
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Conserved, Space
 from antn_lightning.physics.units import centred, dimensionless
@@ -32,6 +36,8 @@ from antn_lightning.progress import log, progress_bar
 if TYPE_CHECKING:
     from antn_lightning.mps.charged.sweeps import Sweeper
 
+    AnySweeper = Sweeper | MultipletSweeper
+
 UNTIMED = 1e7  # Seconds that no run uses up, so that its result does not depend on the machine.
 
 _METHOD = 1  # Part of the cache key: raise it when saved states should no longer be continued.
@@ -39,6 +45,11 @@ _TOLERANCE = 1e-9  # A sweep that gains less than this fraction of the energy ha
 # While the bond grows fast, a step only has to move downhill. Near convergence it has to arrive.
 _KRYLOV, _FINE_KRYLOV, _FINE_GAIN = 3, 8, 1e-5
 _ROUGH = 3e-5  # A state with this much variance for its energy is off by far more than a float32.
+_ROUGH_MULTIPLETS = 1e-6  # The same with SU(2), which other starts would take too long to follow.
+# A rough state of this bond goes on with SU(2): with as many multiplets, or a third if that is more
+# than the second number.
+_MULTIPLETS_FROM, _FIRST_MULTIPLETS = 40, 64
+_LEAST_PART = 0.01  # of a lower state, that the wanted total spin must hold for it to matter
 _LOWER_COPIES = 3  # Of a state to avoid: its blocks, TeNPy's arrays of them, and its overlaps.
 _LEAST_SWEEP = 0.2  # Of the last sweep's time: with less left, another would only be set up.
 _BOND_SLACK = 1.1  # The bond that fits the memory moves this much with the sparsity of the blocks.
@@ -61,6 +72,10 @@ def _lean_tenpy() -> Iterator[None]:
             yield
     finally:
         logger.setLevel(level)
+
+
+def sweep_bytes() -> float:
+    return machine_memory() / 2
 
 
 def one_thread_pool() -> AbstractContextManager[object]:
@@ -97,8 +112,10 @@ class Run:
         penalty: SectorPenalty | None,
         save_to: Path | None,
         on_sweep: Callable[[DMRGResult], None] = lambda best: None,
+        su2: bool = False,
+        total_spin: float | None = None,
     ) -> None:
-        began, max_bytes = monotonic(), machine_memory() / 2
+        began, max_bytes = monotonic(), sweep_bytes()
         require_number("seconds", seconds, 0)
         self.order, self.conserved = np.array(space.order), Conserved.by(operator)
         self.every_charge = candidate_sectors(operator, space, every=True)
@@ -111,7 +128,12 @@ class Run:
         numbers = [int(x) for x in (_METHOD, max_bond, seed, *space.order)]
         avoided = [digest(list(mps.to_arrays().values())) for mps in lower]
         self.penalty, avoided = penalty, avoided + [repr(penalty)] * bool(penalty)
-        self.store = Store((operator.fingerprint, self.charges, numbers, *avoided), save_to)
+        self.twice_spin = None if total_spin is None else round(2 * total_spin)
+        self.may_switch = su2 and not lower and penalty is None
+        avoided += [] if total_spin is None else [f"2S = {self.twice_spin}"]
+        former = [_METHOD, FORMER_BOND_DIM if max_bond == MAX_BOND_DIM else max_bond, *numbers[2:]]
+        keys = ((operator.fingerprint, self.charges, own, *avoided) for own in (numbers, former))
+        self.store = Store(save_to, *keys)
         self.origin, self.lowest = began, math.inf
         if saved := self.store.load(max_bond):
             self.best, self.origin, self.lowest = saved, began - saved.seconds, saved.scaled_energy
@@ -157,7 +179,7 @@ class Run:
             pass  # The ramp begins again, from the better state.
         # Each state of a bond that limits the energy has weight, unless the lattice is too small.
         is_full = self.is_rough and 2 ** (len(self.order) // 2) > _RANK_SLACK * self.best.bond
-        mps = self.best.mps if is_full else compressed(self.best.mps)
+        mps = self.best.mps if is_full or self.has_multiplets else compressed(self.best.mps)
         self.best = replace(self.best, mps=mps, seconds=self.spent, finished_for=self.seconds)
 
     @property
@@ -182,7 +204,18 @@ class Run:
 
     @property
     def is_rough(self) -> bool:
-        return self.variance > _ROUGH * abs(self.lowest)
+        least = _ROUGH_MULTIPLETS if self.has_multiplets else _ROUGH
+        return self.variance > least * abs(self.lowest)
+
+    @property
+    def has_multiplets(self) -> bool:
+        return isinstance(self.best.mps, MultipletMPS)
+
+    @cached_property
+    def couplings(self) -> np.ndarray | None:
+        """Those of a Heisenberg model, between the tensors."""
+        found = heisenberg_couplings(self.operator)
+        return None if found is None else found[np.ix_(self.order, self.order)]
 
     @property
     def spent(self) -> float:
@@ -202,24 +235,48 @@ class Run:
         terms = build_mpo(operator, self.order), self.penalty.mpo(self.order)
         return in_blocks(mpo_sum(*terms), conserved)
 
-    def sweeper(self, mps: ChargedMPS, bond: int, mpo: list[MPOBlocks] | None = None) -> "Sweeper":
-        """Return one for this state, which avoids the lower ones even if it has no charge."""
-        from antn_lightning.mps.charged.sweeps import Sweeper
+    def sweeper(
+        self, mps: ChargedMPS, bond: int, mpo: list[MPOBlocks] | None = None
+    ) -> "AnySweeper":
+        """Return one for this state, which avoids the lower ones even if it has no charge.
 
-        if mps.conserved is self.conserved:
-            lower = [other for other in self.lower if other.charge == mps.charge]
-        else:
-            small = (compressed(other, 2 * bond).to_dense_tensors() for other in self.lower)
-            lower = [ChargedMPS.uncharged(tensors, self.order) for tensors in small]
-        began, sweeper = self.spent, Sweeper(mpo or self.mpo, mps, self.rng, lower)
+        Under the run's own Hamiltonian, it keeps a total spin that the state has or is to have.
+        """
+        began, sweeper = self.spent, self._new_sweeper(mps, bond, mpo)
         # On a long chain, taking the first state out again lasts about as long.
         self.saving_time = self.saving_time or (self.spent - began) / 2
         sweeper.stride = Footprint(mpo or self.mpo, mps, self.max_bytes).stride(bond)
         return sweeper
 
+    def _new_sweeper(self, mps: ChargedMPS, bond: int, mpo: list[MPOBlocks] | None) -> "AnySweeper":
+        from antn_lightning.mps.charged.sweeps import Sweeper
+
+        if mpo is None and self.twice_spin is not None and not isinstance(mps, MultipletMPS):
+            mps = with_total_spin(mps, self.twice_spin, bond, self.rng)
+        if mpo is None and isinstance(mps, MultipletMPS):
+            assert self.couplings is not None
+            return MultipletSweeper(self.couplings, mps, self.rng, self._lower_multiplets)
+        if mps.conserved is self.conserved:
+            lower = [other for other in self.lower if other.charge == mps.charge]
+        else:
+            small = (compressed(other, 2 * bond).to_dense_tensors() for other in self.lower)
+            lower = [ChargedMPS.uncharged(tensors, self.order) for tensors in small]
+        return Sweeper(mpo or self.mpo, mps, self.rng, lower)
+
+    @cached_property
+    def _lower_multiplets(self) -> list[MultipletMPS]:
+        found = []
+        for mps in self.lower:
+            if isinstance(mps, MultipletMPS):
+                found += [mps] * (mps.twice_spin == self.twice_spin)
+            else:
+                part = with_total_spin(mps, self.twice_spin, mps.bond_dim, self.rng)
+                found += [part] * (overlap(part, mps) > _LEAST_PART)
+        return found
+
     def cross(
         self,
-        sweeper: "Sweeper",
+        sweeper: "AnySweeper",
         bond: int,
         krylov: int,
         explore: bool = True,
@@ -238,7 +295,7 @@ class Run:
         self.durations.append(self.spent - began)
         return True
 
-    def sweep(self, sweeper: "Sweeper", bond: int, krylov: int, explore: bool = True) -> bool:
+    def sweep(self, sweeper: "AnySweeper", bond: int, krylov: int, explore: bool = True) -> bool:
         """Do as `cross`, and keep the state if it is the best, even after a signal."""
         try:
             is_whole = self.cross(sweeper, bond, krylov, explore)
@@ -275,6 +332,8 @@ class Run:
         durations, idle, krylov, explore = self.durations[:], 0, _KRYLOV, True
         sweeper = None
         while not self.has_ended and self.left > _LEAST_SWEEP * sum(durations[-1:]):
+            if switched := self._with_multiplets():
+                sweeper, durations, idle, explore = switched, self.durations[-1:], 0, True
             sweeper = sweeper or self.sweeper(self.best.mps, self.best.bond)
             sweeper.is_single = self.is_rough
             footprint = Footprint(self.mpo, self.best.mps, self.max_bytes, sweeper.is_single)
@@ -312,7 +371,24 @@ class Run:
         del sweeper  # whose memory the search may have
         yield
 
-    def _keep(self, sweeper: "Sweeper", is_whole: bool, margin: float = 0.0) -> None:
+    def _with_multiplets(self) -> "AnySweeper | None":
+        """Once it is clear that the bond limits the state, try it with SU(2). Return that sweeper
+        if it has taken the lead."""
+        bond, before = self.best.bond, self.lowest
+        is_due = self.may_switch and self.is_rough and bond >= _MULTIPLETS_FROM
+        if not is_due or self.has_multiplets or self.couplings is None:
+            return None
+        bond = min(bond, max(bond // 3, _FIRST_MULTIPLETS))
+        sweeper = self.sweeper(with_total_spin(self.best.mps, None, bond, self.rng), bond)
+        for _ in range(2):
+            if not self.sweep(sweeper, bond, _KRYLOV):
+                return None
+            if self.lowest < before:
+                return sweeper
+        self.may_switch = False
+        return None
+
+    def _keep(self, sweeper: "AnySweeper", is_whole: bool, margin: float = 0.0) -> None:
         """Count the time spent, and take the state if it is the best to within a margin."""
         began = self.spent
         if sweeper.energy < self.lowest + margin:

@@ -5,7 +5,7 @@ its amplitude is a product of one block of each tensor.
 """
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
@@ -20,6 +20,7 @@ from antn_lightning.physics.lattice import Order, checked_order, checked_permuta
 from antn_lightning.physics.space import Conserved, Space
 
 Blocks = dict[tuple[int, int], np.ndarray]
+RightOf = Callable[[int, int], int]  # from the key of a block to that of its columns
 
 _SMALL_BLOCK = 2**12  # entries. Up to here, a name in an archive takes longer than the numbers.
 _TENPY_CHARGES = {"Sz": Conserved.U1, "dipole": Conserved.U1, "parity": Conserved.Z2}
@@ -33,7 +34,7 @@ class ChargedMPS:
     s, where 0 is up. Its right charge is conserved.charge(q + s). A missing block is zero.
     """
 
-    blocks: list[Blocks]
+    blocks: Sequence[Blocks]
     conserved: Conserved
     order: np.ndarray
 
@@ -43,7 +44,7 @@ class ChargedMPS:
 
     @property
     def dtype(self) -> np.dtype:
-        return next(iter(self.blocks[0].values())).dtype
+        return next(iter(self.stored[0].values())).dtype
 
     @cached_property
     def sizes(self) -> list[dict[int, int]]:
@@ -59,9 +60,17 @@ class ChargedMPS:
         return Space.of_charge(self.conserved, self.charge, self.order)
 
     @property
+    def stored(self) -> Sequence[Blocks]:
+        """The blocks that take its memory."""
+        return self.blocks
+
+    @property
+    def bond_dims(self) -> list[int]:
+        return [sum(bond.values()) for bond in self.sizes]
+
+    @property
     def bond_dim(self) -> int:
-        """The largest total dimension of a bond."""
-        return max(sum(bond.values()) for bond in self.sizes)
+        return max(self.bond_dims)
 
     @property
     def charge(self) -> int:
@@ -70,7 +79,7 @@ class ChargedMPS:
 
     def dense_tensor(self, k: int) -> np.ndarray:
         """Return tensor k as (left, 2, right), with the charges of each bond ascending."""
-        left, right = _slices(self.sizes[k]), _slices(self.sizes[k + 1])
+        left, right = slices(self.sizes[k]), slices(self.sizes[k + 1])
         shape = sum(self.sizes[k].values()), 2, sum(self.sizes[k + 1].values())
         tensor = np.zeros(shape, self.dtype)
         for (q, s), block in self.blocks[k].items():
@@ -125,19 +134,17 @@ class ChargedMPS:
         for tensor in blocks:
             kept.append({(q, s): block for (q, s), block in tensor.items() if q in charges})
             charges = {conserved.charge(q + s) for q, s in kept[-1]}
-        return cls(_right_canonical(kept, conserved), conserved, checked_order(order, len(kept)))
+        kept = right_canonical(kept, conserved.after)
+        return cls(kept, conserved, checked_order(order, len(kept)))
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Name the arrays as an .npz file does: modulus, order and block_<k>_<q>_<s>."""
-        arrays = {"modulus": np.array(self.conserved.value), "order": self.order}
-        for k, tensor in enumerate(self.blocks):
-            arrays |= {f"block_{k}_{q}_{s}": block for (q, s), block in tensor.items()}
-        return arrays
+        return {"modulus": np.array(self.conserved.value), "order": self.order} | named(self.blocks)
 
     def packed(self) -> dict[str, np.ndarray]:
         """Do as to_arrays, with all small blocks in one array. A long chain has many thousands."""
         arrays, table, entries = self.to_arrays(), [], [np.zeros(0, self.dtype)]
-        for k, tensor in enumerate(self.blocks):
+        for k, tensor in enumerate(self.stored):
             for (q, s), block in tensor.items():
                 if block.size <= _SMALL_BLOCK:
                     table.append((k, q, s, *block.shape))
@@ -149,27 +156,11 @@ class ChargedMPS:
         cls, arrays: Mapping[str, np.ndarray], source: str = "the file"
     ) -> "ChargedMPS":
         """Undo to_arrays or packed, or refuse what neither has made. Other names are ignored."""
-        damaged = InputError(
-            f"{source} is not a right-canonical MPS in charge blocks, or is damaged. Save it again."
-        )
-        if not {"modulus", "order"} <= set(arrays) or arrays["modulus"].tolist() not in (0, 1, 2):
-            raise damaged
-        order = checked_order(arrays["order"], arrays["order"].size)
-        blocks: list[Blocks] = [{} for _ in order]
-        try:
-            small = dict(_unpacked(arrays)) if "small_blocks" in arrays else {}
-        except (KeyError, TypeError, ValueError):
-            raise damaged from None
-        for name, block in {**arrays, **small}.items():
-            if match := re.fullmatch(r"block_([0-9]{1,9})_([0-9]{1,9})_([01])", name):
-                k, q, s = map(int, match.groups())
-                if k >= len(order) or block.ndim != 2 or block.dtype not in (float, complex):
-                    raise damaged
-                blocks[k][q, s] = block
-        blocks = [dict(sorted(tensor.items())) for tensor in blocks]
+        if "modulus" not in arrays or arrays["modulus"].tolist() not in (0, 1, 2):
+            raise _damaged(source)
+        blocks, order = read_blocks(arrays, source)
         mps = cls(blocks, Conserved(int(arrays["modulus"])), order)
-        if not mps._is_sound():
-            raise damaged
+        mps.require_sound(source, mps.conserved.after)
         return mps
 
     @classmethod
@@ -181,20 +172,52 @@ class ChargedMPS:
             (_tenpy_tensor(mps, k) for k in range(mps.L)), order, conserved
         )
 
-    def _is_sound(self) -> bool:
-        """Tell whether the blocks chain, share a type, and have rows of unit norm."""
-        if not self.blocks or not all(self.blocks) or list(self.sizes[-1].values()) != [1]:
-            return False
-        for tensor, left, right in zip(self.blocks, self.sizes, self.sizes[1:], strict=False):
+    def require_sound(self, source: str, right_of: RightOf) -> None:
+        """Refuse stored blocks unless they chain, share a type, and have rows of unit norm."""
+        if not self.stored or not all(self.stored):
+            raise _damaged(source)
+        left = {min(self.stored[0])[0]: 1}
+        for tensor in self.stored:
+            right = {right_of(*key): block.shape[1] for key, block in tensor.items()}
             norms = {q: np.zeros(size) for q, size in left.items()}
             for (q, s), block in tensor.items():
-                shape = left.get(q), right[self.conserved.charge(q + s)]
-                if block.shape != shape or block.dtype != self.dtype:
-                    return False
+                if block.shape != (left.get(q), right[right_of(q, s)]) or block.dtype != self.dtype:
+                    raise _damaged(source)
                 norms[q] += np.linalg.norm(block, axis=1) ** 2
             if not all(np.allclose(norm, 1) for norm in norms.values()):
-                return False
-        return True
+                raise _damaged(source)
+            left = right
+        if list(left.values()) != [1]:
+            raise _damaged(source)
+
+
+def named(blocks: Sequence[Blocks]) -> dict[str, np.ndarray]:
+    return {f"block_{k}_{q}_{s}": b for k, part in enumerate(blocks) for (q, s), b in part.items()}
+
+
+def read_blocks(arrays: Mapping[str, np.ndarray], source: str) -> tuple[list[Blocks], np.ndarray]:
+    """Return the stored blocks and the order, from the arrays of `to_arrays` or of `packed`."""
+    try:
+        order = checked_order(arrays["order"], arrays["order"].size)
+        small = dict(_unpacked(arrays)) if "small_blocks" in arrays else {}
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError):
+        raise _damaged(source) from None
+    blocks: list[Blocks] = [{} for _ in order]
+    for name, block in {**arrays, **small}.items():
+        if match := re.fullmatch(r"block_([0-9]{1,9})_([0-9]{1,9})_([0-9]{1,9})", name):
+            k, q, s = map(int, match.groups())
+            if k >= len(order) or block.ndim != 2 or block.dtype not in (float, complex):
+                raise _damaged(source)
+            blocks[k][q, s] = block
+    return [dict(sorted(tensor.items())) for tensor in blocks], order
+
+
+def _damaged(source: str) -> InputError:
+    return InputError(
+        f"{source} is not a right-canonical MPS in charge blocks, or is damaged. Save it again."
+    )
 
 
 def _unpacked(arrays: Mapping[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
@@ -204,19 +227,19 @@ def _unpacked(arrays: Mapping[str, np.ndarray]) -> Iterator[tuple[str, np.ndarra
         yield f"block_{k}_{q}_{s}", entries[end - rows * columns : end].reshape(rows, columns)
 
 
-def _slices(sizes: dict[int, int]) -> dict[int, slice]:
+def slices(sizes: dict[int, int]) -> dict[int, slice]:
     ends = accumulate(sizes.values())
     return {q: slice(end - sizes[q], end) for q, end in zip(sizes, ends, strict=True)}
 
 
-def _right_canonical(blocks: list[Blocks], conserved: Conserved) -> list[Blocks]:
+def right_canonical(blocks: list[Blocks], right_of: RightOf) -> list[Blocks]:
     """Normalise in place, keeping the phase, and drop the charges that lead nowhere."""
     dtype = np.result_type(*{block.dtype for tensor in blocks for block in tensor.values()}, float)
-    carry = {conserved.charge(q + s): np.ones((1, 1), dtype) for q, s in blocks[-1]}
+    carry = {right_of(q, s): np.ones((1, 1), dtype) for q, s in blocks[-1]}
     for k in reversed(range(len(blocks))):
         parts: dict[int, dict[int, np.ndarray]] = {}
         for (q, s), block in sorted(blocks[k].items()):
-            if (right := conserved.charge(q + s)) in carry:
+            if (right := right_of(q, s)) in carry:
                 parts.setdefault(q, {})[s] = block @ carry[right]
         blocks[k], carry = {}, {}
         for q, spins in parts.items():
@@ -230,7 +253,7 @@ def _right_canonical(blocks: list[Blocks], conserved: Conserved) -> list[Blocks]
                 "the MPS is zero everywhere, so it is no state. Check how it was made."
             )
         carry = {q: matrix / scale for q, matrix in carry.items()}
-    blocks[0] = {key: block * carry[0] for key, block in blocks[0].items()}
+    blocks[0] = {key: block * carry[key[0]] for key, block in blocks[0].items()}
     return blocks
 
 

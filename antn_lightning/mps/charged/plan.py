@@ -1,4 +1,4 @@
-"""Choices for charged DMRG that need no sweep: a bond that fits the time and the memory."""
+"""Choices that all sweeps share: their step, and a bond that fits the time and the memory."""
 
 import math
 from bisect import bisect_right
@@ -9,6 +9,16 @@ import numpy as np
 from antn_lightning.mps.charged.mpo import MPOBlocks
 from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.mps.dense import bond_dims
+from antn_lightning.mps.su2.mps import MultipletMPS
+from antn_lightning.physics.space import FLIP_COST
+
+# These suit an operator in which the couplings of one site sum to 1.
+STEP = 0.7  # How far along the gradient the basis looks.
+_NOISE = 50.0  # The weight of random states, over the squared norm of the gradient.
+_MIN_NOISE = 1e-10  # An excited eigenstate has no gradient, and must be left all the same.
+PENALTY = 2 * FLIP_COST  # On an overlap with a lower state: twice what one spin flip can cost.
+LEAST_KEPT = 0.1  # Of the state's norm. At a tiny bond, new directions can crowd out all of it.
+MIN_WEIGHT = 1e-15  # A density matrix's eigenvalues below this are rounding errors.
 
 # A sweep multiplies the bond by _GROWTH and adds _INCREMENT. Faster, and the state lags behind
 # what its bond could hold; slower, and the time goes to small bonds.
@@ -17,6 +27,10 @@ _POWER = 2.5  # Of the bond, in the time of a sweep: larger blocks run closer to
 _OVERHEAD = 0.8  # Of the shortest sweep: the time that does not grow with the bond.
 _STEP_ENVIRONMENTS = 10  # The temporary arrays of one step, in units of an environment.
 LEAST_SINGLE_BOND = 256  # Below it the blocks are too small to gain from single precision.
+
+
+def noise_weight(squared_gradient: float) -> float:
+    return _NOISE * squared_gradient + _MIN_NOISE
 
 
 def next_bond(
@@ -63,8 +77,10 @@ class Footprint:
         self.channels = np.array([sum(sizes.values()) for sizes in rows] + [1])
         self.entry_bytes = float(np.result_type(*mpo[0].values()).itemsize)
         if mps is not None:
-            dims = np.array([sum(sizes.values()) for sizes in mps.sizes])
-            stored = sum(block.size for tensor in mps.blocks for block in tensor.values())
+            if isinstance(mps, MultipletMPS):  # A vector takes the room of two of its components.
+                self.channels = self.channels * 2 / 3
+            dims = np.array(mps.bond_dims)
+            stored = sum(block.size for tensor in mps.stored for block in tensor.values())
             self.entry_bytes *= stored / (2 * dims[:-1] @ dims[1:])
 
     def n_bytes(self, bond: int, stride: int) -> float:

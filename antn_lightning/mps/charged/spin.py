@@ -3,6 +3,7 @@
 import numpy as np
 
 from antn_lightning.mps.charged.mps import ChargedMPS
+from antn_lightning.mps.su2.mps import MultipletMPS
 
 Edge = dict[int, np.ndarray]  # a (bra, ket) matrix for each charge of the ket
 
@@ -12,6 +13,8 @@ def spin_squared(mps: ChargedMPS) -> float:
 
     The tensors are right-canonical, so a pair's term is a trace once its second site is passed.
     """
+    if isinstance(mps, MultipletMPS):
+        return mps.twice_spin * (mps.twice_spin + 2) / 4
     norm: Edge = {0: np.ones((1, 1))}
     with_z: Edge = {}
     lowered: Edge = {}

@@ -24,19 +24,17 @@ from tenpy.linalg.krylov_based import LanczosGroundState
 
 from antn_lightning.mps.charged.mpo import MPOBlocks
 from antn_lightning.mps.charged.mps import Blocks, ChargedMPS
-from antn_lightning.mps.charged.plan import LEAST_SINGLE_BOND
+from antn_lightning.mps.charged.plan import (
+    LEAST_KEPT,
+    LEAST_SINGLE_BOND,
+    MIN_WEIGHT,
+    PENALTY,
+    STEP,
+    noise_weight,
+)
 from antn_lightning.mps.charged.single import in_double, in_single, single_product
-from antn_lightning.physics.space import FLIP_COST
 
 Product = Callable[[npc.Array, npc.Array, int], npc.Array]
-
-# These suit an operator in which the couplings of one site sum to 1.
-_STEP = 0.7  # How far along the gradient the basis looks.
-_NOISE = 50.0  # The weight of random states, over the squared norm of the gradient.
-_MIN_NOISE = 1e-10  # An excited eigenstate has no gradient, and must be left all the same.
-_PENALTY = 2 * FLIP_COST  # On an overlap with a lower state: twice what one spin flip can cost.
-_LEAST_KEPT = 0.1  # Of the state's norm. At a tiny bond, new directions can crowd out all of it.
-_MIN_WEIGHT = 1e-15  # A density matrix's eigenvalues below this are rounding errors.
 
 
 class Sweeper:
@@ -124,7 +122,7 @@ class Sweeper:
         options = {"N_max": krylov + len(avoided), "reortho": True, "cutoff": 1e-9}
         energy, self.tensors[k], _ = LanczosGroundState(local, self.tensors[k], options).run()
         self.energy = float(energy)
-        self.penalty = _PENALTY * sum(abs(_inner(v, self.tensors[k])) ** 2 for v in avoided)
+        self.penalty = PENALTY * sum(abs(_inner(v, self.tensors[k])) ** 2 for v in avoided)
 
     def _move(self, k: int, bond: int, explore: bool) -> None:
         """Make tensor k an isometry onto at most `bond` states, and tensor k + 1 the centre."""
@@ -135,10 +133,10 @@ class Sweeper:
             density += self._new_directions(k, pipe)
         weights, basis = npc.eigh(density)
         largest = np.argsort(-weights)[:bond]
-        basis.iproject(largest[weights[largest] > _MIN_WEIGHT], 1)
+        basis.iproject(largest[weights[largest] > MIN_WEIGHT], 1)
         basis = basis.split_legs(0).idrop_labels()
         kept = npc.tensordot(basis.conj().itranspose([2, 0, 1]), centre, 2)
-        if explore and npc.norm(kept) < _LEAST_KEPT:
+        if explore and npc.norm(kept) < LEAST_KEPT:
             self._move(k, bond, explore=False)
             return
         self.tensors[k : k + 2] = basis, npc.tensordot(kept, following, 1)
@@ -165,8 +163,8 @@ class Sweeper:
         gradient.iadd_prefactor_other(-self.energy, npc.tensordot(centre, following, 1))
         square = float(npc.norm(gradient)) ** 2
         self.variance += square
-        weight = (_NOISE * square + _MIN_NOISE) / (npc.trace(noise).real or 1.0)
-        return _STEP**2 * _density(gradient, pipe) + weight * noise
+        weight = noise_weight(square) / (npc.trace(noise).real or 1.0)
+        return STEP**2 * _density(gradient, pipe) + weight * noise
 
     def _restore(self, bond: int) -> Iterator[None]:
         """Make the right environment of a bond from the nearest one that is kept."""
@@ -234,7 +232,7 @@ class _LocalOperator:
         half = _applied(self.left, self.operator, tensor, self.product).itranspose([2, 1, 0, 3])
         result = in_double(self.product(half, self.right, 2))
         for vector in self.avoided:
-            result.iadd_prefactor_other(_PENALTY * _inner(vector, tensor), vector)
+            result.iadd_prefactor_other(PENALTY * _inner(vector, tensor), vector)
         return result
 
 

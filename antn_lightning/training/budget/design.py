@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from antn_lightning.amplitudes.blocked import BlockedMPS
 from antn_lightning.amplitudes.lattice_network import Design, LatticeNetwork
+from antn_lightning.amplitudes.multiplets import amplitude_of
 from antn_lightning.amplitudes.parts import seeded
 from antn_lightning.estimators.sectors import Sector, projected_ratios
 from antn_lightning.mps.charged.mps import ChargedMPS
@@ -28,7 +28,7 @@ _WORTH_BEING_COMPLEX = 0.02  # of the off-diagonal energy
 
 def state_of(mps: ChargedMPS, like: Wavefunction) -> Wavefunction:
     """Return an MPS as a state, on the device and in the precision of another."""
-    return Wavefunction(BlockedMPS.from_mps(mps, like.dtype).to(like.device))
+    return Wavefunction(amplitude_of(mps, like.dtype).to(like.device))
 
 
 def network_state(

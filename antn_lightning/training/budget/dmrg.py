@@ -2,14 +2,17 @@
 
 import math
 import time
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
 
+from antn_lightning.ansatz.settings import Ansatz
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.sectors import Sector, ranked
 from antn_lightning.mps.charged.spin import spin_squared
 from antn_lightning.mps.dmrg import EVERY_KIND, DMRGResult, dmrg
+from antn_lightning.mps.su2.mps import MultipletMPS
 from antn_lightning.physics.lattice import site_order
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.orders import candidate_orders, narrowest_order
@@ -17,10 +20,12 @@ from antn_lightning.physics.references import MOST_SECONDS, Reference
 from antn_lightning.physics.space import Conserved
 from antn_lightning.progress import log
 from antn_lightning.resources import node_threads
+from antn_lightning.samplers.streams import Stream
 from antn_lightning.training.budget.design import state_of
 from antn_lightning.training.budget.exact import exact_state
 from antn_lightning.training.budget.fits import Fits
 from antn_lightning.training.budget.levels import next_level
+from antn_lightning.training.budget.planner import excess_of, sampling_pays
 from antn_lightning.training.budget.symmetry import Images
 from antn_lightning.training.identity import primitives
 from antn_lightning.training.trainer import ranks
@@ -28,15 +33,17 @@ from antn_lightning.training.trainer import ranks
 if TYPE_CHECKING:
     from antn_lightning.training.budget.objective import AutoVMC
 
+# A smaller ansatz.bond_dim asks for a plain MPS of that bond, and for no other state.
+FREE_BOND = 2048
 _FAST_FALL = 0.01  # of the energy, for the last doubling of the bond
 _FEW_SWEEPS = 4
-# A state lies above its limit by about its variance over this many site strengths.
-_EXCITATION = 0.6
-# That excess, as a share of the energy: below the first the state looks converged, and above the
+# A state's height above its limit, as a share of the energy: below the first the state looks converged, and above the
 # second a cap on its bond spoils it.
 _FINE, _SPOILT = 5e-5, 1e-3
 _LEAST_LEFT = 0.3  # of DMRG's time, after a diagonalisation that did not finish
 _SPARE_SHARE = 0.7  # of the later stages' time, which an eigenstate leaves to further starts
+_LAST_SHARE = 0.95  # of it, for a DMRG that goes on in their place
+_TIMED = 2, 16  # samples. The first may compile kernels.
 _REFERENCE_SHARE = 0.1  # of the budget
 _LEAST_WEIGHT = 0.05  # that the sectors which a user allows must hold together
 
@@ -56,11 +63,16 @@ def sweep(fits: Fits, data: object) -> None:
     if found.is_exact and is_unconfirmed and module.lower is None:
         seconds = found.seconds + _SPARE_SHARE * max(budget.left, 0)
         found = ranks.on_first_rank(lambda: next_level(module, seconds, lowest))
+    measured.sweeps_on = ranks.on_first_rank(lambda: _should_sweep_on(module, found))
+    if measured.sweeps_on:
+        log.info("samples could not resolve what a projection would gain, so DMRG goes on")
+        seconds = found.seconds + _LAST_SHARE * budget.left
+        found = ranks.on_first_rank(lambda: next_level(module, seconds, lowest))
     summary = ranks.on_first_rank(lambda: _references(module, found))
     module.use(state_of(found.mps, module.psi))
     fits.start_anew()
     measured.energy, measured.is_exact = found.energy, found.is_exact
-    measured.may_step = module.ansatz.backbone != "none" and fits.max_steps != 0
+    measured.may_step = may_step(module.ansatz) and fits.max_steps != 0
     plan = {"order": found.mps.order, "dmrg_converged": found.converged} | described(found)
     plan |= {"dmrg_ended_by": found.ended_by} | found.starts()
     if race := module.start.summary.get("plan", {}).get("race"):
@@ -70,13 +82,28 @@ def sweep(fits: Fits, data: object) -> None:
         summary["start_total_spin_squared"] = ranks.on_first_rank(lambda: spin_squared(found.mps))
     module.start.summary = primitives(summary)
     module.record(found.energy, bond_dim=found.bond)
-    reached = f"bond {found.bond} with {plan['charge']} in {found.seconds:.0f} s"
+    spin = f"multiplets with S = {plan['total_spin']:g} and" if "total_spin" in plan else "with"
+    reached = f"bond {found.bond} {spin} {plan['charge']} in {found.seconds:.0f} s"
     if found.ended_by == "diagonalisation":
         log.info(f"plan: diagonalisation gave the exact state, of {reached}")
     else:
         ended = "converged" if found.converged else f"ended by {found.ended_by}"
         agreed = f"{found.n_agreeing} of {found.n_starts} starts agree"
         log.info(f"plan: DMRG reached {reached}, {ended}" + f"; {agreed}" * (found.n_starts > 1))
+
+
+def _should_sweep_on(module: "AutoVMC", found: DMRGResult) -> bool:
+    """A state near the exact one has dear samples, and little left to gain from them."""
+    symmetry, left = module.ansatz.symmetry, module.budget.left
+    is_free = symmetry.group == "auto" and symmetry.set_by_hand().is_trivial
+    if not (is_free and found.ended_by == "time" and found.variance and module.lower is None):
+        return False
+    if left < _LEAST_LEFT * found.seconds or module.space.local_checks:
+        return False
+    state, key = state_of(found.mps, module.psi), (module.seed, Stream.SECTOR)
+    timings = (Images(state, module.operator, found.energy, key, count) for count in _TIMED)
+    each = min(images.sample_seconds for images in timings)
+    return not sampling_pays(replace(module.measured, seconds_left=left), found.variance, each)
 
 
 def lowest(module: "AutoVMC", seconds: float, **options: Any) -> DMRGResult:
@@ -88,9 +115,16 @@ def lowest(module: "AutoVMC", seconds: float, **options: Any) -> DMRGResult:
         options["on_sweep"] = lambda best: module.record(best.energy, bond_dim=best.bond)
     options.setdefault("n_candidates", starts_to_agree(seconds))
     seconds = max(seconds - int(time.monotonic() - began), _LEAST_LEFT * seconds)
-    options |= {"seed": module.seed, "seconds": seconds}
+    options |= {"seed": module.seed, "seconds": seconds, "total_spin": module.ansatz.total_spin}
+    # The levels of a spectrum are of one kind, so that their errors cancel in a gap.
+    options["su2"] = max_bond >= FREE_BOND and module.lower is None
     with threadpool_limits(node_threads() if ranks.count() > 1 else None, "blas"):  # Others sleep.
         return dmrg(module.operator, module.ordered_space, **options)
+
+
+def may_step(ansatz: Ansatz) -> bool:
+    """The bounded Lanczos step would not keep a total spin."""
+    return ansatz.backbone != "none" and ansatz.total_spin is None
 
 
 def starts_to_agree(seconds: float) -> int:
@@ -117,7 +151,8 @@ def described(found: DMRGResult) -> dict[str, Any]:
         Conserved.Z2: f"{'odd' if mps.charge else 'even'} parity",
         Conserved.NONE: "no charge",
     }
-    return {"bond_dim": found.bond, "charge": labels[mps.conserved], "dmrg_seconds": found.seconds}
+    plan = {"bond_dim": found.bond, "charge": labels[mps.conserved], "dmrg_seconds": found.seconds}
+    return plan | ({"total_spin": mps.twice_spin / 2} if isinstance(mps, MultipletMPS) else {})
 
 
 def sector_warnings(found: DMRGResult, where: str = "") -> list[str]:
@@ -155,7 +190,7 @@ def _excess(operator: Operator, found: DMRGResult) -> float:
     size = abs(found.energy - operator.trace_mean) or math.inf
     if found.variance is None and not found.converged:  # as in a file of format 2
         return found.last_fall / size
-    return (found.variance or 0) / (_EXCITATION * operator.site_strength or 1) / size
+    return excess_of(found.variance or 0, operator.site_strength) / size
 
 
 def warnings(module: "AutoVMC", found: DMRGResult) -> list[str]:

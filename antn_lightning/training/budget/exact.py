@@ -22,8 +22,10 @@ _SHARE = 0.9  # of DMRG's time, after which diagonalisation is given up
 def exact_state(module: "AutoVMC", max_bond: int, lower: Sequence[ChargedMPS]) -> DMRGResult | None:
     """Return the lowest state of the sector that was asked for, orthogonal to the lower ones.
 
-    There is none if the time, the memory or the bond rules that out.
+    There is none if the time, the memory or the bond rules that out, or with a total spin.
     """
+    if module.ansatz.total_spin is not None:
+        return None
     began, operator, space = time.monotonic(), module.operator, module.ordered_space
     character = wanted_character(module.ansatz.symmetry, module.lattice)
     avoided = [partial(amplitudes_at, mps) for mps in lower]

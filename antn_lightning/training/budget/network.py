@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from antn_lightning.training.budget.objective import AutoVMC
 
 # A trial needs the first to leave its random start, and shows nothing new after the second.
-_TRIAL_STEPS = 24, 200
+_TRIAL_STEPS = 24, planner.MOST_TRIAL_STEPS
 _TIMED_SECONDS = 0.2  # long enough for the fixed cost of a call not to count
 _BYTES_PER_PAIR = 2000  # of sites, which the guide's tables take, with room to spare
 
@@ -94,6 +94,6 @@ def sample_seconds(module: "AutoVMC") -> float:
         local_values(psi, module.operator, x).cpu()
         seconds = time.monotonic() - began
         fastest = min(fastest, seconds / rows)
-        if rows >= planner.MOST_BATCH or rows > 2 and seconds > _TIMED_SECONDS:
+        if rows >= planner.USUAL_BATCH or rows > 2 and seconds > _TIMED_SECONDS:
             return fastest
         rows *= 4

@@ -14,6 +14,7 @@ from antn_lightning.checkpoint import Checkpoint, differences, find_checkpoint, 
 from antn_lightning.errors import InputError
 from antn_lightning.estimators.observables import Observables
 from antn_lightning.estimators.statistics import ControlledMoments, Estimate, shifted
+from antn_lightning.limits import MAX_BOND_DIM
 from antn_lightning.physics.convert import as_hamiltonian
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.space import Space
@@ -32,15 +33,15 @@ from antn_lightning.training.objective import Scheduler
 from antn_lightning.training.optimizers.settings import Optimizer
 from antn_lightning.training.optimizers.update import Update
 from antn_lightning.training.outline import sites_and_sector
-from antn_lightning.training.starts.conservation import require_symmetries
+from antn_lightning.training.starts.conservation import require_symmetries, sz_of_total_spin
 from antn_lightning.training.vmc import VMC
 from antn_lightning.wavefunction import Wavefunction
 
 AUTO = Ansatz(
-    "lanczos", bond_dim=planner.LARGEST_BOND, order="auto", symmetry=Symmetry("auto", project=True)
+    "lanczos", bond_dim=MAX_BOND_DIM, order="auto", symmetry=Symmetry("auto", project=True)
 )
 _SECTOR = "total_sz", "even_parity", "odd_parity"
-_HONOURED = "prior", "backbone", "bond_dim", "order", "symmetry", *_SECTOR
+_HONOURED = "prior", "backbone", "bond_dim", "order", "symmetry", "total_spin", *_SECTOR
 _LONGER = "Give a longer budget, which continues this run."
 _WAYS_OUT = {  # by what has ended DMRG
     "cap": "The bond ended DMRG: raise ansatz.bond_dim, in a new folder.",
@@ -79,9 +80,11 @@ class AutoVMC(VMC):
     ) -> None:
         _refuse_what_a_budget_cannot_plan(ansatz, optimizer)
         hamiltonian = as_hamiltonian(hamiltonian)
-        self.budget = Budget(budget, len(hamiltonian.operator.terms), ansatz.backbone != "none")
+        self.budget = Budget(budget, len(hamiltonian.operator.terms), dmrg.may_step(ansatz))
         self.measured, self._given_optimizer = planner.Measured(), optimizer
         sector = {name: getattr(ansatz, name) for name in _SECTOR}
+        if ansatz.total_spin is not None:
+            sector["total_sz"] = sz_of_total_spin(ansatz, hamiltonian)
         plain = Ansatz("none", bond_dim=1, **sector)
         super().__init__(hamiltonian, plain, optimizer, observables, None, seed, lr_scheduler)
         self.ansatz = dataclasses.replace(ansatz, total_sz=self.ansatz.total_sz, start="dmrg")
@@ -138,11 +141,11 @@ class AutoVMC(VMC):
     def outline(self, data: Any, max_steps: int) -> list[str]:
         ansatz, budget = self.ansatz, self.budget
         return [
-            f"{budget.seconds:.0f} s in all, with up to {budget.dmrg_seconds:.0f} s of DMRG to a "
-            f"bond of at most {ansatz.bond_dim}",
+            f"{budget.seconds:.0f} s in all, with up to {budget.dmrg_seconds:.0f} s of DMRG"
+            + f" to a bond of at most {ansatz.bond_dim}" * (ansatz.bond_dim < MAX_BOND_DIM),
             *sites_and_sector(self),
             f"then project (symmetry.group {ansatz.symmetry.group}), "
-            f"{'train a network if it gains, ' * (ansatz.backbone != 'none')}and measure",
+            f"{'train a network if it gains, ' * dmrg.may_step(ansatz)}and measure",
             *(
                 f"{race.NAMES[prior]} takes DMRG's place"
                 + " if it wins a short race" * (ansatz.prior == "auto")
@@ -166,8 +169,8 @@ class AutoVMC(VMC):
         return super().finish_step(step_seconds, self.budget.spent - self.elapsed)
 
     def on_test_epoch_start(self) -> None:
-        super().on_test_epoch_start()
         self.before_step.reset()
+        super().on_test_epoch_start()
 
     def test_step(self, batch: Batch, batch_idx: int = 0) -> None:
         super().test_step(batch, batch_idx)

@@ -4,7 +4,6 @@ import math
 import time
 from typing import TYPE_CHECKING, cast
 
-import numpy as np
 import torch
 
 from antn_lightning.amplitudes.memory import table_bytes
@@ -32,7 +31,7 @@ FREEDOMS = [Freedom(*f) for f in ((1, 13), (2, 13), (2, 29), (2, 60), (4, 60), (
 _SAMPLES_PER_WEIGHT, _LEAST_STEPS = 2, 200
 _TIMED_SITES, _TIMED_ENTRIES, _SOLVES = 256, 2**20, 3  # A sample costs about this many solves.
 _BYTES_PER_PAIR = 1000  # of sites, with room to spare
-_LEAST_BATCH, _MOST_BATCH, _WANTED_STEPS = 128, 2048, 600
+_LEAST_BATCH, _WANTED_STEPS = 128, 600
 
 
 def free(fits: Fits, data: BudgetDataModule) -> None:
@@ -43,18 +42,21 @@ def free(fits: Fits, data: BudgetDataModule) -> None:
     seconds = max(planner.PAIRS_TRAINING_SHARE * (budget.seconds - m.began), 1e-3)
     samples = m.pair_samples * seconds / budget.seconds
     earlier = module.psi.core if isinstance(module.psi.core, PairProduct) else None
-    module.use(psi := state_for(module, field, FREEDOMS, samples / _LEAST_STEPS, earlier))
+    largest = planner.largest_batch(m, seconds / _LEAST_STEPS)
+    psi = state_for(module, field, FREEDOMS, min(samples / _LEAST_STEPS, largest), earlier)
+    module.use(psi)
     fits.start_anew()
     if module.steps == m.first_step:  # The other starts' energies say nothing of this one's fall.
         module.history = History()
     core = cast(PairProduct, psi.core)
-    batch = data.own_batch_size or batch_for(core, samples / _WANTED_STEPS)
+    wanted = min(samples / _WANTED_STEPS, planner.largest_batch(m, seconds / _WANTED_STEPS))
+    batch = data.own_batch_size or batch_for(core, wanted, largest)
     plan.pop("lattice_network", None)
     cell = core.n_sites // len(core.moves)
     plan |= {"mean_field": str(field), "cell_sites": cell, "batch_size": batch}
     log.info(f"a pair product from {field}, free on a cell of {cell} sites")
     each = _train(fits, data, "training", seconds, batch)
-    m.training_seconds = each * (data.own_batch_size or batch_for(core))
+    m.training_seconds = each * (data.own_batch_size or batch_for(core, most=largest))
 
 
 def vary(fits: Fits, data: BudgetDataModule) -> None:
@@ -63,7 +65,8 @@ def vary(fits: Fits, data: BudgetDataModule) -> None:
     seconds = max(planner.VARIATION_SHARE * (module.budget.seconds - module.measured.began), 1e-3)
     fits.start_anew()
     module.history.is_closed = True  # The projection's gain would look like a fall in training.
-    batch = data.own_batch_size or batch_for(cast(PairProduct, module.psi.core))
+    most = max(module.start.summary["plan"]["batch_size"], planner.USUAL_BATCH)
+    batch = data.own_batch_size or batch_for(cast(PairProduct, module.psi.core), most=most)
     _train(fits, data, "variation", seconds, batch)
 
 
@@ -80,8 +83,8 @@ def _train(fits: Fits, data: BudgetDataModule, stage: str, seconds: float, batch
     return each
 
 
-def batch_for(psi: PairProduct, wanted: float = 0) -> int:
-    return int(np.clip(max(_SAMPLES_PER_WEIGHT * n_free(psi), wanted), _LEAST_BATCH, _MOST_BATCH))
+def batch_for(psi: PairProduct, wanted: float = 0, most: float = planner.USUAL_BATCH) -> int:
+    return int(max(min(_SAMPLES_PER_WEIGHT * n_free(psi), most), wanted, _LEAST_BATCH))
 
 
 def state_for(
@@ -100,7 +103,7 @@ def state_for(
         if earlier is not None:  # It keeps all the freedom that it has had.
             options = [psi for psi in options if len(psi.moves) <= len(earlier.moves)]
             options = [psi for psi in options if len(psi.jastrow) >= len(earlier.jastrow)]
-        most = min(batch, _MOST_BATCH) / _SAMPLES_PER_WEIGHT
+        most = batch / _SAMPLES_PER_WEIGHT
         return max((psi for psi in options if n_free(psi) <= most), key=n_free, default=options[0])
 
     psi = Wavefunction(ranks.on_first_rank(make), SiteBySite(module.operator, n_sweeps=_SWEEPS))

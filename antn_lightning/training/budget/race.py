@@ -6,15 +6,17 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from antn_lightning.amplitudes.base import SMALL_SITES
+from antn_lightning.amplitudes.memory import table_bytes
 from antn_lightning.errors import InputError
 from antn_lightning.formats.records import read_json
-from antn_lightning.mps.dmrg import DMRGResult
+from antn_lightning.mps.dmrg import DMRGResult, largest_bond
 from antn_lightning.mps.perturbations import dimer_energy
 from antn_lightning.physics.cache import key_digest
 from antn_lightning.physics.exchange import is_exchange
 from antn_lightning.progress import log
 from antn_lightning.training.budget import design, dmrg, network, pairs, planner
 from antn_lightning.training.budget.data import BudgetDataModule
+from antn_lightning.training.budget.devices import host_rate, product_rate
 from antn_lightning.training.budget.fits import Fits
 from antn_lightning.training.budget.planner import Probe
 from antn_lightning.training.identity import primitives
@@ -36,7 +38,8 @@ def obstacle(module: "AutoVMC", prior: str) -> str | None:
     checks = module.space.checks if prior == "pairs" else module.space.local_checks
     found = {
         "backbone = none": ansatz.backbone == "none",
-        "a bond_dim": ansatz.bond_dim < planner.LARGEST_BOND,
+        "a bond_dim": ansatz.bond_dim < dmrg.FREE_BOND,
+        "a total_spin": ansatz.total_spin is not None,
         f"symmetry.group = {symmetry.group}": symmetry.group not in groups,
         "a symmetry.spin_flip": symmetry.has_flip,
         "orthogonal_to": bool(module.lower),
@@ -64,7 +67,11 @@ def rivals(module: "AutoVMC") -> list[str]:
 def enter(fits: Fits) -> None:
     """Measure what the planner needs before the first stage."""
     module, m = fits.module, fits.module.measured
-    m.dmrg_seconds, m.n_ranks = module.budget.dmrg_seconds, ranks.count()
+    m.seconds, m.n_ranks = module.budget.seconds, ranks.count()
+    m.product_rate, m.host_rate, m.device_bytes = ranks.on_first_rank(
+        lambda: (product_rate(module.device), host_rate(), table_bytes(module.device))
+    )
+    m.dmrg_seconds = planner.dmrg_factor(m) * module.budget.dmrg_seconds
     m.mean_energy, m.site_strength = module.operator.trace_mean, module.operator.site_strength
     m.wants_momentum, m.prior = bool(_momentum(module)), module.ansatz.prior
     if lost := ranks.on_first_rank(lambda: _lost_under_format_2(module)):
@@ -86,12 +93,13 @@ def enter(fits: Fits) -> None:
 def probe(fits: Fits, data: BudgetDataModule) -> None:
     """Run a little DMRG. Unless that settles it, its rivals take their sector from it."""
     module, m, began = fits.module, fits.module.measured, time.monotonic()
-    seconds = planner.PROBE_SHARE * module.budget.seconds
+    seconds = planner.probe_seconds(module.budget.seconds)
     log.info(f"{seconds:.0f} s of DMRG first, to find the sector and an energy to beat")
     found = ranks.on_first_rank(lambda: _past_dimers(module, seconds))
     m.probe = Probe(*(getattr(found, name) for name in Probe._fields))
     m.probe = m.probe._replace(converged=dmrg.is_nearly_converged(module.operator, found))
     m.probe_seconds, m.n_down = time.monotonic() - began, int(found.mps.charge)
+    m.largest_bond = ranks.on_first_rank(lambda: largest_bond(module.operator, found.mps))
     module.use(design.state_of(found.mps, module.psi))
     m.has_pairs = planner.tries_pairs(m) and 0 < m.n_down < module.lattice.n_sites
     if m.network_samples and (m.wants_momentum or planner.tries_network(m)):

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from antn_lightning.amplitudes.memory import table_bytes
 from antn_lightning.amplitudes.parts import seeded
 from antn_lightning.amplitudes.projected import projected
 from antn_lightning.amplitudes.stepped import Stepped
@@ -34,7 +35,8 @@ from antn_lightning.training.trainer import ranks
 if TYPE_CHECKING:
     from antn_lightning.training.budget.objective import AutoVMC
 
-_MOST_POOL = 50_000  # samples, ample for the step's few hundred weights
+_POOL_BYTES = 2000  # of a sample, with its copies
+_LEAST_POOL = 50_000  # that time may buy, however short the training
 _STEP_SHARE = 0.5  # of the time that the pool leaves: the most that the step's training takes
 # An MPS whose projection is undecided gets a second look, of this many times the first's length.
 # Without one it needs no time for measuring.
@@ -49,6 +51,7 @@ def run_stages(fits: Fits, data: BudgetDataModule) -> None:
         tell(module, "after_stage", is_changed=False)
     else:
         race.enter(fits)
+    module.budget.dmrg_seconds *= planner.dmrg_factor(measured)
     while (name := planner.next_stage(measured)) != "measure":
         if name == "dmrg":
             module.budget.shorten_dmrg(measured.probe_seconds)
@@ -103,7 +106,8 @@ def _choose(
     measured, psi, key = module.measured, module.psi, (module.seed, Stream.SECTOR)
     given = Sector(psi.base.eigenvalues, generators=psi.base.generators)
     is_needed = psi.n_images > 1 or not module.ansatz.symmetry.set_by_hand().is_trivial
-    is_free = module.ansatz.symmetry.group == "auto" and not measured.is_exact
+    is_free = module.ansatz.symmetry.group == "auto"
+    is_free &= not measured.is_exact and not measured.sweeps_on
     seconds = symmetry.OVERRUN * allowance.choosing_seconds
     with shown("choosing the symmetry", seconds), portion(0, 0):  # Only the clock moves its bar.
         state = psi.unprojected(), module.operator, measured.energy
@@ -129,6 +133,8 @@ def _why_no_projection(module: "AutoVMC") -> str:
         return f"symmetry.group is {group}"
     if module.measured.is_exact:
         return "the state is an eigenstate already"
+    if module.measured.sweeps_on:
+        return planner.BELOW_NOISE
     if module.measured.lacks_projection:
         return "the time is too short to choose and to measure one"
     return "no symmetry is measured to lower the energy" + " of this level" * bool(module.lower)
@@ -158,6 +164,12 @@ def step(fits: Fits, data: BudgetDataModule) -> None:
         summary["symmetrised_start_variance"] = pool.start_variance()
 
 
+def _most_pool(fits: Fits, data: BudgetDataModule) -> int:
+    """Return as many samples as training would draw from the pool, if they fit the memory."""
+    drawn = fits.max_steps * data.batch_size if fits.max_steps > 0 else math.inf
+    return int(min(max(drawn, _LEAST_POOL), table_bytes(fits.module.device) / _POOL_BYTES))
+
+
 def _timed_pairs(fits: Fits, data: BudgetDataModule) -> Pairs:
     """Draw for the pool's share of the time, and give every rank all samples."""
     module = fits.module
@@ -170,7 +182,7 @@ def _timed_pairs(fits: Fits, data: BudgetDataModule) -> Pairs:
         return psi.along(module.operator).pairs((module.seed, Stream.TRAIN, 0), own)
 
     with shown("samples for training", seconds):
-        for rows in tracked(data.pieces_for(module, seconds, _MOST_POOL)):
+        for rows in tracked(data.pieces_for(module, seconds, _most_pool(fits, data))):
             if parts and is_late():
                 break
             parts.append(module.runner.run(module.psi, partial(draw, rows)))

@@ -29,6 +29,7 @@ _WORTH_A_DOUBLING = 1.12
 _MOST_ELEMENTS, _ELEMENTS_AT_ONCE = 2048, 64
 _MOST_SAMPLES, _SAMPLES_AT_ONCE = 128, 16
 _FEW_ELEMENTS = 16  # that the shortlist's groups may hold in all before it stops growing
+_LEAP = 4  # Past that size, one more generator may multiply a group by at most this.
 _KEEPS_STATE = 0.95  # The overlap above which the spin flip only multiplies that of an element.
 
 Overlaps = dict[ElementKey, float]
@@ -88,7 +89,11 @@ def shortlist(
     bases = [given]
     while bases:
         for base in bases:
-            groups = _extensions(base, map(_element, overlaps), n_sites, most_elements) | groups
+            most = min(
+                most_elements,
+                max(_LEAP * len(first_elements(n_sites, base, most_elements)), _FEW_ELEMENTS),
+            )
+            groups = _extensions(base, map(_element, overlaps), n_sites, most) | groups
         by_errors, by_pattern = (_best_of_sizes(groups, overlaps, p) for p in (entr, _near_one))
         fresh = [g for g in dict.fromkeys(by_errors + by_pattern) if g not in extended]
         bases = [groups[group] for group in fresh if 2 * len(group) <= most_elements and has_time()]

@@ -22,7 +22,7 @@ from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Space
 from antn_lightning.physics.units import centred
 from antn_lightning.training.budget.endings import Ending
-from antn_lightning.training.budget.planner import MOST_ELEMENTS, Allowance
+from antn_lightning.training.budget.planner import Allowance
 from antn_lightning.training.budget.subgroups import overlaps_under, shortlist, worth
 from antn_lightning.wavefunction import Wavefunction
 
@@ -181,8 +181,6 @@ def best_of(
 
 def ending(n_elements: int, most: int, is_undecided: bool) -> Ending:
     """Tell what kept a group from growing, given the largest that the time affords."""
-    if 2 * n_elements > MOST_ELEMENTS:
-        return "cap"
     return "time" if 2 * n_elements > most or is_undecided else "convergence"
 
 

@@ -5,7 +5,8 @@ and e the residuals, both weighted by the root of each sample's share,
 
     direction = O^T (O O^T + shift)^-1 (e - momentum O previous) + momentum previous.
 
-Real and imaginary parts are separate rows. Each rank holds the Jacobian of a share of the blocks.
+Real and imaginary parts are separate rows. Each rank holds the Jacobian of a share of the layers.
+A state without layers has too few blocks for that, so each rank holds a share of their columns.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,9 @@ from antn_lightning.estimators.jacobian import (
     jacobians,
     split_parts,
     trainable_blocks,
+    written_out,
 )
+from antn_lightning.samplers.streams import share
 from antn_lightning.training.trainer import ranks
 from antn_lightning.training.trainer.runner import SafeRunner
 from antn_lightning.wavefunction import Wavefunction
@@ -51,15 +54,22 @@ class Spring(torch.optim.Optimizer):
         residuals: Tensor,
         runner: SafeRunner,
     ) -> None:
-        """Store this rank's blocks of the direction as their gradients. The samples are global."""
+        """Store this rank's part of the direction as the gradients. The samples are global."""
         scales = {p: group["scale"] for group in self.param_groups for p in group["params"]}
-        blocks = trainable_blocks(psi.base)[ranks.rank() :: ranks.count()]
+        blocks, known = trainable_blocks(psi.base), None
+        if ranks.count() > 1 and not any(isinstance(b.module, nn.Linear) for b in blocks):
+            columns = [_own(sum(p.numel() for p in block.parameters)) for block in blocks]
+            known = _own_columns(psi, x, blocks, columns, runner)
+        else:
+            blocks = blocks[ranks.rank() :: ranks.count()]
+            columns = [slice(None)] * len(blocks)
         momentum = self.param_groups[0]["momentum"]
-        previous = [momentum * self._previous(block) for block in blocks]
+        directions = [momentum * self._previous(block) for block in blocks]
+        previous = [vector[own] for vector, own in zip(directions, columns, strict=True)]
         wanted = split_parts(psi, residuals)
 
         def contract(psi: Wavefunction) -> tuple[list[LayerJacobian], Tensor, Tensor]:
-            found = jacobians(psi.base, x, blocks)
+            found = known or jacobians(psi.base, x, blocks)
             gram = wanted.new_zeros(wanted.numel(), wanted.numel(), dtype=psi.dtype)
             moved = gram.new_zeros(wanted.shape)
             for block, jacobian, vector in zip(blocks, found, previous, strict=True):
@@ -72,8 +82,11 @@ class Spring(torch.optim.Optimizer):
         found, gram, moved = runner.run(psi, contract)
         target = wanted - ranks.total(moved)
         solution = _solve(ranks.total(gram), target, weights, self.shift).to(gram.dtype)
-        for block, jacobian, vector in zip(blocks, found, previous, strict=True):
-            flat = scales[block.parameters[0]] * jacobian.transposed_times(solution) + vector
+        for block, jacobian, vector, own in zip(blocks, found, directions, columns, strict=True):
+            flat = torch.zeros_like(vector)
+            flat[own] = (
+                scales[block.parameters[0]] * jacobian.transposed_times(solution) + vector[own]
+            )
             for parameter, part in zip(block.parameters, block.split(flat), strict=True):
                 parameter.grad = part
 
@@ -93,6 +106,24 @@ class Spring(torch.optim.Optimizer):
                 self.state[parameter]["direction"] = parameter.grad.clone()
                 parameter.sub_(parameter.grad, alpha=rate)
         return loss
+
+
+def _own(count: int) -> slice:
+    rows = share(range(count), ranks.rank(), ranks.count())
+    return slice(rows.start, rows.stop)
+
+
+def _own_columns(
+    psi: Wavefunction, x: Tensor, blocks: list[Block], columns: list[slice], runner: SafeRunner
+) -> list[LayerJacobian]:
+    """Each rank differentiates its share of the samples, and they trade the rows for columns."""
+    own = x[_own(len(x))]
+    rows = runner.run(psi, lambda psi: jacobians(psi.base, own if len(own) else x[:1], blocks))
+    whole = (ranks.gather_rows(j.gradients.transpose(0, 1)[: len(own)]) for j in rows)
+    return [
+        written_out(gradients[..., part].transpose(0, 1).contiguous())
+        for gradients, part in zip(whole, columns, strict=True)
+    ]
 
 
 def _solve(gram: Tensor, target: Tensor, weights: Tensor, shift: float) -> Tensor:

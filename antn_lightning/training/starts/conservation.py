@@ -8,6 +8,7 @@ from antn_lightning.ansatz.symmetry import Symmetry
 from antn_lightning.errors import InputError
 from antn_lightning.physics.connections import connections
 from antn_lightning.physics.exact import Character
+from antn_lightning.physics.exchange import heisenberg_couplings
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
@@ -48,6 +49,28 @@ def require_symmetries(symmetry: Symmetry, hamiltonian: Hamiltonian) -> None:
                 f"the Hamiltonian changes under the site permutation {permutation}. Use a smaller "
                 "symmetry.group, or none."
             )
+
+
+def sz_of_total_spin(ansatz: Ansatz, hamiltonian: Hamiltonian) -> float:
+    """Return the Sz of the state that stands for a multiplet, or refuse to look for one."""
+    spin, n = ansatz.total_spin, hamiltonian.n_sites
+    assert spin is not None
+    if heisenberg_couplings(hamiltonian.operator) is None:
+        raise InputError(
+            "total_spin needs a model of Heisenberg bonds, with no field. Set total_sz instead."
+        )
+    if spin > n / 2 or (n / 2 - spin) % 1:
+        raise InputError(
+            f"total_spin = {spin:g} is impossible on {n} sites. Use {n % 2 / 2:g} to {n / 2:g}, in "
+            "steps of 1."
+        )
+    has_others = ansatz.even_parity or ansatz.odd_parity or ansatz.total_sz not in ("auto", spin)
+    if has_others or wanted_character(ansatz.symmetry, hamiltonian.lattice):
+        raise InputError(
+            "total_spin takes no other quantum number, and has total_sz = total_spin. Leave out "
+            "the others, or use total_sz in its place."
+        )
+    return spin
 
 
 def wanted_character(symmetry: Symmetry, lattice: Lattice) -> Character:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from antn_lightning.amplitudes.blocked import BlockedMPS
+from antn_lightning.amplitudes.multiplets import amplitude_of
 from antn_lightning.amplitudes.projected import projected
 from antn_lightning.ansatz.settings import Ansatz
 from antn_lightning.estimators import sectors
@@ -125,7 +125,7 @@ class LevelSearch:
         """Return a sector in which it is no saved state. Take those that it is from `unclaimed`."""
         exact = [phi for phi in self.lower if not any(phi is other for other in self.known[1])]
         for sector in self._held(found):
-            base = BlockedMPS.from_mps(found.mps)
+            base = amplitude_of(found.mps)
             psi = Wavefunction(projected(base, self._generators, sector.eigenvalues))
             if same := [phi for phi in unclaimed if overlap(psi, [phi], _SAMPLES) > _SAME_LEVEL]:
                 unclaimed.remove(same[0])
@@ -159,7 +159,7 @@ def penalised(ansatz: Ansatz, space: Space, hamiltonian: Hamiltonian) -> Charact
 
 
 def _sectors_of(found: DMRGResult, group: Group) -> list[sectors.Sector]:
-    psi = Wavefunction(BlockedMPS.from_mps(found.mps))
+    psi = Wavefunction(amplitude_of(found.mps))
     return sectors.sampled_sectors(psi, group, n_samples=_SAMPLES)
 
 
