@@ -78,8 +78,8 @@ _MODULES = (
 
 
 def __getattr__(name: str) -> Any:
-    if name == "callbacks":
-        return importlib.import_module(f"{__name__}.callbacks")
+    if name in ("callbacks", "operators"):
+        return importlib.import_module(f"{__name__}.{name}")
     if name in __all__:
         for module in _MODULES:
             if found := getattr(importlib.import_module(f"{__name__}.{module}"), name, None):
@@ -89,7 +89,7 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__", "callbacks"]
+    return [*__all__, "__version__", "callbacks", "operators"]
 
 
 class _CheckoutFinder:

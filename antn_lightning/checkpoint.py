@@ -27,6 +27,8 @@ _HEADER = {"elapsed": float, "steps": int} | dict.fromkeys(
 _IMPLIED: dict[str, dict[str, Any]] = {
     "lattice": {"cell": None, "supercell": None},
     "ansatz": {"total_spin": None},
+    "hamiltonian": {"exchange": None, "spin": 0.5, "units": None}
+    | dict.fromkeys(("hy", "anisotropy", "detuning"), 0.0),
 }
 
 Checkpoint = dict[str, Any]

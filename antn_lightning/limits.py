@@ -6,6 +6,8 @@ from antn_lightning.errors import InputError
 from antn_lightning.resources import machine_memory
 
 MAX_SITES = 4096
+MAX_SPIN = 10
+MAX_SHELL = 30
 MAX_BOND_DIM = 2**16
 FORMER_BOND_DIM = 2048  # what a budget of format 2 had, where it now has the most
 MAX_DENSE_SITES = 28

@@ -20,6 +20,7 @@ from antn_lightning.cli.output import LIGHTNING_LOGGERS, set_up_output
 from antn_lightning.cli.request import BUNDLED, Request, merge
 from antn_lightning.errors import InputError, Interrupted
 from antn_lightning.launch import works_alone
+from antn_lightning.operators import SpinSum
 from antn_lightning.physics.convert import as_hamiltonian
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.progress import command_began, log
@@ -121,6 +122,8 @@ def _as_config(values: dict[str, Any]) -> dict[str, Any]:
             return os.fspath(item)
         if hasattr(item, "tolist"):
             return item.tolist()
+        if isinstance(item, SpinSum):
+            return item.lines()
         raise InputError(
             f"a setting of type {type(item).__name__} is not allowed. Use numbers, text, lists "
             "and dicts, and name a class by its class_path."

@@ -1,6 +1,7 @@
 """A saved state, for use from Python."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -24,9 +25,10 @@ from antn_lightning.formats.terms import read_terms
 from antn_lightning.limits import MAX_DENSE_SITES, MAX_SAMPLES, require_count, require_memory
 from antn_lightning.mps import dense as mps_tools
 from antn_lightning.mps.charged.mps import ChargedMPS
+from antn_lightning.operators import SpinSum
 from antn_lightning.physics.configurations import from_index
 from antn_lightning.physics.convert import as_hamiltonian, saved_hamiltonian
-from antn_lightning.physics.hamiltonian import Hamiltonian
+from antn_lightning.physics.hamiltonian import Hamiltonian, per_spin
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Mask
@@ -54,9 +56,10 @@ class State:
         self.n_sites, self.lattice, self.hamiltonian = psi.n_sites, lattice, hamiltonian
 
     def sample(self, n_samples: int, seed: int | None = None) -> Tensor:
-        """Return exact, independent samples as an (n_samples, n_sites) tensor of 0s and 1s.
+        """Return exact, independent samples as an (n_samples, n_sites) tensor of S - m.
 
-        Those of a budget's lattice network come by rejection, and are exact unless it warns.
+        For a spin 1/2 that is 0 for up and 1 for down. Those of a budget's lattice network come by
+        rejection, and are exact unless it warns.
         """
         require_count("n_samples", n_samples, 0, MAX_SAMPLES)
         require_memory(10 * n_samples * self.n_sites, f"{n_samples:,} samples", "Draw fewer.")
@@ -74,7 +77,7 @@ class State:
         with shown("amplitudes"):
             return self._psi.log_psi(x)
 
-    def local_values(self, operator: Hamiltonian | str, x: Tensor | np.ndarray) -> Tensor:
+    def local_values(self, operator: Hamiltonian | SpinSum | str, x: Tensor | np.ndarray) -> Tensor:
         """Return sum_y <x|operator|y> psi(y) / psi(x) for each row of x, as complex128.
 
         The value has no meaning where psi(x) is zero, which it never is for a sample.
@@ -83,12 +86,15 @@ class State:
             return local_values(self._psi, self._operator(operator), self._configurations(x))
 
     def expect(
-        self, operator: Hamiltonian | str, n_samples: int = 10_000, seed: int | None = None
+        self,
+        operator: Hamiltonian | SpinSum | str,
+        n_samples: int = 10_000,
+        seed: int | None = None,
     ) -> Estimate:
         """Return the expectation value, with `mean`, `error` and `variance`.
 
-        The operator is a sum of Pauli strings such as "Z0 Z1" or "X0 X1 + 0.5 Z2", or anything
-        that `as_hamiltonian` takes.
+        The operator is a sum of Pauli strings such as "Z0 Z1" or "X0 X1 + 0.5 Z2" in the model's
+        units, a sum from `antn_lightning.operators`, or anything that `as_hamiltonian` takes.
         """
         strings = self._operator(operator)
         with shown("measuring"):
@@ -127,24 +133,24 @@ class State:
     ) -> Estimate:
         """Return |<self|other>|^2."""
         _require_type("other", other, State, "Open it with load or from_quimb.")
-        self._require_size(other.n_sites, "other state")
+        self._require_size(other.n_sites, "other state", other._psi.dims)
         with shown("measuring"):
             return measurements.fidelity(self._psi, other._psi, _monte_carlo(seed), n_samples)
 
     def to_numpy(self) -> np.ndarray:
-        """Return all 2^n amplitudes, normalised. Site 0 is the most significant bit."""
-        n = self.n_sites
-        if n > MAX_DENSE_SITES:
+        """Return all amplitudes, normalised. Site 0 is the most significant digit."""
+        n, size = self.n_sites, math.prod(self._psi.dims)
+        if size > 2**MAX_DENSE_SITES:
             raise InputError(
-                f"a dense vector of {n} sites is past the limit of {MAX_DENSE_SITES}. "
+                f"a dense vector of {n} sites is past the limit of {MAX_DENSE_SITES} qubits. "
                 "Use sample and log_psi."
             )
-        require_memory(16 * 2**n, f"a dense vector of {n} sites", "Use sample and log_psi.")
-        vector = np.empty(2**n, dtype=np.complex128)
+        require_memory(16 * size, f"a dense vector of {n} sites", "Use sample and log_psi.")
+        vector = np.empty(size, dtype=np.complex128)
         with shown("amplitudes"):
-            for rows in tracked(list(pieces(range(2**n), SAMPLES_AT_ONCE))):
+            for rows in tracked(list(pieces(range(size), SAMPLES_AT_ONCE))):
                 index = torch.arange(rows.start, rows.stop, device=self._psi.device)
-                log_psi = self._psi.log_psi(from_index(index, n))
+                log_psi = self._psi.log_psi(from_index(index, self._psi.dims))
                 amplitudes = amplitude_ratio(log_psi, torch.zeros_like(log_psi))
                 vector[rows.start : rows.stop] = amplitudes.cpu().numpy()
         if not self._psi.is_normalised:
@@ -158,27 +164,35 @@ class State:
                 f"x has shape {tuple(x.shape)}. Give one row of {self.n_sites} spins for each "
                 "configuration."
             )
-        if not ((x == 0) | (x == 1)).all():
+        dims, is_half = torch.tensor(self._psi.dims, device=x.device), max(self._psi.dims) == 2
+        if not ((x == x.long()) & (x.long() >= 0) & (x.long() < dims)).all():
             raise InputError(
                 "x must hold 0 for up and 1 for down. From +1 and -1, use (1 - x) // 2."
+                if is_half
+                else "x must hold S - m, a whole number from 0 to 2S, for each site."
             )
         return x.to(torch.int8)
 
-    def _operator(self, thing: Hamiltonian | str) -> Operator:
-        if isinstance(thing, str):
-            read = read_terms(thing, "the operator")
+    def _operator(self, thing: Hamiltonian | SpinSum | str) -> Operator:
+        if isinstance(thing, str | SpinSum):
+            read = read_terms(str(thing), "the operator")
             if not read.terms or read.n_qubits not in (None, self.n_sites):
                 raise InputError(
-                    f'{thing[:60]!r} is no operator on {self.n_sites} sites. Write it as "Z0 Z1".'
+                    f"{str(thing)[:60]!r} is no operator on {self.n_sites} sites. Write it as "
+                    '"Z0 Z1".'
                 )
-            return Operator.from_terms(read, self.n_sites, hermitian=True)
+            return Operator.from_terms(
+                read, self._psi.dims, per_spin(self.hamiltonian, self._psi.dims), True
+            )
         found = thing if isinstance(thing, Hamiltonian) else as_hamiltonian(thing, self.lattice)
-        self._require_size(found.n_sites, "operator")
+        self._require_size(found.n_sites, "operator", found.operator.dims)
         return found.operator
 
-    def _require_size(self, n_sites: int, what: str) -> None:
+    def _require_size(self, n_sites: int, what: str, dims: Sequence[int] = ()) -> None:
         if n_sites != self.n_sites:
             raise InputError(f"the {what} has {n_sites} sites, and this state has {self.n_sites}.")
+        if dims and dims != self._psi.dims:
+            raise InputError(f"the {what} has other spins than this state. Give it the same spin.")
 
 
 class _Measured(dict[str, Any]):
@@ -227,7 +241,7 @@ def from_quimb(
 def from_tenpy(
     mps: Any, sites: Sequence[int] | None = None, save_to: str | Path | None = None
 ) -> State:
-    """Import a finite TeNPy MPS of spins 1/2. Its charge blocks are kept, so any bond is cheap.
+    """Import a finite TeNPy MPS of any spins. Its charge blocks are kept, so any bond is cheap.
 
     `sites` gives the lattice site of each tensor, and is 0, 1, 2, ... by default. `save_to` also
     writes the dense .npz file that `ansatz.start_path` and `target.path` read.
@@ -249,7 +263,8 @@ def rebuild(checkpoint: Checkpoint, mask: Mask | None = None) -> Wavefunction:
 
         def antn() -> Any:
             ansatz = Ansatz.from_dict(header["ansatz"])
-            return build_antn(ansatz, lattice, signs and np.array(signs), mask)
+            dims = hamiltonian.operator.dims if hamiltonian else ()
+            return build_antn(ansatz, lattice, signs and np.array(signs), mask, dims=dims)
 
         with seeded(0):
             psi = build(header["state"], Context(lattice, hamiltonian, antn))

@@ -1,4 +1,4 @@
-# Add to one of the paper's configs to undo our one departure from its recipes:
-#   fit --config conf/state_circuit.yaml --config conf/as_printed.yaml
+# Add to one of the paper's configs to undo our departures from its recipes:
+#   fit --config conf/vmc_10x10.yaml --config conf/as_printed.yaml
 model:
-  optimizer: {warmup_steps: 0}
+  optimizer: {head_lr_scale: 1, mps_lr_scale: 1, warmup_steps: 0, clip: null}

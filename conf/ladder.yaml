@@ -6,7 +6,14 @@ model:
     bond_dim: 8
     weight_init: torch
     total_sz: null
-  optimizer: {name: adam, lr: 0.01}
+  optimizer:
+    name: adam
+    lr: 0.01
+    # Without these four the first steps undo the DMRG start. conf/as_printed.yaml removes them.
+    head_lr_scale: 0.03
+    mps_lr_scale: 0.01
+    warmup_steps: 20
+    clip: 3
 lr_halving:
   steps: [100, 500, 1000, 1800, 2500, 4000]
 data:

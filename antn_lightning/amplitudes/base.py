@@ -3,6 +3,7 @@
 import copy
 import itertools
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -160,7 +161,12 @@ class Amplitude(Part):
     @property
     def space(self) -> Space:
         """The configurations outside which it is zero."""
-        return Space(self.n_sites)
+        return _free_space(self.n_sites)
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        """2S + 1 of each site."""
+        return self.core.space.dims
 
     @property
     def core(self) -> "Amplitude":
@@ -236,6 +242,9 @@ class Wrapper(Amplitude):
         return self.base._any_weight()
 
 
+_free_space = lru_cache(8)(Space)
+
+
 def amplitude_ratio(log_top: Tensor, log_bottom: Tensor) -> Tensor:
     """Return exp(log_top - log_bottom) in complex128; 0 where the top is forbidden."""
     size = (log_top.real.double() - log_bottom.real).exp()
@@ -246,7 +255,7 @@ def amplitude_ratio(log_top: Tensor, log_bottom: Tensor) -> Tensor:
 def rows_with_neighbours(psi: Amplitude, neighbours: Operator | int) -> int:
     """Return how many configurations may have their neighbours listed together."""
     if isinstance(neighbours, Operator):
-        neighbours = len(neighbours.flips) + len(neighbours.group) // 4
+        neighbours = len(neighbours.flips) + len(neighbours.elements.group) // 4
     spins = spins_at_once(psi.device, _SPINS_AT_ONCE)
     most = spins // (max(neighbours, 1) * psi.n_sites * psi.n_images)
     return max(1, min(most, 64 * psi.micro_batch))

@@ -8,7 +8,7 @@ length, or is zero, and its log length is carried beside it in float64.
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any, TypeVar
 
 import torch
@@ -40,6 +40,7 @@ class BlockedMPS(Amplitude):
         order: The physical site of each step.
         work_bytes: Roughly the most memory that a call takes beside its arguments. By default
             what suits the device.
+        dims: The number of values of each step's spin. By default 2.
     """
 
     kind, is_normalised, is_frozen_mps = "mps", True, True
@@ -54,6 +55,7 @@ class BlockedMPS(Amplitude):
         is_complex: bool,
         order: Sequence[int] | None = None,
         work_bytes: int | None = None,
+        dims: Sequence[int] = (),
     ) -> None:
         super().__init__()
         self.sizes = [{int(q): int(size) for q, size in sorted(dict(b).items())} for b in sizes]
@@ -63,11 +65,13 @@ class BlockedMPS(Amplitude):
         self._work_bytes = work_bytes
         self.n_sites, self.parts = len(sizes) - 1, 2 if is_complex else 1
         self.order = list(range(self.n_sites)) if order is None else [int(site) for site in order]
-        (self.charge,) = self.sizes[-1]
+        (self.charge,), self.step_dims = self.sizes[-1], list(dims or [2] * self.n_sites)
+        self._space = Space.of_charge(self.conserved, self.charge, self.order, self.step_dims)
+        self._n_values = self._space.n_values
         self._widths = [max(bond.values()) for bond in self.sizes]
-        # A block's kind is 2 slot + spin. The first and last slots take the absent charges.
+        # A block's kind counts its spin, then its slot. The end slots take the absent charges.
         self._slots = max(max(bond) - min(bond) for bond in self.sizes) + 3
-        self._n_kinds = 2 * self._slots
+        self._n_kinds = self._n_values * self._slots
         n_entries = self._lay_out()
         self.register_buffer("entries", torch.zeros(n_entries, self.parts, dtype=torch.float32))
         lowest = torch.tensor([min(bond) for bond in self.sizes])
@@ -79,7 +83,7 @@ class BlockedMPS(Amplitude):
         self._layout: list[dict[int, tuple[int, int, int]]] = [{} for _ in self.order]
         offset = 0
         for step, (left, right) in enumerate(pairwise(self.sizes)):
-            for q, spin in ((q, spin) for q in left for spin in (0, 1)):
+            for q, spin in product(left, range(self.step_dims[step])):
                 if columns := right.get(self.conserved.charge(q + spin)):
                     self._layout[step][self._kind(step, q, spin)] = offset, left[q], columns
                     offset += left[q] * columns
@@ -91,7 +95,9 @@ class BlockedMPS(Amplitude):
     ) -> "BlockedMPS":
         """Copy an MPS, rounding it to this real dtype."""
         is_complex = any(b.dtype.kind == "c" for tensor in mps.blocks for b in tensor.values())
-        self = cls(mps.sizes, mps.conserved.value, is_complex, list(mps.order), work_bytes)
+        self = cls(
+            mps.sizes, mps.conserved.value, is_complex, list(mps.order), work_bytes, mps.dims
+        )
         numbers = self.to(dtype)._numbers()
         for step, tensor in enumerate(mps.blocks):
             for (q, spin), block in tensor.items():
@@ -104,19 +110,23 @@ class BlockedMPS(Amplitude):
         numbers = self._numbers().cpu().numpy().astype(float if self.is_real else complex)
         blocks: list[Blocks] = [{} for _ in self.order]
         for step, left in enumerate(self.sizes[:-1]):
-            for q, spin in ((q, spin) for q in left for spin in (0, 1)):
+            for q, spin in product(left, range(self.step_dims[step])):
                 if place := self._layout[step].get(self._kind(step, q, spin)):
                     offset, rows, columns = place
                     blocks[step][q, spin] = numbers[offset:][: rows * columns].reshape(rows, -1)
-        return ChargedMPS.from_blocks(blocks, self.conserved, self.order)
+        return ChargedMPS.from_blocks(blocks, self.conserved, self.order, self.step_dims)
 
     def settings(self) -> dict[str, Any]:
-        shape = {"sizes": [list(bond.items()) for bond in self.sizes], "order": self.order}
-        return shape | {"modulus": self.conserved.value, "is_complex": not self.is_real}
+        shape: dict[str, Any] = {
+            "sizes": [list(bond.items()) for bond in self.sizes],
+            "order": self.order,
+        }
+        shape |= {"modulus": self.conserved.value, "is_complex": not self.is_real}
+        return shape | ({"dims": self.step_dims} if self._n_values > 2 else {})
 
     @property
     def space(self) -> Space:
-        return Space.of_charge(self.conserved, self.charge, self.order)
+        return self._space
 
     @property
     def work_bytes(self) -> int:
@@ -166,7 +176,7 @@ class BlockedMPS(Amplitude):
     def _cuts(self, batch: int, parent: Tensor, n_bytes: int) -> list[tuple[int, int]]:
         """Return where to cut x and the sorted y, for pieces that fit into n_bytes."""
         children = parent.bincount(minlength=batch)
-        of_x = self.n_sites * (self._vector_bytes + 3 * _NODE_BYTES)
+        of_x = self.n_sites * (self._n_values - 1) * (self._vector_bytes + 3 * _NODE_BYTES)
         of_y = 3 * self._vector_bytes + self.n_sites * _NODE_BYTES // 2
         cost = (of_x + of_y * children).clamp_min(n_bytes // self._most_rows).cumsum(0)
         total = int(cost[-1]) if batch else 0
@@ -184,16 +194,15 @@ class BlockedMPS(Amplitude):
     def _near(self, x: Tensor, parent: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Close each y at its last flip: its left vector, times the right vector of that flip."""
         rights = self._flipped_rights(x)
-        flips = Flips.between(x.index_select(0, parent), y)
-        tracks, track = Tracks.before_last_flips(x, parent, flips)
+        flips = Flips.between(x.index_select(0, parent), y, self._n_values)
+        tracks, track = Tracks.before_last_flips(x, parent, flips, self._n_values)
         schedule = self._schedule(tracks)
         place = schedule.place[tracks.node(track, flips.last - 1)] * (flips.last > 0)
         order = flips.last.argsort(stable=True)
         counts = flips.last.bincount(minlength=self.n_sites).tolist()
         lefts, values, scales = self._sweep(schedule), [], []
-        for rows, parents in zip(
-            place[order].split(counts), parent[order].split(counts), strict=True
-        ):
+        ends = (flips.last_shift * len(x) + parent)[order]
+        for rows, parents in zip(place[order].split(counts), ends.split(counts), strict=True):
             (left, left_logs), (right, right_logs) = next(lefts), rights.pop()
             values.append(left.index_select(0, rows).mul_(right.index_select(0, parents)).sum(1))
             scales.append(left_logs.index_select(0, rows) + right_logs.index_select(0, parents))
@@ -201,15 +210,14 @@ class BlockedMPS(Amplitude):
         rows = schedule.place[: x.numel()].view_as(x)[:, -1]
         of_x, of_y = self._log(vectors[rows, 0], logs[rows]), self._no_values(len(y))
         of_y[order] = self._log(torch.cat(values), torch.cat(scales))
-        change = 2 * y[flips.row, flips.step].long() - 1
-        charges = self.conserved.charge(x.sum(1)[parent].index_add_(0, flips.row, change))
+        charges = self.conserved.charge(x.sum(1)[parent].index_add_(0, flips.row, flips.change))
         of_y.masked_fill_(charges != self.charge, -math.inf)
         return of_x, torch.where(flips.count > 0, of_y, of_x[parent])
 
     def _flipped_rights(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Return, last site first, the right vectors that start with that site flipped."""
-        schedule = self._schedule(Tracks.single_flips(x.flip(1)), backwards=True)
-        places = schedule.place[x.numel() :].view_as(x).T.contiguous()
+        """Return, last site first, the right vectors that start with each flip of that site."""
+        schedule = self._schedule(Tracks.single_flips(x.flip(1), self._n_values), backwards=True)
+        places = schedule.place[x.numel() :].view(-1, self.n_sites).T.contiguous()
         bonds = self._sweep(schedule, backwards=True)
         next(bonds)
         return [
@@ -223,7 +231,7 @@ class BlockedMPS(Amplitude):
         if backwards:
             charges, lowest = self.charge - charges - tracks.spin, lowest.flip(0)
         slots = self.conserved.charge(charges) - (lowest - 1).index_select(0, tracks.step)
-        kinds = slots.clamp_(0, self._slots - 1).mul_(2).add_(tracks.spin)
+        kinds = slots.clamp_(0, self._slots - 1).mul_(self._n_values).add_(tracks.spin)
         return tracks.schedule(kinds, self._n_kinds)
 
     def _sweep(
@@ -259,20 +267,20 @@ class BlockedMPS(Amplitude):
         x = self.lowest.new_empty(uniform.shape, dtype=torch.int8)
         rows = torch.arange(len(x), device=x.device)
         vectors, charges, place = self._numbers().new_ones(1, 1), 0 * rows, 0 * rows
-        both = torch.arange(2, device=x.device)[:, None]
+        values = torch.arange(self._n_values, device=x.device)[:, None]
         for step in range(self.n_sites):
-            kinds, order = self._kind(step, charges, both).flatten().sort(stable=True)
-            vectors = vectors.index_select(0, place.repeat(2)[order])
+            kinds, order = self._kind(step, charges, values).flatten().sort(stable=True)
+            vectors = vectors.index_select(0, place.repeat(len(values))[order])
             vectors = self._through(step, vectors, kinds.bincount().tolist())
-            options = order.argsort().view(2, -1)
-            up, down = _normalise(vectors).double().square()[options]
-            spin = (uniform[:, step] >= up / (up + down)).long()
+            options = order.argsort().view(len(values), -1)
+            running = _normalise(vectors).double().square()[options].cumsum(0)
+            spin = (uniform[:, step] >= running[:-1] / running[-1]).sum(0)
             x[:, step], place = spin, options[spin, rows]
             charges = self.conserved.charge(charges + spin)
         return x
 
     def _kind(self, step: int, charge: Count, spin: Count) -> Count:
-        return 2 * (charge - min(self.sizes[step]) + 1) + spin
+        return self._n_values * (charge - min(self.sizes[step]) + 1) + spin
 
     def _numbers(self) -> Tensor:
         return self.entries[:, 0] if self.is_real else torch.view_as_complex(self.entries)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from antn_lightning.physics.connections import elements_of
+from antn_lightning.physics.connections import elements_of, moved
 from antn_lightning.physics.operator import Operator
 
 BLUR = 0.7  # the sum of the c_k
@@ -20,8 +20,8 @@ BLUR = 0.7  # the sum of the c_k
 
 def blur_chances(operator: Operator, device: torch.device) -> Tensor:
     """Return c_k, in proportion to the size of the pattern's terms."""
-    o = operator
-    sizes = np.bincount(o.group, np.abs(o.coefficients), len(o.flips)) * o.flips.any(1)
+    flips, group, values = operator.elements[:3]
+    sizes = np.bincount(group, np.abs(values), len(flips)) * flips.any(1)
     return torch.from_numpy(BLUR * sizes / (sizes.sum() or 1.0)).to(device)
 
 
@@ -31,12 +31,13 @@ def blur(x: Tensor, uniform: Tensor, operator: Operator, rows_at_once: int) -> T
     if len(x) == 0 or len(flips) == 0:
         return x
     running = blur_chances(operator, x.device).cumsum(0)
-    pattern, moved = torch.searchsorted(running, uniform.contiguous(), right=True), []
+    pattern, found = torch.searchsorted(running, uniform.contiguous(), right=True), []
     for part, k in zip(x.split(rows_at_once), pattern.split(rows_at_once), strict=True):
         is_drawn, k = k < len(flips), k.clamp_max(len(flips) - 1)
         real, imag = (e.gather(0, k[None])[0] for e in elements_of(operator, part))
-        moved.append(part ^ flips[k] * (is_drawn & ((real != 0) | (imag != 0)))[:, None])
-    return torch.cat(moved)
+        moves = is_drawn & ((real != 0) | (imag != 0))
+        found.append(moved(operator, part, flips[k] * moves[:, None]))
+    return torch.cat(found)
 
 
 def blurred_density(at_x: Tensor, at_y: Tensor, row: Tensor, chances: Tensor) -> Tensor:

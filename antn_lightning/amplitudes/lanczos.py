@@ -41,7 +41,7 @@ class Lanczos(Wrapper):
         super().__init__(base)
         self.hamiltonian, self.coefficients = hamiltonian, list(map(float, coefficients))
         self.energy, self.unit, self.bound = energy, unit, _BOUND
-        self.scaled = (hamiltonian - Operator(base.n_sites, [(energy, "")])) * (1 / unit)
+        self.scaled = (hamiltonian - hamiltonian.like([(energy, "")])) * (1 / unit)
         self.is_real = base.is_real and hamiltonian.is_real
 
     def without_step(self) -> Amplitude:

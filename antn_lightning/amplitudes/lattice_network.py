@@ -37,6 +37,7 @@ class Design:
         is_complex: Whether phases are learnt. Otherwise signs are, through zeros.
         is_uniform: Whether H has the lattice's translations. If not, each site has its own bias.
         wave: The phase of each site in a factor that changes the momentum, in units of 2 pi.
+        dims: 2S + 1 of each site, if not 2. The network sees m / S.
     """
 
     width: int
@@ -48,6 +49,7 @@ class Design:
     is_complex: bool
     is_uniform: bool = True
     wave: list[float] | None = None
+    dims: list[int] | None = None
 
 
 class _Pass(NamedTuple):
@@ -67,13 +69,16 @@ class LatticeNetwork(Amplitude):
     orbits: Tensor
     phases: Tensor
     wave: Tensor
+    steps: Tensor
 
     def __init__(self, lattice: Lattice, design: Design) -> None:
         super().__init__()
         stencil = Stencil(lattice, design.is_uniform)
         (n, slots), width, orbits = stencil.neighbours.shape, design.width, stencil.orbits
         self.design, self.n_sites = design, n
-        self._space = Space.of_charge(Conserved(design.modulus), design.charge, range(n))
+        self._space = Space.of_charge(
+            Conserved(design.modulus), design.charge, range(n), design.dims
+        )
         has_wave = design.wave is not None
         self.is_real = not (design.is_complex or has_wave)
         sizes = [slots] + [slots * width] * (design.depth - 1)
@@ -93,11 +98,12 @@ class LatticeNetwork(Amplitude):
             "orbits": orbits,
             "phases": np.array(design.phases, np.float32),
             "wave": np.array([np.cos(angles), np.sin(angles)], np.float32).T,
+            "steps": np.array(self._space.dims) - 1,
         }.items():
             self.register_buffer(name, torch.from_numpy(array).contiguous(), persistent=False)
 
     def settings(self) -> dict[str, Any]:
-        return {"design": asdict(self.design)}
+        return {"design": {k: v for k, v in asdict(self.design).items() if k != "dims" or v}}
 
     @classmethod
     def from_settings(cls, context: Context, /, **settings: Any) -> "LatticeNetwork":
@@ -138,6 +144,7 @@ class LatticeNetwork(Amplitude):
         spins, rows = self._spins(x), min(micro_batch, self._at_once(2 * self.n_sites))
         pairs = self._at_once(marks.sites[-1].shape[1], 8 * micro_batch)
         kernels = [self._by_slot(layer) for layer in self.layers[1:]]
+        new = pad(self._values(y), (0, 1))
         sums, changes = [], spins.new_empty(len(y), 2 + 2 * (self.design.wave is not None))
         for start in tracked(range(0, len(x), rows)):
             part = spins[:, start : start + rows]
@@ -146,9 +153,11 @@ class LatticeNetwork(Amplitude):
             sums.append(terms.sum(0))
             (own,) = ((parent >= start) & (parent < start + rows)).nonzero().T
             for k in own.split(pairs) if len(own) else ():
-                changes[k] = self._changes(known, terms, kernels, marks, k, parent[k] - start, y[k])
+                changes[k] = self._changes(
+                    known, terms, kernels, marks, k, parent[k] - start, new[k]
+                )
         total, pair_sum = torch.cat(sums), self._pair_sum(spins)
-        near_sum = pair_sum[parent] + self._pair_changes(spins, parent, marks.flips)
+        near_sum = pair_sum[parent] + self._pair_changes(spins, new, parent, marks.flips)
         of_y = self._log_psi(y, total[parent] + changes, near_sum)
         return self._log_psi(x, total, pair_sum), of_y
 
@@ -160,7 +169,7 @@ class LatticeNetwork(Amplitude):
             else:
                 seen = self._around(spins[..., None])
                 ones = spins.new_ones(1, spins.shape[1], 1)
-                places = self.places(ones).view(spins.shape[1], -1, self.design.width)
+                places = self.places(ones)[0].unflatten(1, (-1, self.design.width))
                 before.append(layer(self._products(seen)) + places.transpose(0, 1)[self.orbits])
             after.append(gelu(before[-1]))
         outputs = torch.stack([head(h) for head, h in zip(self.heads, after, strict=True)]).sum(0)
@@ -174,9 +183,11 @@ class LatticeNetwork(Amplitude):
         return padded.index_select(0, rows.flatten()).view(n, batch, slots * h.shape[2])
 
     def _products(self, seen: Tensor) -> Tensor:
-        """A site sees its spin times each neighbour's, and its own only if H tells up from down."""
+        """A site sees its spin times each neighbour's. It sees its own sign only if H tells up
+        from down."""
         own = seen[..., :1]
-        return torch.cat([own * (not self.design.is_flip_symmetric), own * seen[..., 1:]], -1)
+        alone = own.square() - 1 if self.design.is_flip_symmetric else own
+        return torch.cat([alone, own * seen[..., 1:]], -1)
 
     def _terms(self, outputs: Tensor, spins: Tensor, wave: Tensor) -> Tensor:
         """Return each site's share of log |psi|, of the phase over pi, and of the wave's factor."""
@@ -208,12 +219,11 @@ class LatticeNetwork(Amplitude):
         marks: Footprints,
         rows: Tensor,
         parent: Tensor,
-        y: Tensor,
+        spins: Tensor,
     ) -> Tensor:
-        """Return how the sums of `_terms` differ between each y and its parent."""
-        pattern, (n, slots), count = marks.pattern[rows], self.neighbours.shape, len(y)
-        spins = pad(1 - 2 * y, (0, 1))
-        pair = torch.arange(count, device=y.device, dtype=torch.int32)[:, None, None]
+        """Return how the sums of `_terms` differ between each padded row and its parent."""
+        pattern, (n, slots), count = marks.pattern[rows], self.neighbours.shape, len(spins)
+        pair = torch.arange(count, device=spins.device, dtype=torch.int32)[:, None, None]
 
         def at(tensor: Tensor) -> Tensor:
             return tensor.flatten(0, 1).index_select(0, index).view(count, -1, tensor.shape[2])
@@ -226,7 +236,7 @@ class LatticeNetwork(Amplitude):
             if depth == 0:
                 seen = spins.gather(1, self.neighbours[sites].flatten(1)).view(count, -1, slots)
                 places = self.places.weight.view(-1, self.design.width)[self.orbits[sites]]
-                before = self.layers[0](self._products(seen).to(self.dtype)).add_(places)
+                before = self.layers[0](self._products(seen)).add_(places)
                 carried = None
             else:
                 sources = marks.sources[depth - 1].index_select(0, pattern)
@@ -243,7 +253,7 @@ class LatticeNetwork(Amplitude):
             moved = head(delta)
             if carried is not None:
                 moved += carried.view_as(moved)
-        own = moved if self.is_real else spins.gather(1, sites).to(self.dtype)
+        own = moved if self.is_real else spins.gather(1, sites)
         wave = self.wave[sites] if self.design.wave is not None else self.wave
         new = self._terms(moved.add_(at(known.outputs)), own, wave).sub_(at(terms))
         return ((reached < n).to(self.dtype)[:, None] @ new)[:, 0]
@@ -265,14 +275,17 @@ class LatticeNetwork(Amplitude):
         sums.index_add_(0, self.classes.flatten(), (spins[:, None] * spins).flatten(0, 1))
         return self.jastrow(sums.T[None] / (2 * math.sqrt(self.n_sites)))[0, :, 0]
 
-    def _pair_changes(self, spins: Tensor, parent: Tensor, flips: Tensor) -> Tensor:
+    def _pair_changes(self, spins: Tensor, new: Tensor, parent: Tensor, flips: Tensor) -> Tensor:
         couplings, spins = pad(self._couplings(), (0, 1, 0, 1)), pad(spins, (0, 0, 0, 1))
-        flipped, field = spins[flips, parent[:, None]], (couplings @ spins)[flips, parent[:, None]]
-        among = (couplings[flips[:, :, None], flips[:, None]] * flipped[:, None]).sum(2)
-        return 4 * (flipped * (among - field)).sum(1)
+        change = new.gather(1, flips) - spins[flips, parent[:, None]]
+        among = (couplings[flips[:, :, None], flips[:, None]] * change[:, None]).sum(2)
+        return (change * (among + 2 * (couplings @ spins)[flips, parent[:, None]])).sum(1)
+
+    def _values(self, x: Tensor) -> Tensor:
+        return x.to(self.dtype).mul(-2 / self.steps.to(self.dtype)).add_(1)
 
     def _spins(self, x: Tensor) -> Tensor:
-        return (1 - 2 * x.T.contiguous()).to(self.dtype)
+        return self._values(x).T.contiguous()
 
     @property
     def _site_bytes(self) -> int:

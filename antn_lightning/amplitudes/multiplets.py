@@ -42,12 +42,16 @@ class Multiplets(BlockedMPS):
     factors: Tensor  # (blocks of all steps, kinds)
 
     def __init__(
-        self, multiplets: Sequence[Sequence[tuple[int, int]]], twice_sz: int, order: Sequence[int]
+        self,
+        multiplets: Sequence[Sequence[tuple[int, int]]],
+        twice_sz: int,
+        order: Sequence[int],
+        dims: Sequence[int],
     ) -> None:
         self.multiplets, self.twice_sz = [dict(bond) for bond in multiplets], twice_sz
-        self.spins = [1] * len(order)
+        self.spins = [dim - 1 for dim in dims]
         sizes = expanded_sizes(self.multiplets, self.spins, twice_sz)
-        super().__init__(sizes, Conserved.U1.value, False, order)
+        super().__init__(sizes, Conserved.U1.value, False, order, dims=dims)
 
     def _lay_out(self) -> int:
         self._blocks: list[list[_Block]] = [[] for _ in self.order]
@@ -79,7 +83,12 @@ class Multiplets(BlockedMPS):
 
     def settings(self) -> dict[str, Any]:
         multiplets = [list(bond.items()) for bond in self.multiplets]
-        return {"multiplets": multiplets, "twice_sz": self.twice_sz, "order": self.order}
+        return {
+            "multiplets": multiplets,
+            "twice_sz": self.twice_sz,
+            "order": self.order,
+            "dims": self.step_dims,
+        }
 
     def fill(self, mps: MultipletMPS) -> None:
         for blocks, tensor in zip(self._blocks, mps.reduced, strict=True):
@@ -92,7 +101,9 @@ class Multiplets(BlockedMPS):
             {b.spins: numbers[b.entries].reshape(b.rows.stop - b.rows.start, -1) for b in blocks}
             for blocks in self._blocks
         ]
-        return MultipletMPS.from_reduced(reduced, np.array(self.order), self.twice_sz)
+        return MultipletMPS.from_reduced(
+            reduced, np.array(self.order), self.step_dims, self.twice_sz
+        )
 
     def _through(
         self, step: int, vectors: Tensor, counts: Sequence[int], backwards: bool = False
@@ -118,6 +129,6 @@ def amplitude_of(mps: ChargedMPS, dtype: torch.dtype = torch.float32) -> Blocked
     if not isinstance(mps, MultipletMPS):
         return BlockedMPS.from_mps(mps, dtype)
     multiplets = [list(bond.items()) for bond in mps.multiplets]
-    amplitude = Multiplets(multiplets, mps.twice_sz, list(mps.order)).to(dtype)
+    amplitude = Multiplets(multiplets, mps.twice_sz, list(mps.order), mps.dims).to(dtype)
     amplitude.fill(mps)
     return amplitude

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from antn_lightning.amplitudes.base import Amplitude, Logs, Pass, Powers, Wrapper
 from antn_lightning.amplitudes.powers import powers
-from antn_lightning.physics.configurations import distinct
+from antn_lightning.physics.configurations import distinct, flipped
 from antn_lightning.physics.groups import Generator, Group
 from antn_lightning.physics.operator import Operator
 from antn_lightning.progress import tracked
@@ -100,12 +100,12 @@ class Projected(Wrapper):
     def random_image(self, x: Tensor, uniform: Tensor) -> Tensor:
         scaled = uniform * len(self.flips)
         x, g = self.base.random_image(x, scaled % 1), scaled.long().clamp_max(len(self.flips) - 1)
-        return x.gather(1, self.permutations[g]) ^ self.flips[g, None]
+        return flipped(x.gather(1, self.permutations[g]), self.flips[g, None], self.dims)
 
     def _images(self, x: Tensor) -> Tensor:
         """Return g x, (group x batch, sites). Whole rows of the transpose are quick to gather."""
-        columns = x.to(torch.int8).T.contiguous()[self.permutations] ^ self.flips[:, None, None]
-        return columns.transpose(1, 2).reshape(-1, self.n_sites)
+        rows = x.to(torch.int8).T.contiguous()[self.permutations].transpose(1, 2)
+        return flipped(rows, self.flips[:, None, None], self.dims).reshape(-1, self.n_sites)
 
     def _logs(self, images: Logs) -> Logs:
         size, batch = len(self.flips), len(images.psi) // len(self.flips)

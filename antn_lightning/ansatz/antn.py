@@ -65,17 +65,19 @@ class ANTN(Amplitude):
 
     def mps_part(self) -> MPS:
         """Return the tensors that the network corrects, as `set_mps` takes them."""
-        return self._signed([s.get_tensor() for s in self.network.sites if isinstance(s, Site)])
+        sites = zip(self.network.sites, self.space.step_dims, strict=True)
+        return self._signed([s.get_tensor()[:, :dim] for s, dim in sites if isinstance(s, Site)])
 
     def as_mps(self) -> ChargedMPS | None:
         network, named = self.network, self.network.named_parameters()
         is_corrected = any(w.any() for name, w in named if ".head." in name or "shared." in name)
         if network.first_up or network.mask is not None or is_corrected:
             return None
-        rows = [tensor.reshape(len(tensor), -1) for tensor in self.mps_part()]
+        tensors = self.mps_part()
+        rows = [tensor.reshape(len(tensor), -1) for tensor in tensors]
         if any(np.abs(m @ m.conj().T - np.eye(len(m))).max() > _ROUNDING for m in rows):
             return None  # the network normalises each site, so other tensors mean another state
-        return ChargedMPS.uncharged([m.reshape(len(m), 2, -1) for m in rows], network.order)
+        return ChargedMPS.uncharged(tensors, network.order)
 
     @property
     def space(self) -> Space:
@@ -94,7 +96,7 @@ class ANTN(Amplitude):
     def fastest_pass(self, n_rows: int) -> Pass:
         if self.n_sites > SMALL_SITES or n_rows <= min(_TREE_ROWS, self.rows_in(_TREE_BYTES)):
             return self, self.micro_batch
-        whole_tree_fits = 2**self.n_sites <= self.micro_batch * self.n_sites
+        whole_tree_fits = math.prod(self.dims) <= self.micro_batch * self.n_sites
         is_bounded = whole_tree_fits or not torch.is_grad_enabled()  # the tree then splits itself
         return self.log_psi_tree, n_rows if is_bounded else 4 * self.micro_batch
 
@@ -133,7 +135,9 @@ class ANTN(Amplitude):
 
     def _signed(self, tensors: MPS) -> MPS:
         pairs = zip(tensors, self.sublattice.tolist(), strict=True)
-        return [tensor * np.array([[1], [1 - 2 * on]]) for tensor, on in pairs]
+        return [
+            tensor * (1 - 2 * on) ** np.arange(tensor.shape[1])[:, None] for tensor, on in pairs
+        ]
 
     def _any_weight(self) -> Tensor:
         return next(self.network.sites.parameters())

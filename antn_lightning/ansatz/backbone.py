@@ -10,17 +10,19 @@ from antn_lightning.ansatz.cache import Cache
 class Backbone(nn.Module, ABC):
     """Causal features: those of site i depend on the spins before i alone.
 
-    Spins arrive as a (sites, batch) tensor of +1 for up and -1 for down. For the natural
+    Spins arrive as a (sites, batch) tensor of m / S: +1 for up and -1 for down. For the natural
     gradient, keep every parameter in an `nn.Linear` that `forward` applies to a tensor of shape
     (..., batch, channels).
 
     Attributes:
         width: The number of features of a site.
         floats_per_site: About how many numbers a backward pass keeps for one site of one sample.
+        has_whole_inputs: Whether every spin is 1/2 or 1, and so arrives as -1, 0 or 1.
     """
 
     width: int
     floats_per_site: int
+    has_whole_inputs = True
 
     def floats_to_resume(self, n_sites: int) -> int:
         """Return about the most numbers that `advance` holds at once for one sample of a branch."""

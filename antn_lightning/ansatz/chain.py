@@ -18,7 +18,7 @@ def sweep(
 ) -> tuple[Tensor, list[Tensor]]:
     """Return the weights |L A[s]|^2, (steps, spin, batch), and every left vector.
 
-    down is (steps, batch), and 1 where a spin points down.
+    down is (steps, batch), and holds S - m.
     """
     per_site = [None] * len(down) if features is None else features.unbind()
     lefts, weights = [left], []
@@ -34,9 +34,9 @@ def sweep_to_end(
 ) -> tuple[Tensor, list[Tensor]]:
     """Return what `sweep` does, but only the last left vector is sure to be in the list.
 
-    A product state that no head changes needs no loop.
+    A product of spins 1/2 that no head changes needs no loop.
     """
-    if left.shape[1] > 1 or any(site.right > 1 or site.has_head for site in sites):
+    if left.shape[1] > 1 or any(site.right > 1 or site.has_head or site.dim > 2 for site in sites):
         return sweep(sites, left, down, features)
     parts = torch.stack([site.mps.weight for site in sites]).view(len(sites), -1, 2)
     weights = parts.square().sum(1)
@@ -53,10 +53,21 @@ def sweep_to_end(
     return weights[..., None].expand(-1, -1, down.shape[1]), [last]
 
 
-def pick(pair: Tensor, dim: int, down: Tensor) -> Tensor:
+def pick(options: Tensor, dim: int, down: Tensor) -> Tensor:
     """Return the entry along `dim` that belongs to each spin."""
-    of_up, of_down = pair.unbind(dim)
-    return torch.lerp(of_up, of_down, down)
+    found, *others = options.unbind(dim)
+    for value, option in enumerate(others):
+        found = torch.lerp(found, option, (down - value).clamp(0, 1) if others[1:] else down)
+    return found
+
+
+def chosen(uniform: Tensor, chances: Tensor) -> Tensor:
+    """Return the value that each of (batch,) numbers picks, by (values, batch) chances."""
+    passed = (uniform >= chances[:-1].cumsum(0)).sum(0)
+    if len(chances) == 2:
+        return passed
+    values = torch.arange(len(chances), device=chances.device)[:, None]
+    return passed.minimum((values * (chances > 0)).amax(0))  # Their sum may round to below 1.
 
 
 def unit(vector: Tensor, weight: Tensor) -> Tensor:

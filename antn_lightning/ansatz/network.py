@@ -16,7 +16,7 @@ from antn_lightning.amplitudes.matmul import BATCH_MULTIPLE
 from antn_lightning.amplitudes.memory import work_bytes
 from antn_lightning.ansatz.backbone import Backbone
 from antn_lightning.ansatz.cache import Cache
-from antn_lightning.ansatz.chain import FLOOR, pick, sweep, sweep_to_end, unit
+from antn_lightning.ansatz.chain import FLOOR, chosen, pick, sweep, sweep_to_end, unit
 from antn_lightning.ansatz.heads import SharedHead, Site
 from antn_lightning.errors import InputError
 from antn_lightning.physics.configurations import to_index
@@ -41,7 +41,10 @@ class Network(nn.Module):
         order: The physical site of each step.
         parts: 1 for a real state, 2 for a complex one.
         first_up: Force the first spin up, for the spin-flip symmetry.
+        dim: The values of the largest spin. Every site has as many, and the mask forbids the rest.
     """
+
+    _tops: Tensor
 
     def __init__(
         self,
@@ -57,11 +60,13 @@ class Network(nn.Module):
         self.backbone, self.sites = backbone, nn.ModuleList(sites)
         self.space, self.order, self.first_up = space, space.order, first_up
         self.mask = None if space.is_free else space
-        self.n_sites, self.parts = len(sites), sites[0].parts
+        self.n_sites, self.parts, self.dim = len(sites), sites[0].parts, sites[0].dim
+        tops = torch.tensor(space.step_dims, dtype=torch.int8) - 1
+        self.register_buffer("_tops", tops[:, None], persistent=False)
         # A changed configuration is resumed from a multiple of this: a row, or part of a long one.
         self._stride = grid[1] if grid[0] >= 4 else math.ceil(grid[1] / 4)
         self._site_list = list(sites)
-        self._floats = sum(6 * self.parts**2 * site.right + 3 * site.n_outputs() for site in sites)
+        self._floats = 3 * sum(self.dim * self.parts**2 * s.right + s.n_outputs() for s in sites)
         self._floats += self.n_sites * backbone.floats_per_site if backbone else 0
         width = backbone.width if backbone else 0
         bond = max(site.right for site in sites)
@@ -101,7 +106,9 @@ class Network(nn.Module):
 
         def draw(part: Tensor) -> Tensor:
             if part.is_cpu:
-                x, log_psi = self._walk(len(part), lambda k, p_up, node: part[:, k] >= p_up[node])
+                x, log_psi = self._walk(
+                    len(part), lambda k, p, node: chosen(part[:, k], p[:, node])
+                )
                 is_stuck = log_psi.real.isneginf()
             else:
                 is_stuck = ~self.space.allows(x := self._draw_apart(part))
@@ -116,10 +123,10 @@ class Network(nn.Module):
         """Return log psi, evaluating each distinct prefix once. Sorted rows share the most."""
 
         def follow(part: Tensor) -> Tensor:
-            return self._walk(len(part), lambda step, p_up, node: part[:, step])[1]
+            return self._walk(len(part), lambda step, p, node: part[:, step])[1]
 
         is_dense = 2**self.n_sites <= min(_DENSE * len(x), micro_batch * self.n_sites)
-        may_list = is_dense and self.backbone and self.mask is None
+        may_list = is_dense and self.backbone and self.mask is None and self.dim == 2
         if may_list and (features := self.backbone.of_all_prefixes()) is not None:  # type: ignore[union-attr]
             return self._of_whole_basis(features)[to_index(x.flip(1))]
         parts = x.split(8 * micro_batch)
@@ -197,7 +204,7 @@ class Network(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """Grow configurations a site at a time, as a tree with one node for each distinct prefix.
 
-        `choose(step, p_up of each node, node of each configuration)` gives the next spins.
+        `choose(step, chances of each node, node of each configuration)` gives the next spins.
         Returns the configurations and their log psi.
         """
         cache, left = Cache(self.n_sites), self._first_left(1)
@@ -206,20 +213,23 @@ class Network(nn.Module):
         spins, total = left.new_zeros(self.n_sites, 1), left.new_zeros(1, 1)
         for step, site in enumerate(self._site_list):
             options, weights, p, phases = self._look_ahead(cache, x, spins, left, step)
-            parent, spin, node = _grow(node, choose(step, p[0], node), len(x))
+            parent, spin, node = _grow(node, choose(step, p, node), len(x), self.dim)
             if len(parent) > len(x):
                 cache = cache.branch(parent, step + 1)
                 x, spins, total = x[parent], spins[:, parent], total[:, parent]
             elif torch.is_grad_enabled():
                 spins = spins.clone()  # the backward pass needs the old tensor unchanged
-            x[:, step], spins[step] = spin, 1 - 2 * spin
+            x[:, step], spins[step] = (
+                spin,
+                1 - 2 / (self.space.step_dims[step] - 1) * spin.to(spins.dtype),
+            )
             term = _log(p[spin, parent])
             if phases is not None:
                 term = torch.stack([term, phases[0, spin, parent]])
             total = total + term
             column = spin * len(weights[0]) + parent
-            chosen = options.transpose(1, 2).flatten(2).flatten(0, 1).index_select(1, column)
-            left = unit(chosen.view(self.parts, site.right, -1), weights[spin, parent])
+            vectors = options.transpose(1, 2).flatten(2).flatten(0, 1).index_select(1, column)
+            left = unit(vectors.view(self.parts, site.right, -1), weights[spin, parent])
         return x[node], _log_psi(total, left)[node]
 
     def _of_whole_basis(self, features: Tensor) -> Tensor:
@@ -244,8 +254,8 @@ class Network(nn.Module):
         x, spins = left.new_zeros(uniform.shape, dtype=torch.int8), left.new_zeros(uniform.T.shape)
         for step in range(self.n_sites):
             options, weights, p, _ = self._look_ahead(cache, x, spins, left, step)
-            down = (uniform[:, step] >= p[0]).to(left.dtype)
-            x[:, step], spins[step] = down, torch.rsub(down, 1, alpha=2)
+            down, top = chosen(uniform[:, step], p).to(left.dtype), self.space.step_dims[step] - 1
+            x[:, step], spins[step] = down, torch.rsub(down, 1, alpha=2 / top)
             left = unit(pick(options, 1, down), pick(weights, 0, down))
         return x
 
@@ -279,15 +289,16 @@ class Network(nn.Module):
         return left
 
     def _spins(self, x: Tensor) -> Tensor:
-        return (1 - 2 * x).T.contiguous().to(self.dtype)
+        """Return m / S, (steps, batch)."""
+        return (self._tops - 2 * x.T.contiguous()).to(self.dtype) / self._tops
 
 
-def _grow(node: Tensor, spin: Tensor, n_nodes: int) -> tuple[Tensor, Tensor, Tensor]:
+def _grow(node: Tensor, spin: Tensor, n_nodes: int, dim: int) -> tuple[Tensor, Tensor, Tensor]:
     """Return each child node's parent and spin, and each configuration's child node."""
-    edge = 2 * node + spin
-    used = node.new_zeros(2 * n_nodes, dtype=torch.bool).index_fill_(0, edge, True)
+    edge = dim * node + spin
+    used = node.new_zeros(dim * n_nodes, dtype=torch.bool).index_fill_(0, edge, True)
     edges = used.nonzero()[:, 0]
-    return edges >> 1, edges & 1, (used.cumsum(0) - 1)[edge]
+    return edges // dim, edges % dim, (used.cumsum(0) - 1)[edge]
 
 
 def _log(p: Tensor) -> Tensor:

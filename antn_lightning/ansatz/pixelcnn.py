@@ -139,25 +139,14 @@ class PixelCNN(Backbone):
 
         Handing the share down at once lets a branch reuse it for every unchanged row.
         """
-        start, stop = row * self.cols, (row + 1) * self.cols
-        weights, tables = cache.constants["weights"], cache.constants["tables"]
-        places = cache.constants["places"]
-        patches = self._patches(spins, row, places)
-        cache.put(("link", 0), start, embedding(patches[..., 0], tables.first_link))
-        if len(weights) == 1:
-            return
-        d = self._layers()[1].dilation
-        earlier = self._patches(spins, row - d, places) if row >= d else torch.zeros_like(patches)
-        taps = _taps(earlier.flip(0) if self.snake and d % 2 else earlier, patches, d)
-        taps = taps.add(torch.arange(6, device=taps.device), alpha=1 + _N_PATCHES)
-        cache.put(("link", 1), start, _sum_of_rows(tables.second_link, taps))
-        if len(weights) > 2:
-            v = _minus_gate(_sum_of_rows(tables.second_vertical, taps))
-        for depth, layer in enumerate(self._layers()[2:], 2):
+        start, stop, weights = row * self.cols, (row + 1) * self.cols, cache.constants["weights"]
+        first = 2 if self.has_whole_inputs else 0
+        v = self._looked_up(cache, spins, row) if first else self._spins_above(spins, row, 1)
+        for depth, layer in enumerate(self._layers()[first:], first):
             w, d, is_last = weights[depth], layer.dilation, depth == len(weights) - 1
             # Nothing needs the last vertical stack but its link, so the two are one product.
             kernels, bias = (w.linked, w.linked_bias) if is_last else (w.vertical, w.vertical_bias)
-            above, level = kernels.view(2, 3, self.width, -1)
+            above, level = kernels.view(2, 3, v.shape[2], -1)
             if row + d < self.rows:
                 source = v.flip(0) if self.snake and d % 2 else v
                 share = _convolve(bias, source, above, d)
@@ -169,6 +158,28 @@ class PixelCNN(Backbone):
             else:
                 cache.put(("link", depth), start, affine(w.horizontal_bias, vertical, w.link))
                 v = _minus_gate(vertical)
+
+    def _looked_up(self, cache: Cache, spins: Tensor, row: int) -> Tensor:
+        """Store the links of the first two layers, and return the input of any third."""
+        start, tables, places = (
+            row * self.cols,
+            cache.constants["tables"],
+            cache.constants["places"],
+        )
+        patches = self._patches(spins, row, places)
+        cache.put(("link", 0), start, embedding(patches[..., 0], tables.first_link))
+        if len(self.layers) == 1:
+            return patches
+        d = self._layers()[1].dilation
+        earlier = self._patches(spins, row - d, places) if row >= d else torch.zeros_like(patches)
+        taps = _taps(earlier.flip(0) if self.snake and d % 2 else earlier, patches, d)
+        taps = taps.add(torch.arange(6, device=taps.device), alpha=1 + _N_PATCHES)
+        cache.put(("link", 1), start, _sum_of_rows(tables.second_link, taps))
+        return (
+            _minus_gate(_sum_of_rows(tables.second_vertical, taps))
+            if len(self.layers) > 2
+            else patches
+        )
 
     def _patches(self, spins: Tensor, row: int, places: Tensor) -> Tensor:
         """Return the row of `_Tables` for each site of this row, (cols, batch, 1)."""

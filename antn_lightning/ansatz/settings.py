@@ -27,12 +27,12 @@ from antn_lightning.limits import (
     require_memory,
     require_number,
 )
-from antn_lightning.mps.dense import bond_dims, padded, right_canonical
+from antn_lightning.mps.dense import bond_dims, dims_of, padded, right_canonical
 from antn_lightning.physics.groups import Generator
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice, checked_permutation, site_order
 from antn_lightning.physics.orders import best_order
-from antn_lightning.physics.space import Mask, Space
+from antn_lightning.physics.space import Conserved, Mask, Space
 from antn_lightning.samplers.base import Direct
 from antn_lightning.samplers.rejection import Rejection
 from antn_lightning.wavefunction import Wavefunction
@@ -204,7 +204,9 @@ def with_order(ansatz: Ansatz, hamiltonian: Hamiltonian) -> Ansatz:
     return replace(ansatz, order="snake" if is_snake else order)  # which a backbone knows to fold
 
 
-def build_space(ansatz: Ansatz, lattice: Lattice, mask: Mask | None = None) -> Space:
+def build_space(
+    ansatz: Ansatz, lattice: Lattice, mask: Mask | None = None, dims: Sequence[int] = ()
+) -> Space:
     """Return the configurations that the ansatz can give weight to. total_sz = auto is any."""
     if ansatz.backbone == "lanczos" or ansatz.symmetry.group == "auto":
         raise InputError(
@@ -223,7 +225,7 @@ def build_space(ansatz: Ansatz, lattice: Lattice, mask: Mask | None = None) -> S
     checks += [(sites, 1) for sites in ansatz.odd_parity]
     total_sz = None if ansatz.total_sz == "auto" else ansatz.total_sz
     order = site_order(lattice.grid, ansatz.order).tolist()
-    space = Space(lattice.n_sites, total_sz, checks, mask, order)
+    space = Space(lattice.n_sites, total_sz, checks, mask, order, dims)
     if total_sz and ansatz.symmetry.has_flip:
         raise InputError(
             f"the spin flip maps total_sz = {total_sz:g} to another sector. "
@@ -238,22 +240,24 @@ def build_antn(
     sublattice: np.ndarray | None = None,
     mask: Mask | None = None,
     seed: int = 0,
+    dims: Sequence[int] = (),
 ) -> ANTN:
     """Return the ANTN with fresh weights and a zero MPS."""
-    space = build_space(ansatz, lattice, mask)
+    space = build_space(ansatz, lattice, mask, dims)
     symmetry = ansatz.symmetry
-    bonds = bond_dims(lattice.n_sites, ansatz.bond_dim)
-    _require_room(ansatz, bonds)
+    bonds = bond_dims(space.step_dims, ansatz.bond_dim)
+    _require_room(ansatz, bonds, dim := space.n_values)
     kind = Site if ansatz.backbone == "none" else CONSTRUCTIONS[ansatz.construction]
     with seeded(seed):
         backbone = shared = None
         if ansatz.backbone != "none":
             backbone = BACKBONES[ansatz.backbone](ansatz, lattice.grid)
-        sites = [kind(a, b, ansatz.channels, ansatz.real) for a, b in pairwise(bonds)]
+            backbone.has_whole_inputs = dim <= 3
+        sites = [kind(a, b, ansatz.channels, ansatz.real, dim) for a, b in pairwise(bonds)]
         if backbone is not None:
             _initialise(ansatz, backbone, sites)
             if ansatz.construction == "shared":
-                shared = SharedHead(ansatz.channels, ansatz.real, gated=ansatz.bond_dim > 1)
+                shared = SharedHead(ansatz.channels, ansatz.real, ansatz.bond_dim > 1, dim)
     first_up = symmetry.has_flip and not symmetry.average_flip
     network = Network(backbone, sites, lattice.grid, space, first_up, shared)
     return ANTN(network, sublattice)
@@ -287,9 +291,9 @@ def mps_wavefunction(
     """Return a fixed MPS, whose k-th tensor is site order[k], as a float64 wavefunction."""
     bond = max(tensor.shape[2] for tensor in tensors)
     tensors = padded(right_canonical(tensors), bond)
-    sites = [Site(tensor.shape[0], tensor.shape[2]) for tensor in tensors]
-    chain = Lattice(len(tensors))
-    network = Network(None, sites, chain.grid, space or Space(len(tensors), order=order))
+    space = space or Space.of_charge(Conserved.NONE, 0, order, dims_of(tensors))
+    sites = [Site(tensor.shape[0], tensor.shape[2], dim=space.n_values) for tensor in tensors]
+    network = Network(None, sites, Lattice(len(tensors)).grid, space)
     antn = ANTN(network).double()
     antn.set_mps(tensors)
     return Wavefunction(antn).requires_grad_(False)
@@ -306,9 +310,9 @@ def _initialise(ansatz: Ansatz, backbone: Backbone, sites: list[Site]) -> None:
                 nn.init.normal_(layer.weight, std=layer.in_features**-0.5)
 
 
-def _require_room(ansatz: Ansatz, bonds: list[int]) -> None:
-    mps = 4 * sum(a * b for a, b in pairwise(bonds))
-    head = mps if ansatz.construction == "elementwise" else 4 * len(bonds)
+def _require_room(ansatz: Ansatz, bonds: list[int], dim: int) -> None:
+    mps = 2 * dim * sum(a * b for a, b in pairwise(bonds))
+    head = mps if ansatz.construction == "elementwise" else 2 * dim * len(bonds)
     count = mps + head * ansatz.channels + 21 * ansatz.depth * ansatz.channels**2
     require_memory(
         count * _BYTES_PER_PARAMETER,

@@ -4,7 +4,7 @@ OVERVIEW = """\
 usage: python -m antn_lightning COMMAND [options]      (or: antn-lightning COMMAND)
 
 Find ground states of quantum spin systems, and learn given states, with Autoregressive
-Neural TensorNets. Energies use Pauli matrices; S.S values are a quarter of them.
+Neural TensorNets. Spins 1/2 use Pauli matrices, unless the model has units: spin.
 
 commands:
   fit       train a state and measure it on fresh samples

@@ -12,6 +12,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from antn_lightning.cli import yaml_reader
 from antn_lightning.errors import InputError
+from antn_lightning.formats.stdface import is_stdface, read_stdface
 from antn_lightning.formats.text import read_text
 from antn_lightning.limits import MAX_CONFIG_BYTES, MAX_INTERPOLATED_BYTES, MAX_INTERPOLATIONS
 
@@ -92,12 +93,23 @@ class Request:
 
     def _add_file(self, name: str) -> None:
         path = _find_config(name)
-        values, places = yaml_reader.parse(read_text(path, MAX_CONFIG_BYTES), name, self.get)
+        if is_stdface(name, text := read_text(path, MAX_CONFIG_BYTES)):
+            self._add_stdface(read_stdface(text, name))
+            return
+        values, places = yaml_reader.parse(text, name, self.get)
         if not isinstance(values, dict):
             raise InputError(f"{name} holds no settings. A config has lines such as `model:`.")
         merge(self.values, values)
         self.places |= places
         self.name = self.name or path.stem
+
+    def _add_stdface(self, model: dict[str, Any]) -> None:
+        """It states a whole model, so nothing of an earlier config's is left."""
+        if isinstance(earlier := self.values.get("model"), dict):
+            earlier.pop("hamiltonian", None)
+        if model["ansatz"]["total_sz"] is None:
+            del model["ansatz"]
+        merge(self.values, {"model": model})
 
     def _add_override(self, key: str, text: str) -> None:
         value = yaml_reader.scalar(text, key)

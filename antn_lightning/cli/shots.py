@@ -51,7 +51,10 @@ def count(text: str) -> int | float:
 
 def _state(path: Path) -> Wavefunction:
     if path.suffix not in (".npy", ".npz"):
-        return rebuild(find_checkpoint(path)[1]).requires_grad_(False)
+        psi = rebuild(find_checkpoint(path)[1]).requires_grad_(False)
+        if max(psi.dims) > 2:
+            raise InputError(f"shots are of qubits, and {path} has larger spins. Use State.sample.")
+        return psi
     state = Target(path=str(path)).build()
     order = state.order if isinstance(state, MPSState) else np.arange(state.n_sites)
     return mps_wavefunction(state.to_mps(MAX_BOND_DIM, order), order)

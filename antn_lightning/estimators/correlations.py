@@ -12,20 +12,13 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from antn_lightning.estimators.local_values import local_values, permuted_ratios
+from antn_lightning.estimators.local_values import local_values, spin_products
 from antn_lightning.estimators.monte_carlo import MonteCarlo
-from antn_lightning.physics.hamiltonian import Hamiltonian
+from antn_lightning.physics.bonds import Bond
+from antn_lightning.physics.hamiltonian import Hamiltonian, per_spin
 from antn_lightning.physics.lattice import Lattice, two_colouring
 from antn_lightning.physics.operator import Operator
 from antn_lightning.wavefunction import Wavefunction
-
-
-def swaps(n_sites: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return, for each k, the permutation that exchanges sites first[k] and second[k]."""
-    permutations = np.tile(np.arange(n_sites, dtype=np.int32), (len(first), 1))
-    rows = np.arange(len(first))
-    permutations[rows, first], permutations[rows, second] = second, first
-    return permutations
 
 
 def correlations(
@@ -38,48 +31,47 @@ def correlations(
     """Return the `mean` and `error` of each quantity, as numbers or nested lists."""
     n = lattice.n_sites
     first, second = np.triu_indices(n, 1)
-    pair = np.full((n, n), len(first))  # the diagonal points past the pairs, at a constant
+    pair = np.diag(len(first) + np.arange(n))  # the diagonal points past the pairs
     pair[first, second] = pair[second, first] = np.arange(len(first))
-    bonds = hamiltonian.exchanges() if hamiltonian else []
+    bonds, scale = hamiltonian.bonds() if hamiltonian else [], per_spin(hamiltonian, psi.dims)
+    spins = (np.array(psi.dims) - 1) / 2
+    squares = scale**2 * spins * (spins + 1)
     orders = _order_weights(lattice, hamiltonian, first, second)
     axis, plane = _momenta(lattice), _plane(lattice)
     separations = (lattice.positions[first] - lattice.positions[second]) / lattice.spacing
     separations, separation = np.unique(separations.round(9), axis=0, return_inverse=True)
     q = np.stack(np.meshgrid(axis, [0.0] if _is_line(lattice) else axis), -1).reshape(-1, 2)
     q = lattice.spacing * q @ plane
-    # A bond is Jy sigma.sigma + (Jz - Jy) ZZ + (Jx - Jy) XX.
-    _, jy, jz = np.reshape([couplings for *_, couplings in bonds], (-1, 3)).T
-    of_xx = {
-        k: Operator(n, [(x - y, f"X{i} X{j}")])
-        for k, (i, j, (x, y, _)) in enumerate(bonds)
-        if x != y
-    }
+    # A bond is Jy S.S + (Jz - Jy) ZZ + V n n, and perhaps a rest.
+    _, jy, jz = np.reshape([bond.matrix.diagonal() for bond in bonds], (-1, 3)).T
+    rests = {k: op for k, b in enumerate(bonds) if hamiltonian and (op := _rest(hamiltonian, b))}
 
     def moved(array: Any) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(array)).to(psi.device)
 
-    permutations, waves = moved(swaps(n, first, second)), moved(np.cos(separations @ q.T))
-    bond_pairs = moved(np.array([pair[i, j] for i, j, _ in bonds], dtype=np.int64))
-    of_dot, of_zz = moved(jy), moved(jz - jy)
+    ends, waves = moved(np.stack([first, second])), moved(np.cos(separations @ q.T))
+    i, j = moved(np.array([bond[:2] for bond in bonds], np.int64).reshape(-1, 2).T)
+    bond_pairs, densities = moved(pair)[i, j], moved([bond.density for bond in bonds])
+    of_dot, of_zz, own = moved(jy), moved(jz - jy), squares.sum()
 
     def values(psi: Wavefunction, x: Tensor) -> dict[str, Tensor]:
-        dot = 2 * permuted_ratios(psi, x, permutations).real - 1
-        z = 1 - 2 * x.double()
-        zz = z[:, moved(first)] * z[:, moved(second)]
+        dot, z = scale**2 * spin_products(psi, x, *ends), scale * (moved(spins) - x)
+        zz = z[:, ends[0]] * z[:, ends[1]]
         binned = dot.new_zeros(len(x), len(waves)).index_add_(1, moved(separation.ravel()), dot)
         energies = of_dot * dot[:, bond_pairs] + of_zz * zz[:, bond_pairs]
-        for k, operator in of_xx.items():
-            energies[:, k] += local_values(psi, operator, x).real
+        energies += densities * x[:, i] * x[:, j]
+        for k, rest in rests.items():
+            energies[:, k] += local_values(psi, rest, x).real
         return {
-            "spin_correlations": torch.cat([dot, dot.new_full((len(x), 1), 3)], 1),
-            "zz_correlations": torch.cat([zz, zz.new_ones(len(x), 1)], 1),
+            "spin_correlations": torch.cat([dot, moved(squares).expand(len(x), -1)], 1),
+            "zz_correlations": torch.cat([zz, z.square()], 1),
             "magnetization": z,
             "bond_energies": energies,
-            "structure_factor": 3 + 2 / n * binned @ waves,
-            "total_spin_squared": (3 * n + 2 * dot.sum(1, keepdim=True)) / 4,
-        } | {name: (3 * n + 2 * dot @ moved(w)[:, None]) / n**2 for name, w in orders.items()}
+            "structure_factor": own / n + 2 / n * binned @ waves,
+            "total_spin_squared": (own + 2 * dot.sum(1, keepdim=True)) / scale**2,
+        } | {name: (own + 2 * dot @ moved(w)[:, None]) / n**2 for name, w in orders.items()}
 
-    sizes = {"spin_correlations": len(first) + 1, "zz_correlations": len(first) + 1}
+    sizes = {"spin_correlations": len(first) + n, "zz_correlations": len(first) + n}
     sizes |= {"magnetization": n, "bond_energies": len(bonds), "structure_factor": len(q)}
     sizes |= dict.fromkeys(["total_spin_squared", *orders], 1)
     result = monte_carlo.average(
@@ -90,7 +82,7 @@ def correlations(
     ).compute()
     # In an exact multiplet the total spin has no noise but the rounding of its n^2 / 2 ratios.
     spin = sum(sizes.values()) - 1 - len(orders)
-    result["error"][spin].clamp_(min=n * torch.finfo(psi.dtype).eps)
+    result["error"][spin].clamp_(min=4 * (spins @ spins) * torch.finfo(psi.dtype).eps)
 
     shapes = {
         "spin_correlations": pair,
@@ -108,10 +100,16 @@ def correlations(
         found["structure_factor"]["plane"] = plane.tolist()
     if lattice.geometry == "graph":
         del found["structure_factor"]
-    found["bond_energies"]["bonds"] = [[int(i), int(j)] for i, j, _ in bonds]
+    found["bond_energies"]["bonds"] = [[int(bond.i), int(bond.j)] for bond in bonds]
     if not bonds:
         del found["bond_energies"]
     return found
+
+
+def _rest(hamiltonian: Hamiltonian, bond: Bond) -> Operator | None:
+    _, y, z = bond.matrix.diagonal()
+    terms = bond._replace(matrix=bond.matrix - np.diag([y, y, z]), density=0).terms()
+    return hamiltonian.operator_of(terms) if terms else None
 
 
 def _order_weights(

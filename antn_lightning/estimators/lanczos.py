@@ -23,7 +23,7 @@ def lanczos_energy(
     alpha is fitted on a quarter as many other samples, because the minimum over alpha of one
     noisy curve would be biased low. The new state is kept at zero wherever psi is zero.
     """
-    shifted = hamiltonian + Operator(psi.n_sites, [(-energy, "")])
+    shifted = hamiltonian + hamiltonian.like([(-energy, "")])
     monte_carlo = monte_carlo.along(shifted)
 
     def powers(psi: Wavefunction, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from numbers import Integral
@@ -14,16 +14,26 @@ from torch import Tensor
 
 from antn_lightning.amplitudes.base import SMALL_SITES
 from antn_lightning.errors import InputError
-from antn_lightning.estimators.correlations import correlations, swaps
-from antn_lightning.estimators.local_values import amplitude_ratio, overlap_ratios, permuted_ratios
+from antn_lightning.estimators.correlations import correlations
+from antn_lightning.estimators.local_values import (
+    amplitude_ratio,
+    local_values,
+    overlap_ratios,
+    permuted_ratios,
+    spin_products,
+)
 from antn_lightning.estimators.monte_carlo import MonteCarlo
 from antn_lightning.estimators.statistics import Estimate, Moments, shifted
+from antn_lightning.formats.terms import read_terms
 from antn_lightning.limits import MAX_SAMPLES, require_count, require_memory
-from antn_lightning.physics.hamiltonian import Hamiltonian
+from antn_lightning.operators import SpinSum
+from antn_lightning.physics.hamiltonian import Hamiltonian, per_spin
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.operator import Operator
 from antn_lightning.progress import log, portion, tracked
 from antn_lightning.wavefunction import Wavefunction
+
+_Local = Callable[[Wavefunction, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -35,12 +45,14 @@ class Observables:
             order, and the total spin. By default on up to 400 sites.
         dimer: The columnar dimer order of a square lattice or a chain.
         renyi: The second Renyi entropy of these sites, or of the first half of all sites.
-        operators: Named sums of Pauli strings, such as {mx: ["0.5 X0", "0.5 X1"]}.
+        operators: Named sums of Pauli strings, such as {mx: ["0.5 X0", "0.5 X1"]}, or from
+            `antn_lightning.operators`.
         n_samples: Samples for each of these. By default data.test_size up to 24 sites, and above
             that as many as cost about the same as the energy.
         lanczos_samples: Samples for the energy after one Lanczos step, or 0 for none. Each costs
             as much as one energy sample for every bond.
         total_spin: The total spin S(S + 1) alone. The correlations include it.
+        string_order: The string order of a chain of whole spins, across half its length.
     """
 
     correlations: bool | None = None
@@ -50,17 +62,26 @@ class Observables:
     n_samples: int | None = None
     lanczos_samples: int = 0
     total_spin: bool = False
+    string_order: bool = False
 
     def __post_init__(self) -> None:
+        lines = {k: v.lines() if isinstance(v, SpinSum) else v for k, v in self.operators.items()}
+        object.__setattr__(self, "operators", lines)
         if self.n_samples is not None:
             require_count("observables.n_samples", self.n_samples, 2, MAX_SAMPLES)
         if self.lanczos_samples != 0:
             require_count("observables.lanczos_samples", self.lanczos_samples, 8, MAX_SAMPLES)
 
-    def check(self, lattice: Lattice) -> None:
+    def check(self, lattice: Lattice, dims: Sequence[int] = ()) -> None:
         """Refuse now what would otherwise fail after the training."""
         n = lattice.n_sites
-        self._operators(n)
+        self._operators(dims or (2,) * n, 1)
+        if self.string_order and (
+            lattice.geometry != "chain" or any(d % 2 == 0 for d in dims or [2])
+        ):
+            raise InputError(
+                "string order needs a chain of whole spins. Set observables.string_order to false."
+            )
         if self.renyi is not None:
             _region(self.renyi, n)
         if self.dimer:
@@ -68,10 +89,12 @@ class Observables:
         if self.dimer or self.correlations or self.total_spin:
             require_memory(8 * n**3, f"correlations on {n} sites", "Use observables.operators.")
 
-    def _operators(self, n_sites: int) -> dict[str, Operator]:
+    def _operators(self, dims: Sequence[int], scale: float) -> dict[str, Operator]:
         operators = {}
         for name, lines in self.operators.items():
-            operators[name] = Operator.parse(lines, n_sites, f"observables.operators.{name}")
+            text = lines if isinstance(lines, str) else "\n".join(map(str, lines))
+            read = read_terms(text, f"observables.operators.{name}")
+            operators[name] = Operator.from_terms(read, dims, scale)
             require_hermitian(operators[name], f"observables.operators.{name}")
         return operators
 
@@ -84,8 +107,8 @@ class Observables:
         test_size: int,
     ) -> dict[str, Any]:
         """Return the `observables` entry of result.json."""
-        self.check(lattice)
-        n = lattice.n_sites
+        self.check(lattice, psi.dims)
+        n, scale = lattice.n_sites, per_spin(hamiltonian, psi.dims)
         affordable = min(test_size, max(4 * test_size // n, 16))
         n_samples = self.n_samples or (test_size if n <= SMALL_SITES else affordable)
         found: dict[str, Any] = {"n_samples": n_samples}
@@ -94,17 +117,23 @@ class Observables:
             and (n <= 400 if self.correlations is None else self.correlations),
             "dimer": self.dimer,
             "renyi": self.renyi is not None,
+            "string_order": self.string_order,
             "operators": bool(self.operators),
         }
         tasks["total_spin"] = self.total_spin and not tasks["correlations"]
-        swapped = monte_carlo.along(neighbour_swaps(lattice))
+        swapped = monte_carlo.along(neighbour_swaps(lattice, psi.dims))
         for task in tracked([task for task, wanted in tasks.items() if wanted]):
             if task == "correlations":
                 found |= correlations(psi, lattice, hamiltonian, swapped, n_samples)
             elif task == "dimer":
-                found["dimer_order"] = _entry(dimer_order(psi, lattice, swapped, n_samples))
+                found["dimer_order"] = _entry(dimer_order(psi, lattice, swapped, n_samples, scale))
             elif task == "total_spin":
                 found["total_spin_squared"] = _entry(total_spin(psi, swapped, n_samples))
+            elif task == "string_order":  # Its samples need no neighbours, so it affords more.
+                count = self.n_samples or test_size
+                found["string_order"] = _entry(
+                    string_order(psi, lattice, monte_carlo, count, scale)
+                )
             elif task == "renyi":
                 region = _region(self.renyi, n)
                 entropy = _entry(renyi2(psi, region, monte_carlo, n_samples))
@@ -112,15 +141,15 @@ class Observables:
             else:
                 found["operators"] = {
                     name: _entry(monte_carlo.expect(psi, operator, n_samples))
-                    for name, operator in tracked(list(self._operators(n).items()))
+                    for name, operator in tracked(list(self._operators(psi.dims, scale).items()))
                 }
         return found
 
 
-def neighbour_swaps(lattice: Lattice) -> Operator:
+def neighbour_swaps(lattice: Lattice, dims: Sequence[int] = ()) -> Operator:
     """Return the operator along which to blur the samples of anything made of swaps."""
     terms = [(1, f"{p}{i} {p}{j}") for i, j in lattice.bonds(1) for p in "XY"]
-    return Operator(lattice.n_sites, terms)
+    return Operator(lattice.n_sites, terms, dims)
 
 
 def require_hermitian(operator: Operator, name: str) -> None:
@@ -133,43 +162,51 @@ def require_hermitian(operator: Operator, name: str) -> None:
 
 
 def total_spin(psi: Wavefunction, monte_carlo: MonteCarlo, n_samples: int) -> Estimate:
-    """Return <S^2> for S = sigma / 2, which is n (4 - n) / 4 plus the sum of all swaps."""
-    n = psi.n_sites
-    permutations = torch.from_numpy(swaps(n, *np.triu_indices(n, 1))).to(psi.device)
+    """Return <S^2>."""
+    ends = torch.triu_indices(psi.n_sites, psi.n_sites, 1, device=psi.device)
 
     def values(psi: Wavefunction, x: Tensor) -> Tensor:
-        return permuted_ratios(psi, x, permutations).real.sum(1)
+        return 2 * spin_products(psi, x, *ends).sum(1)
 
-    return shifted(monte_carlo.average(psi, n_samples, values).estimate(psi.dtype), n * (4 - n) / 4)
+    own = sum((dim**2 - 1) / 4 for dim in psi.dims)
+    return shifted(monte_carlo.average(psi, n_samples, values).estimate(psi.dtype), own)
+
+
+def string_order(
+    psi: Wavefunction, lattice: Lattice, monte_carlo: MonteCarlo, n_samples: int, scale: float = 1
+) -> Estimate:
+    """Return -<Z_i exp(i pi sum of Sz between) Z_j>, for j - i half of the sites.
+
+    It is the mean over all such pairs of a ring, and on an open chain that of the middle one.
+    """
+    n, half = psi.n_sites, max(psi.n_sites // 2, 1)
+    firsts = torch.arange(n) if lattice.closed[1] else torch.tensor([(n - 1 - half) // 2])
+    firsts, spins = firsts.to(psi.device), torch.tensor(psi.dims, device=psi.device) // 2
+
+    def values(psi: Wavefunction, x: Tensor) -> Tensor:
+        m = (spins - x).repeat(1, 2)
+        between = m.cumsum(1)[:, firsts + half - 1] - m.cumsum(1)[:, firsts]
+        strings = m[:, firsts] * (2 * (between % 2) - 1) * m[:, firsts + half]
+        return scale**2 * strings.double().mean(1)
+
+    return monte_carlo.average(psi, n_samples, values, purpose=4).estimate()
 
 
 def dimer_order(
-    psi: Wavefunction, lattice: Lattice, monte_carlo: MonteCarlo, n_samples: int
+    psi: Wavefunction, lattice: Lattice, monte_carlo: MonteCarlo, n_samples: int, scale: float = 2
 ) -> Estimate:
     """Return the mean over directions of <D^2> - <D>^2.
 
-    D is the mean over the bonds of one direction of (-1)^(position along it) sigma_i . sigma_j.
-    Subtracting <D>^2 removes the pattern that an open edge imposes.
+    D is the mean over the bonds of one direction of (-1)^(position along it) S_i . S_j, with each S
+    times `scale`. Subtracting <D>^2 removes the pattern that an open edge imposes.
     """
-    n, directions = lattice.n_sites, []
-    for first, second, sign in _dimer_bonds(lattice):
-        single = swaps(n, first, second)
-        a, b = np.triu_indices(len(single), 1)
-        both = np.concatenate([single, np.take_along_axis(single[a], single[b], 1)])
-        weights = 2 * sign / len(sign)  # sigma.sigma is twice the swap, less a constant
-        arrays = both, weights, 2 * weights[a] * weights[b]
-        directions.append([torch.from_numpy(array).to(psi.device) for array in arrays])
+    make = _by_swaps if max(psi.dims) == 2 else _by_operators
+    bonds = _dimer_bonds(lattice)
+    directions = [make(psi, i, j, scale**2 * sign / len(sign)) for i, j, sign in bonds]
 
     def moments(psi: Wavefunction, x: Tensor) -> Tensor:
         """Return the local values of D and D^2 for each direction, (batch, 2, directions)."""
-        columns = []
-        for permutations, weights, products in tracked(directions):
-            ratios = permuted_ratios(psi, x, permutations).real
-            single, double = ratios.split([len(weights), len(products)], 1)
-            columns.append(
-                torch.stack([single @ weights, weights @ weights + double @ products], 1)
-            )
-        return torch.stack(columns, 2)
+        return torch.stack([of(psi, x) for of in tracked(directions)], 2)
 
     # With m near <D>, <D^2> - <D>^2 = <(D - m)^2> - (<D> - m)^2, and the error is the first term's.
     size = len(directions)
@@ -189,6 +226,37 @@ def dimer_order(
     means, errors = result["mean"].real, result["error"]
     mean = means[0] - (means[1:].square() - errors[1:].square()).mean()
     return Estimate(float(mean), float(errors[0]), float(result["variance"][0]), n_samples)
+
+
+def _by_operators(
+    psi: Wavefunction, first: np.ndarray, second: np.ndarray, weights: np.ndarray
+) -> _Local:
+    """Return what gives the local values of a weighted sum of S_i . S_j, and of its square."""
+    bonds = zip(weights, first, second, strict=True)
+    terms = [(w, f"S{axis}{i} S{axis}{j}") for w, i, j in bonds for axis in "xyz"]
+    powers = [single := Operator(psi.n_sites, terms, psi.dims), single @ single]
+    return lambda psi, x: torch.stack([local_values(psi, power, x).real for power in powers], 1)
+
+
+def _by_swaps(
+    psi: Wavefunction, first: np.ndarray, second: np.ndarray, weights: np.ndarray
+) -> _Local:
+    """Do the same up to a constant in the sum, for spins 1/2, where S_i . S_j is half a swap."""
+    single, rows = (
+        np.tile(np.arange(psi.n_sites, dtype=np.int32), (len(first), 1)),
+        range(len(first)),
+    )
+    single[rows, first], single[rows, second] = second, first
+    a, b = np.triu_indices(len(single), 1)
+    both = np.concatenate([single, np.take_along_axis(single[a], single[b], 1)])
+    arrays = both, weights / 2, weights[a] * weights[b] / 2
+    permutations, of_one, of_two = (torch.from_numpy(array).to(psi.device) for array in arrays)
+
+    def values(psi: Wavefunction, x: Tensor) -> Tensor:
+        one, two = permuted_ratios(psi, x, permutations).real.split([len(of_one), len(of_two)], 1)
+        return torch.stack([one @ of_one, of_one @ of_one + two @ of_two], 1)
+
+    return values
 
 
 def renyi2(

@@ -56,11 +56,13 @@ def eigenvalue_labels(eigenvalues: Sequence[complex]) -> list[str]:
     ]
 
 
-def exact_sectors(index: np.ndarray, amplitudes: np.ndarray, group: Group) -> list[Sector]:
+def exact_sectors(
+    index: np.ndarray, amplitudes: np.ndarray, group: Group, dims: Sequence[int] = ()
+) -> list[Sector]:
     """Return the sectors of a unit vector, given on sorted dense indices."""
     overlaps = []
     for element in range(len(group)):
-        image = group.image(element, index)
+        image = group.image(element, index, dims)
         place = np.searchsorted(index, image).clip(max=len(index) - 1)
         overlaps.append(np.vdot(amplitudes, amplitudes[place] * (index[place] == image)))
     weights = ((v, np.vdot(group.character(v), overlaps).real) for v in group.characters())

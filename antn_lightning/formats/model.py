@@ -10,7 +10,7 @@ from antn_lightning.formats.terms import Terms, read_terms
 from antn_lightning.formats.text import MAX_MODEL_BYTES, read_text
 from antn_lightning.limits import MAX_SITES
 
-_SITE = re.compile("[0-9]+")
+_SITE = re.compile("[0-9]++(?!_)")  # In T4_0, the site is 0.
 
 
 class ModelInput(NamedTuple):

@@ -1,8 +1,9 @@
-"""Other libraries' operators as Pauli strings. A library is imported only if its object is given.
+"""Other libraries' operators as sums of strings. A library is imported only if its object is given.
 
-Every matrix here has spin up first, and its first site as the top bit.
+Every matrix here has spin up first, and its first site as the top digit.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -10,12 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from antn_lightning.errors import InputError
+from antn_lightning.formats.matrices import terms_of, times
 from antn_lightning.formats.sums import Term
 from antn_lightning.formats.terms import label_factors
-from antn_lightning.formats.text import require_few_rows
 
-_PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
-_MOST_MATRIX_SITES = 10
+_MOST_STATES = 1024
 
 
 class Foreign(NamedTuple):
@@ -24,6 +24,7 @@ class Foreign(NamedTuple):
     terms: list[Term]
     n_sites: int | None = None
     sector: str = ""
+    dims: Sequence[int] = ()  # 2S + 1 of each site, if it can be other than 2
 
 
 def is_a(thing: Any, library: str, *names: str) -> bool:
@@ -58,7 +59,7 @@ def site_numbers(labels: Iterable[Any], n_sites: int | None = None) -> dict[Any,
 
 def _unknown(thing: Any) -> InputError:
     return InputError(
-        f"a {type(thing).__name__} is not a spin-1/2 operator or graph that can be read. Use "
+        f"a {type(thing).__name__} is not a spin operator or graph that can be read. Use "
         'PauliSum(lattice, ["0.5 X0 X1"]), or an operator of NetKet, Qiskit, OpenFermion, '
         "PennyLane, quimb or TeNPy, or a graph of networkx or NetKet."
     )
@@ -73,37 +74,30 @@ def _coefficient(value: Any) -> complex:
         ) from None
 
 
-def _of_matrix(matrix: Any, sites: Sequence[int]) -> list[Term]:
-    """Decompose a matrix on some sites, and drop what is only the rounding of its elements."""
-    n = len(sites)
-    if matrix.shape != (2**n, 2**n) or n > _MOST_MATRIX_SITES:
+def descending_states(site: Any) -> list[int]:
+    """Return the places of a TeNPy spin's states, from the largest m down."""
+    return np.argsort(-site.Sz.to_ndarray().diagonal().real).tolist()
+
+
+def _of_matrix(matrix: Any, sites: Sequence[int], dims: Sequence[int] = ()) -> list[Term]:
+    """Decompose a matrix on some sites, whose dimensions are by default 2."""
+    dims = dims or [2] * len(sites)
+    if matrix.shape != (math.prod(dims),) * 2 or math.prod(dims) > _MOST_STATES:
         raise InputError(
-            f"a term on {n} site(s) has a matrix of shape {matrix.shape}. Only spins 1/2 can be "
-            f"read, with at most {_MOST_MATRIX_SITES} in one matrix."
+            f"a term on {len(sites)} site(s) has a matrix of shape {matrix.shape}. Only spins 1/2, "
+            f"or any of NetKet and TeNPy, can be read, with at most {_MOST_STATES} rows at once."
         )
-    dense = matrix.toarray() if hasattr(matrix, "toarray") else matrix
-    values = np.array(dense, complex).reshape((2,) * 2 * n)
-    sizes = np.abs(values)
-    for left in range(n, 0, -1):
-        values = np.tensordot(values, _PAULIS / 2, ((0, left), (2, 1)))
-        sizes = np.tensordot(sizes, np.abs(_PAULIS) / 2, ((0, left), (2, 1)))
-    return [
-        (values[tuple(k)], " ".join(f"{'IXYZ'[p]}{s}" for p, s in zip(k, sites, strict=True) if p))
-        for k in np.argwhere(~(np.abs(values) <= 1e-15 * sizes))
-    ]
-
-
-def _times(left: Sequence[Term], right: Sequence[Term]) -> list[Term]:
-    require_few_rows(len(left) * len(right), "the operator")
-    return [(a * b, f"{first} {second}".strip()) for a, first in left for b, second in right]
+    return terms_of(matrix.toarray() if hasattr(matrix, "toarray") else matrix, sites, dims)
 
 
 def _netket(operator: Any, n_sites: int | None) -> Foreign:
     space: Any = getattr(operator, "hilbert", None)
-    if not is_a(space, "netket", "Spin", "Qubit") or set(space.shape) != {2}:
+    if not all(
+        is_a(part, "netket", "Spin", "Qubit") for part in getattr(space, "subspaces", [space])
+    ):
         raise _unknown(operator if space is None else space)
     sector = str(space) if space.constrained else ""
-    return Foreign(_netket_terms(operator), space.size, sector)
+    return Foreign(_netket_terms(operator), space.size, sector, list(map(int, space.shape)))
 
 
 def _netket_terms(operator: Any) -> list[Term]:
@@ -111,7 +105,8 @@ def _netket_terms(operator: Any) -> list[Term]:
         pairs = zip(np.asarray(operator.weights), operator.operators, strict=True)
         return [(weight, label_factors(str(label))) for weight, label in pairs]
     if is_a(operator, "netket", "LocalOperatorBase"):
-        parts = map(_of_matrix, operator.operators, operator.acting_on)
+        sizes = ([operator.hilbert.shape[k] for k in sites] for sites in operator.acting_on)
+        parts = map(_of_matrix, operator.operators, operator.acting_on, sizes)
         return [(complex(operator.constant), ""), *(term for part in parts for term in part)]
     if is_a(operator, "netket", "SumOperator"):
         pairs = zip(np.asarray(operator.coefficients), operator.operators, strict=True)
@@ -119,7 +114,7 @@ def _netket_terms(operator: Any) -> list[Term]:
     if is_a(operator, "netket", "ProductOperator"):
         terms = [(complex(operator.coefficient), "")]
         for factor in operator.operators:
-            terms = _times(terms, _netket_terms(factor))
+            terms = times(terms, _netket_terms(factor))
         return terms
     if hasattr(operator, "to_local_operator"):
         return _netket_terms(operator.to_local_operator())
@@ -167,7 +162,7 @@ def _quimb(builder: Any, n_sites: int | None) -> Foreign:
         for coefficient, factors in builder.terms:
             product = [(complex(coefficient), "")]
             for name, site in factors:
-                product = _times(product, _of_matrix(get_mat(name), [builder.site_to_reg(site)]))
+                product = times(product, _of_matrix(get_mat(name), [builder.site_to_reg(site)]))
             terms += product
         sector = "" if space.sector is None else f"{space.symmetry} sector {space.sector}"
         return Foreign(terms, builder.nsites, sector)
@@ -192,23 +187,23 @@ def _tenpy(model: Any, n_sites: int | None) -> Foreign:
     if mpo.bc != "finite":
         raise InputError(f"the TeNPy model has bc_MPS = {mpo.bc!r}. Make it 'finite'.")
     for site in mpo.sites:
-        if site.dim != 2 or not {"up", "down"} <= set(site.state_labels):
-            raise InputError(f"the TeNPy model has a {site!r}. Only spins 1/2 can be read.")
+        if not is_a(site, "tenpy", "SpinSite", "SpinHalfSite"):
+            raise InputError(f"the TeNPy model has a {site!r}. Only spins can be read.")
     terms = list(_paths(mpo))
     if mpo.explicit_plus_hc:
         terms = [(2 * c.real, string) for c, string in terms]
-    return Foreign(terms, mpo.L)
+    return Foreign(terms, mpo.L, dims=[site.dim for site in mpo.sites])
 
 
 def _paths(mpo: Any) -> Iterator[Term]:
     """Follow every path through the MPO, until it enters the channel of finished terms."""
     open_terms: dict[int, list[Term]] = {mpo.get_IdL(0): [(1, "")]}
     for k, site in enumerate(mpo.sites):
-        spins = [site.state_labels["up"], site.state_labels["down"]]
+        spins = descending_states(site)
         tensor = mpo.get_W(k).transpose(["wL", "wR", "p", "p*"]).to_ndarray()
         tensor, earlier, open_terms = tensor[:, :, spins][..., spins], open_terms, {}
         for left, right in np.argwhere(tensor.any(axis=(2, 3))).tolist():
-            terms = _times(earlier.get(left, []), _of_matrix(tensor[left, right], [k]))
+            terms = times(earlier.get(left, []), _of_matrix(tensor[left, right], [k], [site.dim]))
             open_terms.setdefault(right, []).extend(terms)
         if (finished := mpo.get_IdR(k)) is not None:
             yield from open_terms.pop(finished % tensor.shape[1], [])

@@ -18,7 +18,7 @@ _TOKEN = re.compile(
     rf"""[^\S\n]*+(?:
       (?P<both>[-+]?{_REAL}\ ?[-+]\ ?{_IMAGINARY})
     | (?P<number>{_IMAGINARY}|{_REAL})
-    | (?P<factor>(?i:S[-+]|[XYZI])_?[0-9]{{1,9}}(?![0-9.]))
+    | (?P<factor>(?i:S[-+XYZ]|[XYZIN])_?[0-9]{{1,9}}(?![0-9.]))
     | (?P<identity>(?:qml\.)?(?:Identity|I)\((?:wires=)?[\[\]0-9,\ ]*\))
     | (?P<call>(?:qml\.)?(?:Pauli)?[XYZ]\((?:wires=)?\[?[0-9]{{1,9}}\]?\))
     | (?P<label>[IXYZ]+(?![\w(]))

@@ -33,7 +33,9 @@ class Table(NamedTuple):
     separator: str
 
 
-def split_table(text: str, source: str, is_data: Callable[[list[str]], bool]) -> Table:
+def split_table(
+    text: str, source: str, is_data: Callable[[list[str]], bool], most_columns: int = _MOST_COLUMNS
+) -> Table:
     """Split the text at the separator that it declares, or that gives most rows of data."""
     separators = ";\t,| "
     if declared := _DECLARED.match(text):
@@ -50,12 +52,12 @@ def split_table(text: str, source: str, is_data: Callable[[list[str]], bool]) ->
 
     def score(separator: str) -> int:
         try:
-            return sum(is_data(row.cells) for row in _rows(sample, separator, source))
+            return sum(is_data(row.cells) for row in _rows(sample, separator, source, most_columns))
         except InputError:
             return -1
 
     separator = max(separators, key=score)
-    return Table(list(_rows(lines, separator, source)), comments, separator)
+    return Table(list(_rows(lines, separator, source, most_columns)), comments, separator)
 
 
 def without_numpy_types(text: str) -> str:
@@ -99,7 +101,7 @@ def _float(cell: str) -> float:
     return float(cell.replace(",", ".").replace("D", "e").replace("d", "e"))
 
 
-def _rows(lines: list[str], separator: str, source: str) -> Iterator[Row]:
+def _rows(lines: list[str], separator: str, source: str, most_columns: int) -> Iterator[Row]:
     texts = (line.replace("\t", " ").strip() for line in lines) if separator == " " else lines
     try:
         reader = csv.reader(texts, delimiter=separator, skipinitialspace=True)
@@ -107,8 +109,8 @@ def _rows(lines: list[str], separator: str, source: str) -> Iterator[Row]:
             cells = [_cell(cell) for cell in cells]
             while cells and not cells[-1]:
                 cells.pop()
-            if len(cells) > _MOST_COLUMNS:
-                raise csv.Error(f"line {reader.line_num} has over {_MOST_COLUMNS} columns")
+            if len(cells) > most_columns:
+                raise csv.Error(f"line {reader.line_num} has over {most_columns} columns")
             if cells:
                 yield Row(reader.line_num, cells)
     except (csv.Error, ValueError, TypeError) as error:

@@ -21,7 +21,7 @@ from antn_lightning.formats.text import plain, require_few_rows
 
 LABEL_ORDERS = ("first_is_left", "first_is_right")
 
-_FACTORS = r"(?:(?:S[-+]|[XYZI])_?[0-9]{1,9}+(?:[\s*]++|$))*+"
+_FACTORS = r"(?:(?:S[-+XYZ]|[XYZIN]|T[0-9]{1,3}_)_?[0-9]{1,9}+(?:[\s*]++|$))*+"
 _OWN_LINE = re.compile(rf"((?:[-+0-9.ej_()\s]|i(?![_0-9]))*+)[\s*]*+({_FACTORS})", re.IGNORECASE)
 _STRING = re.compile(rf"[IXYZ]+|(?=.)(?i:{_FACTORS})")
 _COMPLEX = re.compile(r"\(?[-+.0-9][-+.0-9eE ]*[ji]\)?")

@@ -30,7 +30,7 @@ def indicator(space: Space) -> MPS | None:
             _, first, kind = np.unique(fits[seen], True, True, axis=0)
             if not 0 < len(first) <= _MOST_STATES:
                 return None
-            tensors.append(np.zeros((len(prefixes), 2, len(first))))
+            tensors.append(np.zeros((len(prefixes), space.step_dims[k], len(first))))
             tensors[-1][state.numpy()[seen], spin.numpy()[seen], kind.ravel()] = 1
             prefixes = children[np.flatnonzero(seen)[first]]
     return tensors

@@ -1,11 +1,12 @@
-"""Matrix product states as lists of (left, 2, right) arrays, with outer bonds of 1.
+"""Matrix product states as lists of (left, spin, right) arrays, with outer bonds of 1.
 
-Right-canonical means that each tensor, as a (left, 2 * right) matrix, has orthonormal rows.
+Right-canonical means that each tensor, as a (left, spin * right) matrix, has orthonormal rows.
 Real tensors stay float64 and complex ones complex128. No function changes its argument.
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -25,14 +26,27 @@ from antn_lightning.limits import (
 from antn_lightning.physics.lattice import Order, checked_order
 
 MPS = list[np.ndarray]
+Dims = int | Sequence[int]  # the dimension of each tensor's spin, or a number of spins 1/2
 
 _CUTOFF = 1e-14  # Singular values below this fraction of the largest are rounding errors.
 
 
-def bond_dims(n: int, bond_dim: int) -> list[int]:
+def dims_of(mps: MPS) -> list[int]:
+    return [tensor.shape[1] for tensor in mps]
+
+
+def listed(dims: Dims) -> list[int]:
+    return list(dims) if isinstance(dims, Sequence) else [2] * dims
+
+
+def bond_dims(dims: Dims, bond_dim: int) -> list[int]:
     """Return the n + 1 bonds of an MPS that is as large as bond_dim and the ends allow."""
     require_count("bond_dim", bond_dim, 1, MAX_BOND_DIM)
-    return [min(int(bond_dim), 2 ** min(i, n - i, 30)) for i in range(n + 1)]
+    lefts, rights = (
+        list(accumulate(chain, lambda bond, dim: min(bond * dim, int(bond_dim)), initial=1))
+        for chain in (listed(dims), listed(dims)[::-1])
+    )
+    return list(map(min, lefts, rights[::-1]))
 
 
 def right_canonical(mps: MPS) -> MPS:
@@ -41,7 +55,7 @@ def right_canonical(mps: MPS) -> MPS:
     for tensor in reversed(mps):
         tensor = rescaled(rescaled(tensor, "the MPS") @ carry, "the MPS")
         q, r = np.linalg.qr(tensor.reshape(len(tensor), -1).T)
-        result.append(q.T.reshape(-1, 2, tensor.shape[2]))
+        result.append(q.T.reshape(-1, *tensor.shape[1:]))
         carry = r.T
     result[-1] = result[-1] * (carry / np.abs(carry))
     return result[::-1]
@@ -54,7 +68,7 @@ def truncate(mps: MPS, bond_dim: int) -> MPS:
     for tensor in reversed(_mirrored(right_canonical(_mirrored(mps)))):
         tensor = tensor @ carry
         carry, rows = split(tensor.reshape(len(tensor), -1), bond_dim)
-        result.append(rows.reshape(-1, 2, tensor.shape[2]))
+        result.append(rows.reshape(-1, *tensor.shape[1:]))
     result[-1] = result[-1] * carry
     return result[::-1]
 
@@ -65,14 +79,16 @@ def padded(mps: MPS, bond_dim: int) -> MPS:
     The state is the same, unless it needs a larger bond and so is truncated. The added rows
     complete each isometry, and nothing on their left leads to them.
     """
-    dims = _affordable_dims(len(mps), bond_dim)
+    dims = _affordable_dims(dims_of(mps), bond_dim)
     result = []
     for tensor, left, right in zip(truncate(mps, bond_dim), dims, dims[1:], strict=False):
-        rows = np.pad(tensor, ((0, 0), (0, 0), (0, right - tensor.shape[2]))).reshape(-1, 2 * right)
+        rows = np.pad(tensor, ((0, 0), (0, 0), (0, right - tensor.shape[2]))).reshape(
+            len(tensor), -1
+        )
         if len(rows) < left:
             complement = np.linalg.qr(rows.T, mode="complete")[0].T
             rows = np.concatenate([rows, complement[len(rows) : left]])
-        result.append(rows.reshape(left, 2, right))
+        result.append(rows.reshape(left, -1, right))
     return result
 
 
@@ -155,16 +171,18 @@ def require_dense(n_sites: int) -> None:
     require_memory(64 * 2**n_sites, f"A dense vector on {n_sites} sites", "Use fewer sites.")
 
 
-def random_mps(n: int, bond_dim: int, rng: np.random.Generator, real: bool = False) -> MPS:
+def random_mps(spins: Dims, bond_dim: int, rng: np.random.Generator, real: bool = False) -> MPS:
     """Return a right-canonical MPS made from Gaussian tensors."""
-    dims, units = _affordable_dims(n, bond_dim), np.array([1, 0 if real else 1j])
-    tensors = [rng.normal(size=(dims[i], 2, dims[i + 1], 2)) @ units for i in range(n)]
+    dims, units = _affordable_dims(spins, bond_dim), np.array([1, 0 if real else 1j])
+    tensors = [
+        rng.normal(size=(dims[i], d, dims[i + 1], 2)) @ units for i, d in enumerate(listed(spins))
+    ]
     return right_canonical(tensors)
 
 
-def product_mps(n: int) -> MPS:
+def product_mps(dims: Dims) -> MPS:
     """Return the uniform superposition of all configurations."""
-    return [np.full((1, 2, 1), 0.5**0.5) for _ in range(n)]
+    return [np.full((1, dim, 1), (1 / dim) ** 0.5) for dim in listed(dims)]
 
 
 def from_quimb(mps: Any) -> MPS:
@@ -184,7 +202,7 @@ def from_quimb(mps: Any) -> MPS:
         tensor = mps[i].transpose(*left, mps.site_ind(i), *right)
         n_left = int(np.prod(tensor.shape[: len(left)]))
         tensors.append(np.array(tensor.data).reshape(n_left, tensor.shape[len(left)], -1))
-    return _checked(tensors, "the quimb MPS")
+    return _checked(tensors, "the quimb MPS", [max(dim, 2) for dim in dims_of(tensors)])
 
 
 def save_mps(path: str | Path, mps: MPS, order: Order | None = None) -> None:
@@ -193,12 +211,15 @@ def save_mps(path: str | Path, mps: MPS, order: Order | None = None) -> None:
     write_atomically(Path(path), lambda file: np.savez(file, **arrays))
 
 
-def load_mps(path: str | Path) -> tuple[MPS, np.ndarray]:
-    """Return the state in an .npz file, normalised and right-canonical, and its site order."""
+def load_mps(path: str | Path, dims: Sequence[int] = ()) -> tuple[MPS, np.ndarray]:
+    """Return the state in an .npz file, normalised and right-canonical, and its site order.
+
+    `dims` are those that its first tensors must have. The others must have 2.
+    """
     arrays = read_arrays(path)
     if not isinstance(arrays, dict):
         raise InputError(f"{path} holds one array. Save an MPS with numpy.savez(path, *tensors).")
-    return from_arrays(arrays, str(path))
+    return from_arrays(arrays, str(path), dims)
 
 
 def to_arrays(mps: MPS) -> dict[str, np.ndarray]:
@@ -206,7 +227,9 @@ def to_arrays(mps: MPS) -> dict[str, np.ndarray]:
     return {f"tensor_{i}": tensor for i, tensor in enumerate(mps)}
 
 
-def from_arrays(arrays: Mapping[str, np.ndarray], source: str) -> tuple[MPS, np.ndarray]:
+def from_arrays(
+    arrays: Mapping[str, np.ndarray], source: str, dims: Sequence[int] = ()
+) -> tuple[MPS, np.ndarray]:
     """Return the right-canonical MPS and the site order that the arrays of an .npz file hold."""
     found = [name for name in arrays if re.fullmatch(r"(tensor|arr)_[0-9]+", name)]
     names = [f"{found[0].partition('_')[0]}_{i}" for i in range(len(found))]
@@ -215,7 +238,7 @@ def from_arrays(arrays: Mapping[str, np.ndarray], source: str) -> tuple[MPS, np.
             f"{source} holds the arrays {list(arrays)[:12]}, which are not an MPS. Name the "
             "tensors tensor_0, tensor_1, ... without a gap, or save a vector with numpy.save."
         )
-    tensors = _checked([arrays[name] for name in names], source)
+    tensors = _checked([arrays[name] for name in names], source, dims)
     tensors = [rescaled(tensor, f"tensor {i} of {source}") for i, tensor in enumerate(tensors)]
     order = checked_order(arrays.get("order"), len(tensors))
     try:
@@ -224,17 +247,17 @@ def from_arrays(arrays: Mapping[str, np.ndarray], source: str) -> tuple[MPS, np.
         raise InputError(f"{source}: {error}") from None
 
 
-def _checked(tensors: MPS, source: str) -> MPS:
+def _checked(tensors: MPS, source: str, dims: Sequence[int]) -> MPS:
     """Give the end tensors their outer bonds, and refuse shapes that do not chain."""
     require_count(f"the number of tensors in {source}", len(tensors), 1, MAX_SITES)
     result, bond = [], 1
     for i, given in enumerate(tensors):
-        is_last = i == len(tensors) - 1
+        is_last, dim = i == len(tensors) - 1, dims[i] if i < len(dims) else 2
         tensor = given[None] if i == 0 and given.ndim < 3 else given
         tensor = tensor[..., None] if is_last and tensor.ndim == 2 else tensor
-        if tensor.ndim != 3 or tensor.shape[:2] != (bond, 2) or is_last and tensor.shape[2] != 1:
+        if tensor.ndim != 3 or tensor.shape[:2] != (bond, dim) or is_last and tensor.shape[2] != 1:
             raise InputError(
-                f"tensor {i} of {source} has shape {given.shape}, where ({bond}, 2, "
+                f"tensor {i} of {source} has shape {given.shape}, where ({bond}, {dim}, "
                 f"{1 if is_last else 'any'}) is needed. Order the indices as (left, spin, right), "
                 "with equal bonds between neighbours. A dense vector is saved with numpy.save."
             )
@@ -243,8 +266,8 @@ def _checked(tensors: MPS, source: str) -> MPS:
     return result
 
 
-def _affordable_dims(n: int, bond_dim: int) -> list[int]:
-    dims = bond_dims(n, bond_dim)
+def _affordable_dims(spins: Dims, bond_dim: int) -> list[int]:
+    dims = bond_dims(spins, bond_dim)
     n_bytes = 64 * sum(left * right for left, right in zip(dims, dims[1:], strict=False))
     require_memory(n_bytes, f"An MPS with bond_dim = {bond_dim}", "Use a smaller bond_dim.")
     return dims

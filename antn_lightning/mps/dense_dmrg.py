@@ -49,8 +49,8 @@ def dense_dmrg(
     operator: Operator, space: Space, bond_dim: int, seed: int, n_candidates: int
 ) -> DMRGResult:
     """Return the best MPS of n_candidates runs."""
-    n, order = operator.n_sites, np.array(space.order)
-    bond_dim = max(bond_dims(n, bond_dim))
+    n, order, dims = operator.n_sites, np.array(space.order), space.step_dims
+    bond_dim = max(bond_dims(dims, bond_dim))
     numbers = [int(x) for x in (_METHOD, bond_dim, seed, n_candidates, _MOST_SWEEPS, *order)]
     key = operator.fingerprint, space.key, numbers
     # A mask is code, which no key of the cache could stand for.
@@ -69,7 +69,7 @@ def dense_dmrg(
         allowed = indicator(space)
     mpo = build_mpo(centred(operator), order)
     width = max(map(len, mpo)) + max(map(len, allowed or []), default=1)
-    squares = [dim**2 for dim in bond_dims(n, max(bond_dim, _MIN_SEARCH_BOND))]
+    squares = [dim**2 for dim in bond_dims(dims, max(bond_dim, _MIN_SEARCH_BOND))]
     require_memory(
         2 * mpo[0].itemsize * (width + 8) * (sum(squares) + 8 * max(squares)),
         f"DMRG with bond_dim = {bond_dim} on {n} sites",
@@ -77,8 +77,8 @@ def dense_dmrg(
     )
     starts = 1, 1
     if n == 1:
-        vector = np.eye(2)[:, space.indices()] @ ground_state(operator, space)[1]
-        mps = [vector.reshape(1, 2, 1)]
+        vector = np.eye(dims[0])[:, space.indices()] @ ground_state(operator, space)[1]
+        mps = [vector.reshape(1, -1, 1)]
     else:
         if space.mask is None:
             rival = _rival(operator, space, bond_dim, seed)
@@ -90,8 +90,8 @@ def dense_dmrg(
             if space.mask is None:
                 mps, starts = search.against(rival, mps, bond_dim)
 
-    energy, sz = expectation(mps, [mpo]), expectation(mps, [sz_mpo(n)])
-    sz_variance = max(expectation(mps, [sz_mpo(n, sz)] * 2), 0.0)
+    energy, sz = expectation(mps, [mpo]), expectation(mps, [sz_mpo(dims)])
+    sz_variance = max(expectation(mps, [sz_mpo(dims, sz)] * 2), 0.0)
     variance, inside = None, 1.0
     if 8 * n * (bond_dim * width) ** 2 * (bond_dim + 2 * width) <= _MAX_VARIANCE_WORK:
         variance = max(expectation(mps, [mpo, mpo]) - energy * energy, 0.0)
@@ -109,7 +109,7 @@ def _rival(operator: Operator, space: Space, bond_dim: int, seed: int) -> DMRGRe
     """Return the exact state where that is quick, and else the best of many kinds of start."""
     if space.is_enumerable(MAX_EXACT_STATES) and (levels := lowest_levels(operator, space)):
         energy, indices, vector = levels[0]
-        mps = from_amplitudes(indices, vector, space.order, Conserved.by(operator))
+        mps = from_amplitudes(indices, vector, space.order, Conserved.by(operator), space.dims)
         return DMRGResult.diagonalised(mps, energy, 0.0)
     bond = int(np.clip(bond_dim, _MIN_SEARCH_BOND, _MAX_SEARCH_BOND))
     operator = space.penalised(operator)
@@ -131,17 +131,19 @@ class _Search:
 
     def run(self, bond_dim: int, rng: np.random.Generator) -> MPS:
         """Return one attempt's state."""
-        n, total_sz = self.n_sites, self.space.total_sz
-        mps = [rng.normal(size=(left, 2, right)) for left, right in pairwise(bond_dims(n, 4))]
+        dims, total_sz = self.space.step_dims, self.space.total_sz
+        shapes = zip(dims, pairwise(bond_dims(dims, 4)), strict=True)
+        mps = [rng.normal(size=(left, dim, right)) for dim, (left, right) in shapes]
         if self.allowed:
-            mps = [tensor * rng.normal(size=(2, 1)) for tensor in self.allowed]
-        stages = _stages(bond_dim, max(bond_dims(n, max(bond_dim, _MIN_SEARCH_BOND))))
+            mps = [tensor * rng.normal(size=(tensor.shape[1], 1)) for tensor in self.allowed]
+        stages = _stages(bond_dim, max(bond_dims(dims, max(bond_dim, _MIN_SEARCH_BOND))))
         mps = self._swept(mps, stages)
-        if total_sz is None or abs(expectation(mps, [sz_mpo(n, total_sz)])) < _STRAYED:
+        if total_sz is None or abs(expectation(mps, [sz_mpo(dims, total_sz)])) < _STRAYED:
             return mps
         # The weak penalty has let it settle in another sector, from which no sweep leads back.
-        is_down = np.diff(np.arange(n + 1) * self.space.charge // n)
-        inside = [np.eye(2)[spin].reshape(1, 2, 1) for spin in is_down]
+        room = np.cumsum([1, *dims]) - np.arange(1, len(dims) + 2)
+        values = zip(dims, np.diff(room * self.space.charge // room[-1]), strict=True)
+        inside = [np.eye(dim)[value].reshape(1, dim, 1) for dim, value in values]
         again = self._swept(inside, [(bond, sites, FLIP_COST) for bond, sites, _ in stages])
         return min(mps, again, key=self.penalised_energy)
 
@@ -178,11 +180,11 @@ class _Search:
         n, order, total_sz = self.n_sites, np.array(self.space.order), self.space.total_sz
         if self.allowed:  # nothing outside can gain this much
             cost = FLIP_COST * n
-            mpo = build_mpo(self.operator + Operator(n, [(cost, "")]), order)
+            mpo = build_mpo(self.operator + self.operator.like([(cost, "")]), order)
             return mpo_sum(mpo, diagonal_mpo([-cost * self.allowed[0], *self.allowed[1:]]))
         # Checks hold from the first sweep on: a state that has broken one cannot find back.
-        checks = FLIP_COST * Operator(n, check_terms(self.space.checks))
-        mpo = build_mpo(self.operator + checks, order)
+        checks = self.operator.like(check_terms(self.space.checks, self.space.dims))
+        mpo = build_mpo(self.operator + FLIP_COST * checks, order)
         return mpo if total_sz is None else with_sz_penalty(mpo, strength, total_sz)
 
 

@@ -11,56 +11,50 @@ import numpy as np
 from antn_lightning.limits import require_memory
 from antn_lightning.mps.dense import MPS, added
 from antn_lightning.physics.operator import Operator
+from antn_lightning.physics.strings import real_matrix
 
 MPO = list[np.ndarray]
-
-# Z^sign X^flip at index flip + 2 * sign.
-_FACTORS = np.array(
-    [[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 0], [0, -1]], [[0, 1], [-1, 0]]], float
-)
 
 
 def build_mpo(operator: Operator, order: np.ndarray) -> MPO:
     """Return the exact MPO whose k-th tensor acts on site order[k]. It is real if it can be."""
-    n = operator.n_sites
+    n, steps = operator.n_sites, np.argsort(order).tolist()
+    sizes = [operator.dims[site] for site in order]
     coefficients = operator.coefficients.real if operator.is_real else operator.coefficients
     channels: list[dict[tuple[int, int], int]] = [{} for _ in range(n)]  # Right of each site.
     endings = []
-    for group, signs, c in zip(operator.group, operator.signs, coefficients, strict=True):
-        factors = (operator.flips[group] + 2 * signs)[order]
-        acts = np.flatnonzero(factors).tolist() or [0]
-        channel = 0
-        for k, factor in enumerate(factors[acts[0] : acts[-1]].tolist(), acts[0]):
-            channel = channels[k].setdefault((channel, factor), len(channels[k]) + 1)
-        endings.append((acts[-1], channel, c * _FACTORS[factors[acts[-1]]]))
+    for factors, c in zip(operator.factors, coefficients, strict=True):
+        acts, channel = {steps[site]: index for site, index in factors} or {0: 0}, 0
+        for k in range(min(acts), last := max(acts)):
+            channel = channels[k].setdefault((channel, acts.get(k, 0)), len(channels[k]) + 1)
+        endings.append((last, channel, c * real_matrix(sizes[last], acts[last])))
     dims = [2] + [len(bond) + 2 for bond in channels]
     require_memory(
-        256 * sum(dim**2 for dim in dims),
+        64 * max(sizes) ** 2 * sum(dim**2 for dim in dims),
         f"An MPO of bond {max(dims):,}",
         "Use fewer long-range terms, or start without DMRG.",
     )
-    mpo = [np.zeros((dims[k], dims[k + 1], 2, 2), coefficients.dtype) for k in range(n)]
-    for tensor, bond in zip(mpo, channels, strict=True):
-        tensor[0, 0] = tensor[-1, -1] = _FACTORS[0]
+    mpo = [np.zeros((*dims[k : k + 2], d, d), coefficients.dtype) for k, d in enumerate(sizes)]
+    for tensor, bond, size in zip(mpo, channels, sizes, strict=True):
+        tensor[0, 0] = tensor[-1, -1] = np.eye(size)
         for (left, factor), right in bond.items():
-            tensor[left, right] = _FACTORS[factor]
+            tensor[left, right] = real_matrix(size, factor)
     for k, channel, matrix in endings:
         mpo[k][channel, -1] += matrix
     return _closed(mpo)
 
 
-def sz_mpo(n_sites: int, offset: float = 0.0) -> MPO:
-    """Return Sz - offset."""
-    z, one = _FACTORS[2] / 2 - offset / n_sites * _FACTORS[0], _FACTORS[0]
-    return _closed([np.array([[one, z], [0 * z, one]])] * n_sites)
+def sz_mpo(dims: Sequence[int], offset: float = 0.0) -> MPO:
+    """Return Sz - offset, for these dimensions of the tensors."""
+    pairs = ((np.eye(dim), _sz(dim, offset / len(dims))) for dim in dims)
+    return _closed([np.array([[one, z], [0 * z, one]]) for one, z in pairs])
 
 
 def with_sz_penalty(mpo: MPO, strength: float, total_sz: float) -> MPO:
     """Return mpo + strength (Sz - total_sz)^2, for an MPO from build_mpo. It adds one channel."""
     n, result = len(mpo), []
-    z = _FACTORS[2] / 2 - total_sz / n * _FACTORS[0]
     for k, tensor in enumerate(mpo):
-        tensor = tensor.copy()
+        tensor, z = tensor.copy(), _sz(tensor.shape[2], total_sz / n)
         tensor[0, -1] += strength * z @ z
         if k > 0:
             tensor = np.insert(tensor, 1, 0, axis=0)
@@ -69,14 +63,18 @@ def with_sz_penalty(mpo: MPO, strength: float, total_sz: float) -> MPO:
             tensor = np.insert(tensor, 1, 0, axis=1)
             tensor[0, 1] = z
         if 0 < k < n - 1:
-            tensor[1, 1] = _FACTORS[0]
+            tensor[1, 1] = np.eye(len(z))
         result.append(tensor)
     return result
 
 
+def _sz(dim: int, offset: float) -> np.ndarray:
+    return np.diag((dim - 1) / 2 - np.arange(dim) - offset)
+
+
 def diagonal_mpo(values: MPS) -> MPO:
     """Return the diagonal operator whose elements are this MPS's amplitudes."""
-    return [np.einsum("lsr,st->lrst", tensor, _FACTORS[0]) for tensor in values]
+    return [np.einsum("lsr,st->lrst", tensor, np.eye(tensor.shape[1])) for tensor in values]
 
 
 def mpo_sum(first: MPO, second: MPO) -> MPO:

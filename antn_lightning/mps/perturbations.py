@@ -10,6 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from antn_lightning.formats.matrices import Z
 from antn_lightning.physics.lattice import Order
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Conserved
@@ -39,13 +40,20 @@ def clustered(
     left = factors @ sizes / sizes.sum() if sizes.any() else 1.0
     factors[is_field] = left if rng is None else rng.uniform(left, 1)
     terms = ((f * c, string) for f, (c, string) in zip(factors, operator.terms, strict=True))
-    return [Operator(operator.n_sites, terms)]
+    return [operator.like(terms)]
 
 
 def dimer_energy(operator: Operator) -> float:
-    """Return that of a product of the dimers of `clustered`, in which no spin has a moment."""
+    """Return that of a product of the dimers of `clustered`, in which no spin has a moment.
+
+    It is known for bilinear couplings of equal spins, and is taken as 0 for others.
+    """
+    dim = max(operator.dims)
+    if min(operator.dims) < dim or any(k > Z for factors in operator.factors for _, k in factors):
+        return 0.0
     clusters = _clusters(operator.n_sites, pairs := _pairs(operator), 2, None)
-    return -sum(sum(energies) for (i, j), energies in pairs.items() if j in clusters[i])
+    total = sum(sum(energies) for (i, j), energies in pairs.items() if j in clusters[i])
+    return -total * ((dim + 1) / (dim - 1) / 3)
 
 
 def annealed(
@@ -63,16 +71,19 @@ def annealed(
         hopping = random() / 2
         other = hopping if conserved is Conserved.U1 else random() / 2
         terms += [(hopping, f"X{i} X{j}"), (other, f"Y{i} Y{j}")]
-    noise = Operator(operator.n_sites, terms)
+    noise = operator.like(terms)
     return [operator + strength * noise for strength in _STRENGTHS]
 
 
 def _pairs(operator: Operator) -> _Pairs:
     """Return how far below 0 each coupled pair lies as a product, and what entangling it adds."""
     couplings: dict[tuple[int, ...], np.ndarray] = defaultdict(lambda: np.zeros((3, 3)))
-    for (c, string), sites in zip(operator.terms, operator.supports, strict=True):
-        if len(sites) == 2:
-            couplings[sites][tuple("XYZ".index(word[0]) for word in string.split())] = c.real
+    for (c, _), factors in zip(operator.terms, operator.factors, strict=True):
+        if len(factors) == 2:
+            (i, a), (j, b) = factors
+            matrix = couplings[i, j]
+            if max(a, b) <= Z:
+                matrix[a - 1, b - 1] = c.real
     matrices = np.reshape([couplings[pair] for pair in sorted(couplings)], (-1, 3, 3))
     first, second, third = np.linalg.svd(matrices, compute_uv=False).T
     gains = second + third * np.sign(np.linalg.det(matrices))

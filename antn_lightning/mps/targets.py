@@ -8,6 +8,7 @@ import numpy as np
 
 from antn_lightning.errors import InputError
 from antn_lightning.formats.arrays import read_arrays, rescaled
+from antn_lightning.formats.shots import BIT_ORDERS
 from antn_lightning.limits import MAX_SITES, require_choice, require_count, require_memory
 from antn_lightning.mps.dense import (
     dense_sites,
@@ -23,6 +24,7 @@ __all__ = ["MPSState", "SparseState", "Target"]
 
 MAX_BELL_QUBITS = 44
 _PAPER_QUBITS = 16
+SHOT_SETTINGS = ("bases_path", "bit_order")  # which say how a file of shots is read
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,9 @@ class Target:
         path: A .npy file of 2^n amplitudes, an .npz file of MPS tensors, or a file of shots.
         give_signs: Give the signs away, so that only the moduli of the amplitudes are learned.
         shape: Rows and columns in which a PixelCNN sees the qubits. By default they are a chain.
+        bases_path: The bases of the samples in path, row by row, as QuCumber keeps them.
+        bit_order: Where qubit 0 is in the bases and outcomes of shots. By default it is on the
+            left, but on the right in a plain dictionary of counts, as in Qiskit.
     """
 
     kind: Literal["bell", "circuit", "file", "shots"] = "file"
@@ -46,12 +51,23 @@ class Target:
     path: str | None = None
     give_signs: bool = False
     shape: list[int] | None = None
+    bases_path: str | None = None
+    bit_order: Literal["first_is_left", "first_is_right"] | None = None
 
     def __post_init__(self) -> None:
         require_choice("kind", self.kind, ("bell", "circuit", "file", "shots"))
         require_count("depth", self.depth, 1, 10_000)
-        if isinstance(self.path, PathLike):
-            object.__setattr__(self, "path", fspath(self.path))
+        for name in ("path", "bases_path"):
+            if isinstance(path := getattr(self, name), PathLike):
+                object.__setattr__(self, name, fspath(path))
+        if self.bit_order is not None:
+            require_choice("bit_order", self.bit_order, BIT_ORDERS)
+        for name in SHOT_SETTINGS:
+            if getattr(self, name) is not None and self.kind != "shots":
+                raise InputError(
+                    f"{name} has no effect when kind = {self.kind}. Use kind = shots, or set "
+                    f"{name} to null."
+                )
         if self.path is not None and self.kind not in ("file", "shots"):
             raise InputError(
                 f"path = {self.path} has no effect when kind = {self.kind}. Use kind = file, or "

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,15 +61,22 @@ class Cell:
             )
         return cell
 
-    @cached_property
+    @property
     def shells(self) -> list[Shell]:
-        """The first three shells. Short steps come first in each."""
+        """The first three shells."""
+        return self.first_shells(3)
+
+    @lru_cache(32)  # noqa: B019
+    def first_shells(self, count: int) -> list[Shell]:
+        """Return this many shells, and at least three. Short steps come first in each."""
+        if count < 3:
+            return self.shells
         between = self.sites[None] - self.sites[:, None]
-        # Any three distinct distances bound the third shell's. These are at hand.
-        multiples = np.linalg.norm(self.vectors, axis=1).min() * np.arange(1, 4)
+        # Any so many distinct distances bound the last shell's. These are at hand.
+        multiples = np.linalg.norm(self.vectors, axis=1).min() * np.arange(1, count + 1)
         known = np.append(np.linalg.norm(between, axis=2), multiples)
         radius = 0.0
-        for _ in range(3):
+        for _ in range(count):
             radius = known[known > radius].min() * (1 + SAME)
         spread = np.abs(self.in_cells(between)).max(axis=(0, 1))
         reach = np.floor(radius * np.linalg.norm(self._inverse, axis=0) + spread + 1e-9)
@@ -83,7 +90,7 @@ class Cell:
         lengths = np.linalg.norm((steps @ self.vectors)[:, None, None] + between, axis=3)
         np.fill_diagonal(lengths[0], math.inf)
         shells = []
-        for _ in range(3):
+        for _ in range(count):
             distance = lengths.min()
             k, starts, ends = np.nonzero(lengths <= distance * (1 + SAME))
             lengths[k, starts, ends] = math.inf
@@ -92,8 +99,8 @@ class Cell:
 
     def require_distinct_shells(self, count: int) -> None:
         """Refuse coordinates that leave in doubt which pairs the first `count` shells hold."""
-        for inner, outer in itertools.pairwise(self.shells[: count + 1]):
-            if outer.distance < inner.distance * (1 + _DISTINCT):
+        for inner, outer in itertools.pairwise(self.first_shells(count + 1)[: count + 1]):
+            if outer.distance < inner.distance + _DISTINCT * self.shells[0].distance:
                 raise InputError(
                     f"cell has neighbours {inner.distance:.4g} and {outer.distance:.4g} apart, "
                     "which may be one distance, rounded. Give the coordinates more digits, or if "

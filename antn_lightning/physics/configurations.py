@@ -48,3 +48,10 @@ def distinct(x: Tensor) -> tuple[Tensor, Tensor]:
     assert place is not None
     example = place.new_empty(len(values)).scatter_(0, place, torch.arange(len(x), device=x.device))
     return x[example], place
+
+
+def flipped(x: Tensor, flips: Tensor | int, dims: Sequence[int]) -> Tensor:
+    """Return x with every m reversed where `flips`, which broadcasts against it, is 1."""
+    if max(dims) == 2:
+        return x ^ flips
+    return (x - flips * (torch.tensor(dims).to(x) - 1)).abs()

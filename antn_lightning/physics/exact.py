@@ -16,6 +16,7 @@ from antn_lightning.errors import InputError
 from antn_lightning.limits import machine_memory
 from antn_lightning.physics.cache import load_cached, save_cached
 from antn_lightning.physics.groups import Generator, Group
+from antn_lightning.physics.indices import digit_sum
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Conserved, Space
 from antn_lightning.physics.units import reproducible, unit_of
@@ -83,13 +84,13 @@ def lowest_levels(
     All are orthogonal to the `avoided` states, each of which gives its amplitudes at dense indices.
     """
     require_hermitian(operator)
-    n, deadline, conserved = space.n_sites, monotonic() + seconds, Conserved.by(operator)
+    n, deadline, conserved = space.most_down, monotonic() + seconds, Conserved.by(operator)
     work = count * (len(operator.flips) + _ARPACK_PATTERNS) * (1 if operator.is_real else 2)
     most = min(_ELEMENTS_PER_SECOND * seconds / work, machine_memory() / 2 / _bytes_each(operator))
     if not space.is_enumerable(int(min(most, MAX_STATES))):
         return None
     index, blocks = _indices(operator, space), []
-    charges = conserved.charge(np.bitwise_count(index))
+    charges = conserved.charge(digit_sum(index, space.dims))
     present = np.unique(charges).tolist()
     for charge in sorted(present, key=lambda q: abs(2 * q - n) if conserved is Conserved.U1 else q):
         flipped = conserved.charge(n - charge)
@@ -113,7 +114,7 @@ def _bytes_each(operator: Operator) -> int:
 
 
 def _indices(operator: Operator, space: Space | None) -> np.ndarray:
-    space = space or Space(operator.n_sites)
+    space = space or Space(operator.n_sites, dims=operator.dims)
     space.require_conserved(operator)
     return space.indices(_bytes_each(operator))
 
@@ -124,33 +125,40 @@ def _matrix(operator: Operator, index: np.ndarray) -> sparse.csr_array:
     from antn_lightning.physics.configurations import from_index, to_index
     from antn_lightning.physics.connections import elements_of
 
-    n, is_real = operator.n_sites, operator.is_real
-    patterns = to_index(torch.from_numpy(operator.flips)).numpy()
-    blocks, rows_at_once = [], max(_ELEMENTS_AT_ONCE // (len(operator.group) + 1), 1)
-    for part in torch.from_numpy(index).split(rows_at_once):
-        real, imag = elements_of(operator, from_index(part, n))
+    # With whole bits for each site, a pattern flips some bits and adds to others.
+    dims, is_real, is_half = operator.dims, operator.is_real, np.equal(operator.dims, 2)
+    widths = [2 ** (dim - 1).bit_length() for dim in dims]
+    units = np.cumprod([1, *widths[:0:-1]])[::-1]
+    toggled, added = operator.flips @ (units * is_half), operator.flips @ (units * ~is_half)
+    x = from_index(torch.from_numpy(index), dims)
+    codes = index if is_half.all() else to_index(x, widths).numpy()
+    blocks, rows_at_once = [], max(_ELEMENTS_AT_ONCE // (len(operator.elements.group) + 1), 1)
+    for first in range(0, len(index), rows_at_once):
+        real, imag = elements_of(operator, part := x[first : first + rows_at_once])
         values = real.numpy() if is_real else torch.complex(real, imag).numpy()
         pattern, rows = (values != 0).nonzero()
-        columns = found = part.numpy()[rows] ^ patterns[pattern]
-        if len(index) < 2**n:
-            columns = np.searchsorted(index, found).clip(max=len(index) - 1)
-        inside = index[columns] == found  # Rounding may leave a trace of an element outside.
+        columns = found = (codes[first + rows] ^ toggled[pattern]) + added[pattern]
+        if len(index) < math.prod(widths):
+            columns = np.searchsorted(codes, found).clip(max=len(index) - 1)
+        inside = codes[columns] == found  # Rounding may leave a trace of an element outside.
         places = rows[inside].astype(np.int32), columns[inside].astype(np.int32)
         entries = values[pattern, rows][inside], places
         blocks.append(sparse.csr_array(entries, shape=(len(part), len(index))))
     return sparse.vstack(blocks, format="csr")
 
 
-def _symmetric_basis(n_sites: int, index: np.ndarray, character: Character) -> sparse.csr_array:
+def _symmetric_basis(
+    dims: Sequence[int], index: np.ndarray, character: Character
+) -> sparse.csr_array:
     """Return orthonormal columns, the sum over g of chi(g) |g x> for one x of each orbit."""
     if not character:
         return sparse.eye_array(len(index), format="csr")
-    group = Group(n_sites, [generator for generator, _ in character])
+    group = Group(len(dims), [generator for generator, _ in character])
     chi = np.real_if_close(group.character([value for _, value in character]))
     firsts = index
     for g in range(len(group)):
-        firsts = firsts[group.image(g, firsts) >= firsts]
-    images = np.concatenate([group.image(g, firsts) for g in range(len(group))])
+        firsts = firsts[group.image(g, firsts, dims) >= firsts]
+    images = np.concatenate([group.image(g, firsts, dims) for g in range(len(group))])
     rows = np.searchsorted(index, images).clip(max=len(index) - 1)
     if (index[rows] != images).any():
         raise InputError(
@@ -172,7 +180,7 @@ def _ascending(
     avoided: list[np.ndarray],
 ) -> Iterator[Eigenstate]:
     """Yield all states. One Krylov space holds one state of a level, so each gets its own."""
-    scaled, basis = reproducible(operator), _symmetric_basis(operator.n_sites, index, character)
+    scaled, basis = reproducible(operator), _symmetric_basis(operator.dims, index, character)
     matrix, lower, is_large = None, np.zeros((0, basis.shape[1])), len(index) > _CACHE_ABOVE
     if avoided and basis.shape[1]:
         _, sizes, rows = np.linalg.svd(np.array(avoided) @ basis.conj(), full_matrices=False)

@@ -9,6 +9,7 @@ import numpy as np
 
 from antn_lightning.errors import InputError
 from antn_lightning.limits import MAX_GROUP_ORDER, MAX_SITES, require_count
+from antn_lightning.physics.indices import rearranged
 from antn_lightning.physics.lattice import checked_permutation
 
 _TYPED = 1e-3  # how far from a root of unity an eigenvalue may be, so that 0.866 serves
@@ -19,7 +20,8 @@ ElementKey = tuple[bytes, bool]
 
 
 class Group:
-    """The closure of (permutation, flip) generators, which act as (g x)[i] = x[perm[i]] ^ flip.
+    """The closure of (permutation, flip) generators, which act as (g x)[i] = x[perm[i]], with every
+    m reversed if flip.
 
     permutations is (G, n_sites) and flips is (G,), with the identity first.
     """
@@ -39,12 +41,10 @@ class Group:
     def __len__(self) -> int:
         return len(self.flips)
 
-    def image(self, element: int, indices: np.ndarray) -> np.ndarray:
-        """Return the dense index of g x for each dense index of x."""
-        image, flip = np.zeros_like(indices), self.flips[element]
-        for site in self.permutations[element]:
-            image = 2 * image + ((indices >> (self.n_sites - 1 - site) & 1) ^ flip)
-        return image
+    def image(self, element: int, indices: np.ndarray, dims: Sequence[int] = ()) -> np.ndarray:
+        """Return the dense index of g x for each dense index of x. `dims` are by default 2."""
+        dims = dims or (2,) * self.n_sites
+        return rearranged(indices, self.permutations[element], dims, self.flips[element])
 
     def character(self, eigenvalues: Sequence[complex]) -> np.ndarray:
         """Return chi, (G,) complex, with psi(g x) = chi(g) psi(x), from its generator values."""

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.sparse import coo_array, csgraph
 
 from antn_lightning.errors import InputError
-from antn_lightning.limits import MAX_SITES, require_choice, require_count
+from antn_lightning.limits import MAX_SHELL, MAX_SITES, require_choice, require_count
 from antn_lightning.physics.cells import CELLS, COLUMN, Cell, triangular_form
 from antn_lightning.physics.isometries import Isometry, generators
 
@@ -147,7 +147,7 @@ class Lattice:
         return ((cells @ unit.vectors)[:, None] + unit.sites).reshape(self.n_sites, -1)
 
     def bonds(self, distance: int = 1) -> list[tuple[int, int]]:
-        """Return the sorted pairs i < j of nearest (1) or second (2) neighbours."""
+        """Return the sorted pairs i < j of nearest (1), second (2) or further neighbours."""
         return sorted(self._bonds(distance))
 
     def bond_vectors(self, distance: int = 1) -> np.ndarray:
@@ -232,13 +232,13 @@ class Lattice:
         self._set(boundary=ends[0] if len(set(ends)) == 1 else named)
 
     def _bonds(self, distance: int) -> dict[tuple[int, int], np.ndarray]:
-        require_choice("distance", distance, (1, 2))
+        require_count("distance", distance, 1, MAX_SHELL)
         unit, found = self.unit_cell, dict[tuple[int, int], np.ndarray]()
         if self.geometry == "graph":
             return found
         tiling = Tiling(self)
         # Short steps come first, so a folded pair keeps its direct vector.
-        for step, a, b in zip(*unit.shells[distance - 1][1:], strict=True):
+        for step, a, b in zip(*unit.first_shells(distance)[distance - 1][1:], strict=True):
             vector = step @ unit.vectors + unit.sites[b] - unit.sites[a]
             starts, ends = tiling.site(tiling.cells, a), tiling.site(tiling.cells + step, b)
             for i, j in zip(starts.tolist(), ends.tolist(), strict=True):

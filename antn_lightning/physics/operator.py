@@ -1,85 +1,97 @@
-"""Sums of Pauli strings, from which local values, sparse matrices and MPOs all derive.
+"""Sums of strings of spin operators, from which local values, sparse matrices and MPOs derive."""
 
-Inside, a string is a pair of masks (flips, signs) that stands for the real matrix Z^signs X^flips.
-A site in both masks holds ZX = iY. A mask is a descending tuple of sites, which sorts as its bits
-would as a number. Such numbers hash badly beyond 61 sites, and make long sums quadratic.
-"""
-
-import cmath
 import hashlib
-import re
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property, lru_cache
-from itertools import chain
+from functools import cached_property
+from itertools import chain, product
+from typing import NamedTuple
 
 import numpy as np
 
 from antn_lightning.errors import InputError
+from antn_lightning.formats.matrices import X, Z, basis_of, factor_name
 from antn_lightning.formats.sums import Term
 from antn_lightning.formats.terms import Terms, read_terms
 from antn_lightning.formats.text import require_few_rows
 from antn_lightning.limits import MAX_SITES, require_count
+from antn_lightning.physics import strings
 from antn_lightning.physics.lattice import checked_permutation
+from antn_lightning.physics.strings import IDENTITY, Key, Sum, hermitian_coefficient, merged
 
-_Mask = tuple[int, ...]
-_Masks = tuple[_Mask, _Mask]
-_Sum = dict[_Masks, complex]
-
-_IDENTITY: _Masks = (), ()
 _TOLERANCE = 1e-12
-_MAX_EXPANSION = 2**12
-_FACTOR = re.compile(r"(S[+-]|[XYZI])_?([0-9]{1,9})")
-# Each factor as (flip, sign, coefficient) parts.
-_PARTS: dict[str, list[tuple[int, int, complex]]] = {
-    "I": [(0, 0, 1)],
-    "X": [(1, 0, 1)],
-    "Y": [(1, 1, -1j)],
-    "Z": [(0, 1, 1)],
-    "S+": [(1, 0, 0.5), (1, 1, 0.5)],
-    "S-": [(1, 0, 0.5), (1, 1, -0.5)],
-}
+
+
+class Elements(NamedTuple):
+    """An operator as parts that each take a configuration to one other.
+
+    <x|O|x + flips[f]> is the sum, over the parts t with group[t] == f, of
+
+        values[t] (-1)^(signs[t] . x) prod over k of tables[t, k, x[sites[t, k]]].
+
+    A spin 1/2 adds modulo 2, and has its share in `signs`. A larger one has its in `tables`.
+
+    Attributes:
+        flips: The distinct patterns, (F, n_sites) int8. The diagonal, if present, is first.
+        group: (T,), ascending.
+    """
+
+    flips: np.ndarray
+    group: np.ndarray
+    values: np.ndarray
+    signs: np.ndarray
+    sites: np.ndarray
+    tables: np.ndarray
 
 
 class Operator:
-    """A sum of Pauli strings on n_sites spins, given as (coefficient, "X0 Y3") pairs.
+    """A sum of strings on n_sites spins, given as (coefficient, "X0 Y3") pairs.
 
-    "" is the identity. S+0 = (X0 + iY0) / 2 and S-0 raise and lower a spin. The matrix is
-
-        <x|O|x ^ flips[f]> = sum over t with group[t] == f of coefficients[t] (-1)^(signs[t] . x)
+    "" is the identity. X, Y and Z are those of `basis_of`, and so the Pauli matrices of a spin 1/2.
+    Sx, Sy, Sz, S+ and S- are the spin's, and n is S - Sz. `dims` are 2S + 1, and by default 2.
     """
 
     __array_ufunc__ = None  # A NumPy scalar times an operator then calls __rmul__.
 
-    def __init__(self, n_sites: int, terms: Iterable[Term]) -> None:
+    def __init__(
+        self, n_sites: int, terms: Iterable[Term], dims: Sequence[int] | None = None
+    ) -> None:
         require_count("n_sites", n_sites, 1, MAX_SITES)
         self.n_sites = int(n_sites)
-        self._sum = _merged(part for term in terms for part in _expanded(term, n_sites).items())
+        self.dims = tuple(dims or (2,) * self.n_sites)
+        self._sum = merged(p for term in terms for p in strings.expanded(term, self.dims).items())
 
     @classmethod
     def parse(cls, lines: Iterable[str], n_sites: int, source: str = "terms") -> "Operator":
         """Read terms such as `0.5 X0 X1` or `-1j S+0 S-1`; # starts a comment."""
         text = lines if isinstance(lines, str) else "\n".join(map(str, lines))
-        return cls.from_terms(read_terms(text, source), n_sites)
+        return cls.from_terms(read_terms(text, source), (2,) * n_sites)
 
     @classmethod
-    def from_terms(cls, read: Terms, n_sites: int, hermitian: bool = False) -> "Operator":
-        """Add up what was read. `hermitian` refuses any other sum, at the first line at fault."""
-        ladders = (string.count("S") + string.count("s") for _, string in read.terms)
+    def from_terms(
+        cls, read: Terms, dims: Sequence[int], per_spin: float = 2, hermitian: bool = False
+    ) -> "Operator":
+        """Add up what a user has written, where X, Y and Z are `per_spin` times S.
+
+        `hermitian` refuses any other sum, at the first line at fault.
+        """
+        ladders = (string.count("+") + string.count("-") for _, string in read.terms)
         require_few_rows(sum(2 ** min(k, 12) for k in ladders) // 4, f"{read.source}, expanded,")
 
-        def expansions() -> Iterator[_Sum]:
+        def expansions() -> Iterator[Sum]:
             for k, term in enumerate(read.terms):
                 try:
-                    yield _expanded(term, n_sites)
+                    yield strings.expanded(term, dims, per_spin)
                 except InputError as error:
                     raise InputError(f"{read.place(k)}: {error}") from None
 
-        operator = cls(n_sites, [])._with(part for parts in expansions() for part in parts.items())
+        operator = cls(len(dims), [], dims)._with(
+            p for parts in expansions() for p in parts.items()
+        )
         if hermitian and (faults := operator._not_hermitian()):
             k = next(
                 k
                 for k, parts in enumerate(expansions())
-                if any(m in faults and _pauli_coefficient(m, c).imag for m, c in parts.items())
+                if any(m in faults and hermitian_coefficient(m, c).imag for m, c in parts.items())
             )
             raise InputError(
                 f"{read.place(k)}: the sum is not Hermitian. Make the coefficient of each Pauli "
@@ -87,36 +99,66 @@ class Operator:
             )
         return operator
 
+    def like(self, terms: Iterable[Term]) -> "Operator":
+        """Return another operator on the same spins."""
+        return Operator(self.n_sites, terms, self.dims)
+
     @cached_property
     def terms(self) -> list[Term]:
         """The merged terms in a canonical order, with sites ascending in each string."""
-        return [(_pauli_coefficient(masks, c), _name(masks)) for masks, c in self._sum.items()]
+        names = (" ".join([factor_name(*f) for f in factors]) for factors in self.factors)
+        pairs = zip(self._sum.items(), names, strict=True)
+        return [(hermitian_coefficient(key, c), name) for (key, c), name in pairs]
 
     @cached_property
-    def flips(self) -> np.ndarray:
-        """The distinct flip patterns, (F, n_sites) bool. The diagonal, if present, is first."""
-        return self._unpacked(list(dict.fromkeys(flips for flips, _ in self._sum)))
-
-    @cached_property
-    def group(self) -> np.ndarray:
-        """The row of `flips` that each term belongs to, (T,), ascending."""
-        rows: dict[_Mask, int] = {}
-        return np.array([rows.setdefault(flips, len(rows)) for flips, _ in self._sum], np.int64)
-
-    @cached_property
-    def signs(self) -> np.ndarray:
-        """The sites at which a down spin negates each term, (T, n_sites) bool."""
-        return self._unpacked([signs for _, signs in self._sum])
+    def factors(self) -> list[list[tuple[int, int]]]:
+        """The sites of each term, ascending, each with its operator's index in `basis_of`."""
+        return list(map(strings.factors, self._sum))
 
     @cached_property
     def supports(self) -> list[tuple[int, ...]]:
         """The sites that each term acts on, ascending."""
-        return [tuple(sorted({*flips, *signs})) for flips, signs in self._sum]
+        return [tuple([site for site, _ in factors]) for factors in self.factors]
 
     @cached_property
     def coefficients(self) -> np.ndarray:
-        """The matrix element of each term in the all-up row, (T,) complex128."""
+        """That of each term, if its string is written as a real matrix, (T,) complex128."""
         return np.array(list(self._sum.values()), np.complex128)
+
+    @cached_property
+    def elements(self) -> Elements:
+        parts = merged(part for item in self._sum.items() for part in _one_way(*item))
+        longest = max((len(others) for *_, others in parts), default=0)
+        sites = np.zeros((len(parts), longest), np.int64)
+        tables, patterns = np.ones((len(parts), longest, max(self.dims))), []
+        for t, (flips, _, others) in enumerate(parts):
+            moves = [(site, 1) for site in flips]
+            for k, (site, dim, index) in enumerate(others):
+                step = basis_of(dim).steps[abs(index)] * (1 if index > 0 else -1)
+                diagonal = strings.real_matrix(dim, abs(index)).diagonal(step)
+                sites[t, k], tables[t, k] = site, 0
+                tables[t, k, max(-step, 0) :][: len(diagonal)] = diagonal
+                moves += [(site, step)] * bool(step)
+            patterns.append(tuple(moves))
+        rows = {moves: k for k, moves in enumerate(sorted(set(patterns)))}
+        group = np.array([rows[moves] for moves in patterns], np.int64)
+        flips = self._unpacked([[site for site, _ in moves] for moves in rows], np.int8)
+        if longest:
+            for k, moves in enumerate(rows):
+                flips[k, [site for site, _ in moves]] = [step for _, step in moves]
+        signs = self._unpacked([signs for _, signs, _ in parts], bool)
+        columns = group, np.array(list(parts.values()), np.complex128), signs, sites, tables
+        order = np.argsort(group, kind="stable") if longest else slice(None)
+        return Elements(flips, *(column[order] for column in columns))
+
+    @property
+    def flips(self) -> np.ndarray:
+        return self.elements.flips
+
+    @property
+    def most_down(self) -> int:
+        """The charge of the state with all spins down: twice the largest total Sz."""
+        return sum(self.dims) - self.n_sites
 
     @property
     def is_hermitian(self) -> bool:
@@ -130,24 +172,17 @@ class Operator:
     @cached_property
     def conserves_sz(self) -> bool:
         """Whether the operator commutes with the total Sz."""
-        commutator = _merged(
-            ((flips, _xor(signs, (site,))), c)
-            for (flips, signs), c in self._sum.items()
-            for site in flips
-        )
-        return self._negligible(commutator.values())
+        return self._commutes_with_total(Z)
 
     @cached_property
     def conserves_total_spin(self) -> bool:
         """Whether the operator is SU(2) symmetric: it commutes with the total Sz and Sx."""
-        cycle = str.maketrans("XYZ", "ZXY")
-        rotated = ((c, string.translate(cycle)) for c, string in self.terms)
-        return self.conserves_sz and Operator(self.n_sites, rotated).conserves_sz
+        return self.conserves_sz and self._commutes_with_total(X)
 
     @property
     def trace_mean(self) -> float:
         """The real part of the identity's coefficient: the mean of the spectrum."""
-        return self._sum.get(_IDENTITY, 0j).real
+        return self._sum.get(IDENTITY, 0j).real
 
     @cached_property
     def site_strength(self) -> float:
@@ -165,27 +200,37 @@ class Operator:
     def fingerprint(self) -> str:
         """A digest of the terms to 12 digits, whatever order they were written in."""
         rows = [f"{c.real + 0.0:.11e} {c.imag + 0.0:.11e} {name}" for c, name in self.terms]
-        return hashlib.sha256("\n".join([str(self.n_sites), *rows]).encode()).hexdigest()
+        size = self.dims if max(self.dims) > 2 else self.n_sites
+        return hashlib.sha256("\n".join([str(size), *rows]).encode()).hexdigest()
 
     def commutes_with(self, permutation: Sequence[int] | np.ndarray, flip: bool = False) -> bool:
         """Tell whether a site permutation, with the global spin flip if asked, is a symmetry."""
         image = checked_permutation("permutation", permutation, self.n_sites).tolist()
 
-        def moved(mask: _Mask) -> _Mask:
-            return _mask(image[site] for site in mask)
+        def moved(key: Key) -> Key:
+            flips, signs = (strings.mask(image[site] for site in mask) for mask in key[:2])
+            return flips, signs, tuple(sorted(((image[i], *f) for i, *f in key[2]), reverse=True))  # type: ignore[misc]
 
-        return self._negligible(
-            self._sum.get((moved(flips), moved(signs)), 0) - c * (-1) ** (flip * len(signs))
-            for (flips, signs), c in self._sum.items()
+        def sign(key: Key) -> int:
+            others = sum(basis_of(dim).flip_signs[k] < 0 for _, dim, k in key[2])
+            return (-1) ** (flip * (len(key[1]) + others))
+
+        return tuple(self.dims[site] for site in image) == self.dims and self._negligible(
+            self._sum.get(moved(key), 0) - c * sign(key) for key, c in self._sum.items()
         )
 
     def conserves_parity(self, sites: Iterable[int]) -> bool:
-        """Tell whether the operator commutes with the product of Z over the sites."""
+        """Tell whether the operator keeps the parity of the sum of S - m over the sites."""
         mask: set[int] = set()
         for site in sites:
             require_count("a parity site", site, 0, self.n_sites - 1)
             mask ^= {int(site)}
-        return self._negligible(c for (f, _), c in self._sum.items() if _shared(f, mask) % 2)
+
+        def change(key: Key) -> int:
+            others = sum(basis_of(dim).steps[k] for site, dim, k in key[2] if site in mask)
+            return strings.shared(key[0], mask) + others
+
+        return self._negligible(c for key, c in self._sum.items() if change(key) % 2)
 
     def __add__(self, other: "Operator") -> "Operator":
         if not isinstance(other, Operator):
@@ -197,7 +242,7 @@ class Operator:
         return self + -1 * other
 
     def __mul__(self, scalar: complex) -> "Operator":
-        return self._with((masks, c * _finite(scalar)) for masks, c in self._sum.items())
+        return self._with((key, c * strings.finite(scalar)) for key, c in self._sum.items())
 
     __rmul__ = __mul__
 
@@ -205,116 +250,58 @@ class Operator:
         if not isinstance(other, Operator):
             return NotImplemented
         self._require_same_size(other)
-        return self._with(_product(self._sum, other._sum))
+        return self._with(strings.product(self._sum, other._sum))
 
     def __repr__(self) -> str:
         return f"Operator({len(self._sum)} terms on {self.n_sites} sites)"
 
-    def _with(self, parts: Iterable[tuple[_Masks, complex]]) -> "Operator":
-        operator = Operator(self.n_sites, [])
-        operator._sum = _merged(parts)
+    def _with(self, parts: Iterable[tuple[Key, complex]]) -> "Operator":
+        operator = self.like([])
+        operator._sum = merged(parts)
         return operator
 
+    def _commutes_with_total(self, axis: int) -> bool:
+        def commutators() -> Iterator[tuple[Key, complex]]:
+            for (key, c), factors in zip(self._sum.items(), self.factors, strict=True):
+                for site in (site for site, index in factors if index != axis):
+                    dim = self.dims[site]
+                    spin = dict([strings.on_site(site, dim, axis, (dim - 1) / 2)])
+                    yield from strings.product(spin, {key: c})
+                    yield from strings.product({key: -c}, spin)
+
+        return self._negligible(merged(commutators()).values())
+
     def _require_same_size(self, other: "Operator") -> None:
-        if other.n_sites != self.n_sites:
+        if other.dims != self.dims:
             raise InputError(
                 f"operators on {self.n_sites} and {other.n_sites} sites cannot be combined. "
-                "Build both with the same n_sites."
+                "Build both with the same n_sites and spins."
             )
 
     def _negligible(self, values: Iterable[complex]) -> bool:
         return all(abs(value) <= self.tolerance for value in values)
 
-    def _not_hermitian(self) -> set[_Masks]:
-        return {
-            m for m, c in self._sum.items() if abs(_pauli_coefficient(m, c).imag) > self.tolerance
-        }
+    def _not_hermitian(self) -> set[Key]:
+        sizes = ((key, abs(hermitian_coefficient(key, c).imag)) for key, c in self._sum.items())
+        return {key for key, size in sizes if size > self.tolerance}
 
-    def _unpacked(self, masks: list[_Mask]) -> np.ndarray:
-        array = np.zeros((len(masks), self.n_sites), bool)
+    def _unpacked(self, masks: Sequence[Sequence[int]], dtype: type) -> np.ndarray:
+        array: np.ndarray = np.zeros((len(masks), self.n_sites), dtype)
         rows = np.repeat(np.arange(len(masks)), np.fromiter(map(len, masks), int))
         array[rows, np.fromiter(chain.from_iterable(masks), int)] = True
         return array
 
 
-@lru_cache(2**16)
-def _factor(word: str) -> tuple[str, int]:
-    if not (match := _FACTOR.fullmatch(word.upper())):
-        raise InputError(
-            f"{word[:40]!r} is not a Pauli factor. Write X, Y, Z, S+ or S- and then the site, "
-            "as in X0 Z1, with spaces between factors and one term on a line."
+def _one_way(key: Key, c: complex) -> Iterator[tuple[Key, complex]]:
+    """Split each larger spin's operator in two: the index of its real partner for the part above
+    the diagonal, and the negative for that below. Parts that leave a sector then cancel exactly."""
+    options = []
+    for site, dim, index in key[2]:
+        basis = basis_of(dim)
+        own, step = min(index, basis.partners[index]), basis.steps[index]
+        options.append(
+            [((site, dim, own), 1), ((site, dim, -own), np.sign(step))][: 1 + bool(step)]
         )
-    return match[1], int(match[2])
-
-
-def _expanded(term: Term, n_sites: int) -> _Sum:
-    """Multiply out the factors of one term."""
-    flips, signs, coefficient, ladders = set[int](), set[int](), _finite(term[0]), list[_Sum]()
-    for name, site in map(_factor, term[1].replace("*", " ").split()):
-        if site >= n_sites:
-            raise InputError(
-                f"site {site} is out of range: there are {n_sites} sites. Number them from 0 to "
-                f"{n_sites - 1}, set first_site = 1, or enlarge the lattice."
-            )
-        if ladders or len(_PARTS[name]) > 1:
-            ladders.append({((site,) * f, (site,) * s): c for f, s, c in _PARTS[name]})
-            continue
-        ((flip, sign, phase),) = _PARTS[name]
-        if sign:
-            coefficient *= -phase if site in flips else phase
-            signs ^= {site}
-        if flip:
-            flips ^= {site}
-    result = {(_mask(flips), _mask(signs)): coefficient}
-    for factor in ladders:
-        result = _merged(_product(result, factor))
-        if len(result) > _MAX_EXPANSION:
-            raise InputError(
-                f"the term expands to over {_MAX_EXPANSION:,} Pauli strings. Use fewer S+ and S-."
-            )
-    return result
-
-
-def _finite(coefficient: complex) -> complex:
-    if not cmath.isfinite(2 * coefficient):  # with room for its modulus
-        raise InputError(f"the coefficient {coefficient} is not allowed. Use a finite number.")
-    return complex(coefficient)
-
-
-def _product(left: _Sum, right: _Sum) -> Iterator[tuple[_Masks, complex]]:
-    for (f, s), a in left.items():
-        for (g, t), b in right.items():
-            yield (_xor(f, g), _xor(s, t)), -a * b if _shared(f, t) % 2 else a * b
-
-
-def _merged(parts: Iterable[tuple[_Masks, complex]]) -> _Sum:
-    """Add like terms, and drop those that cancel to within rounding."""
-    total: _Sum = {}
-    size: dict[_Masks, float] = {}
-    for masks, c in parts:
-        if masks in total:
-            size[masks] = max(size.get(masks) or abs(total[masks]), abs(c))
-        total[masks] = total.get(masks, 0j) + c
-    kept = [m for m, c in total.items() if abs(_finite(c)) > 1e-14 * size.get(m, 0.0)]
-    return {m: total[m] for m in sorted(kept)}
-
-
-def _mask(sites: Iterable[int]) -> _Mask:
-    return tuple(sorted(sites, reverse=True))
-
-
-def _xor(first: _Mask, second: _Mask) -> _Mask:
-    return _mask(set(first).symmetric_difference(second))
-
-
-def _shared(first: _Mask, second: _Mask | set[int]) -> int:
-    return len(set(first).intersection(second))
-
-
-def _pauli_coefficient(masks: _Masks, c: complex) -> complex:
-    return c * (1, 1j, -1, -1j)[_shared(*masks) % 4] + 0j
-
-
-def _name(masks: _Masks) -> str:
-    f, s = map(set, masks)
-    return " ".join([f"{'IXZY'[(i in f) + 2 * (i in s)]}{i}" for i in sorted(f | s)])
+    for choice in product(*options):
+        others = tuple(factor for factor, _ in choice)
+        yield (*key[:2], others), -c if sum(sign < 0 for _, sign in choice) % 2 else c

@@ -7,11 +7,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from enum import Enum
+from functools import reduce
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from antn_lightning.errors import InputError
+from antn_lightning.formats.matrices import terms_of, times
 from antn_lightning.limits import MAX_INDEX_BITS, require_memory, require_number
 from antn_lightning.physics.lattice import Order, checked_order
 from antn_lightning.physics.operator import Operator, Term
@@ -29,6 +31,8 @@ Count = TypeVar("Count", int, np.ndarray, "Tensor")
 
 class Conserved(Enum):
     """What the charge is: the number of down spins, its parity, or always 0.
+
+    A larger spin counts as S - m down spins, which is also its value in a configuration.
 
     The value is the modulus under which charges add, with 0 for none. Files store that number.
     """
@@ -50,9 +54,9 @@ class Conserved(Enum):
         """Return the charge with one more spin."""
         return self.charge(charge + spin)
 
-    def charges(self, n_sites: int) -> range:
-        """Return the charges that this many spins can have."""
-        return range(self.value or n_sites + 1)
+    def charges(self, most_down: int) -> range:
+        """Return the charges that spins can have, given that of all of them down."""
+        return range(self.value or most_down + 1)
 
 
 class Mask(ABC):
@@ -66,12 +70,14 @@ class Mask(ABC):
     def allowed(self, prefix: "Tensor", sites: Sequence[int]) -> "Tensor":
         """Return whether the next spin may be 0 and whether it may be 1, as (batch, 2) booleans.
 
+        With larger spins there are 2S + 1 columns, for the largest S.
+
         `sites` lists all sites in the order of sampling. prefix is (batch, k) and holds the spins
         of sites[:k]; the next spin is that of sites[k].
         """
 
     def allowed_along(self, x: "Tensor", sites: Sequence[int], start: int) -> "Tensor":
-        """Return `allowed` for each step from `start` on, as (steps, 2, batch)."""
+        """Return `allowed` for each step from `start` on, as (steps, values, batch)."""
         import torch
 
         return torch.stack(
@@ -85,7 +91,8 @@ class Space:
     The methods take and return spins in `order`, which is that of sampling or of an MPS.
 
     Attributes:
-        dims: The local dimension of each site.
+        dims: The local dimension of each site, 2S + 1. `step_dims` has them in `order`.
+        most_down: The sum of 2S.
         conserved: Which charge is fixed: U1 by total_sz, or Z2 by a check of all sites.
         charge: Its value.
         checks: The parity checks, as they were given.
@@ -100,15 +107,21 @@ class Space:
         checks: Sequence[ParityCheck] = (),
         mask: Mask | None = None,
         order: Order | None = None,
+        dims: Sequence[int] | None = None,
     ) -> None:
         self.n_sites, self.total_sz, self.mask = n_sites, total_sz, mask
-        self.dims, self.order = (2,) * n_sites, checked_order(order, n_sites).tolist()
+        self.dims, self.order = (
+            tuple(dims or (2,) * n_sites),
+            checked_order(order, n_sites).tolist(),
+        )
+        self.step_dims = [self.dims[site] for site in self.order]
+        self.most_down, self.n_values = sum(self.dims) - n_sites, max(self.dims)
         self.checks = [([int(site) for site in sites], parity) for sites, parity in checks]
         self.local_checks = [check for check in self.checks if len(check[0]) < n_sites]
         self._forced = _forced_steps(self.checks, self.order)
         self.conserved, self.charge = Conserved.NONE, 0
         if total_sz is not None:
-            self.conserved, self.charge = Conserved.U1, n_down(n_sites, total_sz)
+            self.conserved, self.charge = Conserved.U1, n_down(n_sites, total_sz, self.most_down)
         elif parities := [parity for sites, parity in self.checks if len(sites) == n_sites]:
             self.conserved, self.charge = Conserved.Z2, parities[0]
         kinds = {
@@ -124,20 +137,25 @@ class Space:
             )
 
     @classmethod
-    def of_charge(cls, conserved: Conserved, charge: int, order: Order) -> "Space":
+    def of_charge(
+        cls, conserved: Conserved, charge: int, order: Order, step_dims: Sequence[int] | None = None
+    ) -> "Space":
         """Return all configurations of one charge."""
         n = len(order)
-        total_sz = n / 2 - charge if conserved is Conserved.U1 else None
-        return cls(n, total_sz, [(range(n), charge)] * (conserved is Conserved.Z2), order=order)
+        dims = np.array(step_dims or [2] * n)[np.argsort(order)].tolist()
+        total_sz = (sum(dims) - n) / 2 - charge if conserved is Conserved.U1 else None
+        return cls(
+            n, total_sz, [(range(n), charge)] * (conserved is Conserved.Z2), None, order, dims
+        )
 
     def reordered(self, order: Order) -> "Space":
-        return Space(self.n_sites, self.total_sz, self.checks, self.mask, order)
+        return Space(self.n_sites, self.total_sz, self.checks, self.mask, order, self.dims)
 
     def settings(self) -> dict[str, Any]:
         """Return primitives for `Space(**settings, mask=mask)`. A user's mask is code."""
         total_sz = None if self.total_sz is None else float(self.total_sz)
         constraints = {"total_sz": total_sz, "checks": self.checks}
-        return {"n_sites": self.n_sites, "order": self.order} | constraints
+        return {"n_sites": self.n_sites, "order": self.order, "dims": self.dims} | constraints
 
     @property
     def key(self) -> object:
@@ -151,12 +169,12 @@ class Space:
 
     @property
     def is_free(self) -> bool:
-        """Whether every configuration is allowed."""
-        return self.fixes_only_sz and self.total_sz is None
+        """Whether every site may take each of the `n_values`."""
+        return self.fixes_only_sz and self.total_sz is None and min(self.dims) == self.n_values
 
     @property
     def flip_keeps_charge(self) -> bool:
-        return self.conserved.charge(self.n_sites - self.charge) == self.charge
+        return self.conserved.charge(self.most_down - self.charge) == self.charge
 
     def allows(self, x: "Tensor") -> "Tensor":
         """Return whether each of (batch, sites) configurations is allowed."""
@@ -165,54 +183,73 @@ class Space:
         return self.allowed_along(x).gather(1, x.T[:, None].long()).all(0)[0]
 
     def allowed(self, prefix: "Tensor") -> "Tensor":
-        """Return which values may follow each of (batch, k) prefixes, as (batch, 2) booleans."""
+        """Return which values may follow each of (batch, k) prefixes, (batch, values) booleans."""
         import torch
 
         step = prefix.shape[1]
+        values = torch.arange(self.n_values, device=prefix.device)
+        exists = (values < self.step_dims[step]).expand(len(prefix), -1)
         if self.mask is not None:
-            return self.mask.allowed(prefix.long(), self.order)
+            return self._of_mask(self.mask.allowed(prefix.long(), self.order)) & exists
         if self.conserved is Conserved.U1:
-            return self._within_reach(prefix.sum(1), step)
+            missing = (self.charge - prefix.sum(1, keepdim=True)) - values
+            room = sum(self.step_dims[step + 1 :]) - (self.n_sites - step - 1)
+            return (missing >= 0) & (missing <= room) & exists
         if step not in self._forced:
-            return prefix.new_ones(len(prefix), 2, dtype=torch.bool)
+            return exists
         earlier, parity = self._forced[step]
-        down = sum((prefix[:, k] for k in earlier), prefix.new_full((len(prefix),), parity)) % 2
-        return torch.stack([down == 0, down == 1], 1)
+        down = sum((prefix[:, k] for k in earlier), prefix.new_full((len(prefix),), parity))
+        return ((down[:, None] + values) % 2 == 0) & exists
 
     def allowed_along(self, x: "Tensor", start: int = 0) -> "Tensor":
-        """Return `allowed` for each step of x from `start` on, as (steps, 2, batch)."""
+        """Return `allowed` for each step of x from `start` on, as (steps, values, batch)."""
         import torch
 
-        if self.mask is not None:
-            return self.mask.allowed_along(x, self.order, start)
-        if self.conserved is not Conserved.U1:
+        if self.mask is None and self.conserved is not Conserved.U1:
             return torch.stack([self.allowed(x[:, :k]).T for k in range(start, self.n_sites)])
-        down = (x.cumsum(1, dtype=torch.int16) - x)[:, start:].T.contiguous()
-        steps = torch.arange(start, self.n_sites, device=x.device, dtype=torch.int16)
-        return self._within_reach(down, steps[:, None])
+        tops = torch.tensor(self.step_dims[start:], dtype=torch.int32, device=x.device) - 1
+        tops, values = tops[:, None, None], torch.arange(self.n_values).to(tops)[:, None]
+        if self.mask is not None:
+            return self._of_mask(self.mask.allowed_along(x, self.order, start)) & (values <= tops)
+        down = (x.cumsum(1, dtype=torch.int32) - x)[:, start:].T.contiguous()[:, None]
+        most = (self.charge - values).where(values <= tops, -1)
+        room = tops.flip(0).cumsum(0, dtype=torch.int32).flip(0) - tops
+        return (down <= most) & (down >= most - room)
 
-    def log_odds_of_up(self, n_down: "Tensor", step: "Tensor") -> "Tensor":
-        """Return them for a step, if all configurations of the charge are equally likely.
+    def log_completions(self) -> np.ndarray:
+        """Return the log number of ways to end in the charge, as (steps, charge so far, value).
 
-        n_down counts the earlier down spins, in the floating type of the result.
+        Each step's are relative to its largest.
         """
-        left, missing = self.n_sites - step, self.charge - n_down
-        if self.conserved is Conserved.U1:
-            return (left - missing).log() - missing.log()
-        forced = (1 - 2 * (missing % 2)) * math.inf
-        return forced.where((left == 1) & (self.conserved is Conserved.Z2), 0)
+        size = self.conserved.value or self.charge + 1
+        after = self.conserved.charge(np.arange(size)[:, None] + np.arange(self.n_values))
+        logs, found = np.where(np.arange(size + self.n_values) == self.charge, 0, -np.inf), []
+        for dim in reversed(self.step_dims):
+            found.append(np.where(np.arange(self.n_values) < dim, logs[after], -np.inf))
+            logs[:size] = np.logaddexp.reduce(found[-1], 1) - found[-1].max()
+        return np.array(found[::-1])
 
     def random_configurations(self, count: int) -> "Tensor":
         """Return the same int64 rows each time. Each has its own bias, so the charges vary."""
         import torch
 
         rng = np.random.default_rng(0)
-        x = torch.from_numpy(rng.random((count, self.n_sites)) < rng.random((count, 1))).long()
-        for k in range(self.n_sites):
-            x[:, k] ^= ~self.allowed(x[:, :k]).gather(1, x[:, k, None])[:, 0]
+        numbers = rng.random((self.n_values - 1, count, self.n_sites)) < rng.random((count, 1))
+        x, values = torch.from_numpy(numbers.sum(0)), torch.arange(self.n_values)
+        for k in range(self.n_sites):  # the nearest value that is allowed
+            distances = (values - x[:, k, None]).abs() + self.n_values * ~self.allowed(x[:, :k])
+            x[:, k] = distances.argmin(1)
         if not self.allows(x).all():
             raise self.dead_end()
         return x
+
+    def _of_mask(self, allowed: "Tensor") -> "Tensor":
+        if allowed.shape[1] != self.n_values:
+            raise InputError(
+                f"{type(self.mask).__name__} gives {allowed.shape[1]} columns, and a spin has "
+                f"{self.n_values} values. Give one for each."
+            )
+        return allowed
 
     def dead_end(self) -> InputError:
         return InputError(
@@ -222,8 +259,8 @@ class Space:
 
     def penalised(self, operator: Operator) -> Operator:
         """Return the operator plus a penalty that is zero where the local checks hold."""
-        terms = [(len(self.local_checks), ""), *check_terms(self.local_checks)]
-        return operator + FLIP_COST * operator.site_strength * Operator(self.n_sites, terms)
+        terms = [(len(self.local_checks), ""), *check_terms(self.local_checks, self.dims)]
+        return operator + FLIP_COST * operator.site_strength * operator.like(terms)
 
     def require_conserved(self, operator: Operator) -> None:
         """Refuse a total Sz or a parity that the operator changes."""
@@ -241,7 +278,7 @@ class Space:
 
     def is_enumerable(self, most: int) -> bool:
         """Tell whether `indices` would list at most this many configurations."""
-        if math.prod(self.dims) > 2**MAX_INDEX_BITS:
+        if self._n_bits > MAX_INDEX_BITS:
             return False
         return self._size() <= most if self.mask is None else self._grown(most) is not None
 
@@ -249,7 +286,7 @@ class Space:
         """Return the ascending dense indices, if there is room for this much work on each."""
         from antn_lightning.physics.configurations import to_index
 
-        if math.prod(self.dims) > 2**MAX_INDEX_BITS:
+        if self._n_bits > MAX_INDEX_BITS:
             raise InputError(
                 f"{self.n_sites} sites are too many to enumerate. Use fewer sites, or sample."
             )
@@ -257,13 +294,19 @@ class Space:
             size, way_out = self._size(), "Use fewer sites, or a sector of total_sz."
             require_memory(size * bytes_each, f"A basis of {size:,} states", way_out)
         if self.is_free or (x := self._grown(math.inf)) is None:
-            return np.arange(self._size())
+            return np.arange(math.prod(self.dims))
         return np.sort(to_index(x[:, np.argsort(self.order)], self.dims).numpy())
 
     def _size(self) -> int:
+        """With parity checks on whole spins, it is a little off."""
         if self.conserved is Conserved.U1:
-            return math.comb(self.n_sites, self.charge)
-        return math.prod(self.dims) >> len(self._forced)
+            counts = reduce(np.convolve, (np.ones(dim, np.int64) for dim in self.dims))
+            return int(counts[self.charge])
+        return math.ceil(math.prod(self.dims) / 2 ** len(self._forced))
+
+    @property
+    def _n_bits(self) -> int:
+        return sum((dim - 1).bit_length() for dim in self.dims)
 
     def _grown(self, most: float) -> "Tensor | None":
         """Return all configurations, grown a spin at a time, unless they exceed most."""
@@ -277,26 +320,25 @@ class Space:
             prefixes = torch.column_stack([prefixes[row], spin.to(torch.int8)])
         return prefixes
 
-    def _within_reach(self, n_down: "Tensor", step: "Tensor | int") -> "Tensor":
-        """Return whether there is room for another up spin, and for another down spin."""
-        import torch
 
-        return torch.stack([step - n_down < self.n_sites - self.charge, n_down < self.charge], 1)
-
-
-def check_terms(checks: Sequence[ParityCheck]) -> list[Term]:
-    """Return a Pauli string for each check, which is -1 where it holds and 1 elsewhere."""
-    return [(2 * parity - 1, " ".join(f"Z{site}" for site in sites)) for sites, parity in checks]
+def check_terms(checks: Sequence[ParityCheck], dims: Sequence[int]) -> list[Term]:
+    """Return terms that add up to -1 for each check that holds, and to 1 for each other."""
+    found = []
+    for sites, parity in checks:
+        signs = (terms_of(np.diag((-1) ** np.arange(dims[i])), [i], [dims[i]]) for i in sites)
+        found += reduce(times, signs, [(2 * parity - 1, "")])
+    return found
 
 
-def n_down(n_sites: int, total_sz: float) -> int:
-    """Return the number of down spins, which are the 1s, in a configuration of this total Sz."""
+def n_down(n_sites: int, total_sz: float, most_down: int | None = None) -> int:
+    """Return the sum of a configuration of this total Sz. `most_down` is that of all spins down."""
     require_number("total_sz", total_sz)
-    count = n_sites / 2 - total_sz
-    if count == int(count) and 0 <= count <= n_sites:
+    most = most_down or n_sites
+    count = most / 2 - total_sz
+    if count == int(count) and 0 <= count <= most:
         return int(count)
-    near = dict.fromkeys(min(max(k, 0), n_sites) for k in (math.floor(count), math.ceil(count)))
-    choices = " or ".join(f"{n_sites / 2 - k:g}" for k in near)
+    near = dict.fromkeys(min(max(k, 0), most) for k in (math.floor(count), math.ceil(count)))
+    choices = " or ".join(f"{most / 2 - k:g}" for k in near)
     raise InputError(
         f"total_sz = {total_sz:g} is impossible on {n_sites} sites. Use {choices}, or null for "
         "no constraint."

@@ -12,7 +12,7 @@ def centred(operator: Operator) -> Operator:
     """Return the operator less its constant, `trace_mean`."""
     if not operator.trace_mean:
         return operator
-    return operator - Operator(operator.n_sites, [(operator.trace_mean, "")])
+    return operator - operator.like([(operator.trace_mean, "")])
 
 
 def unit_of(operator: Operator) -> float:
@@ -35,7 +35,7 @@ def reproducible(operator: Operator) -> Operator:
     largest = largest_coefficient(operator)
     terms = ((complex(c) / largest, name) for c, name in centred(operator).terms)
     rounded = [(complex(float(f"{c.real:.13g}"), float(f"{c.imag:.13g}")), s) for c, s in terms]
-    return dimensionless(Operator(operator.n_sites, rounded))
+    return dimensionless(operator.like(rounded))
 
 
 def largest_coefficient(operator: Operator) -> float:

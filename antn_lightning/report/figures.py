@@ -19,7 +19,8 @@ _CAPTIONS = {
     "energy_variance": "Energy against variance during training. An eigenstate has no variance.",
     "bond_energies": "The energy of each bond, coupling included. A bond across the boundary is a "
     "stub at each of its ends.",
-    "structure_factor": "The spin structure factor: the Fourier transform of ⟨σᵢ·σⱼ⟩, per site.",
+    "structure_factor": "The spin structure factor: the Fourier transform of the correlations, "
+    "per site.",
     "levels": "The levels of each sector, with one standard error. Levels that nearly coincide "
     "stand side by side.",
     "energy_vs": "Final energies, with one standard error.",

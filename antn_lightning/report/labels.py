@@ -3,19 +3,23 @@
 import hashlib
 import re
 
+from antn_lightning.physics.spins import spin_text
 from antn_lightning.report.runs import Run
 from antn_lightning.uncertainty import with_error
 
 COUPLINGS = {"j2": "J₂", "delta": "Δ", "hx": "hx", "hz": "hz", "j1": "J₁"}
+_FURTHER_COUPLINGS = {"hy": "hy", "anisotropy": "D", "detuning": "δ"}
 SCALARS = {
     "neel_order": "Néel order",
     "stripe_order": "Stripe order",
     "dimer_order": "Dimer order",
+    "string_order": "String order",
     "total_spin_squared": "Total spin S(S + 1)",
     "renyi2": "Second Rényi entropy",
 }
 MISSING = "–"
 _KINDS = {"j1j2": "Heisenberg", "xxz": "XXZ", "ising": "Ising", "pauli": "Pauli sum"}
+_KINDS["exchange"] = "Exchange model"
 _BACKBONES = {"pixelcnn": "PixelCNN"}
 
 
@@ -41,10 +45,14 @@ def problem_label(run: Run, without: str = "") -> str:
     parts = ["J₁–J₂ model" if is_frustrated else _KINDS[model.kind]]
     if any(len(edge) == 5 for edge in model.given.edges or ()):
         parts = ["XYZ"]
-    for name, symbol in COUPLINGS.items():
-        if name != without and getattr(model, name) != getattr(type(model), name):
-            parts.append(f"{symbol} = {getattr(model, name):g}")
-    for name, own in (("edges", model.edges), ("terms", model.terms), ("cell", run.lattice.cell)):
+    for name, symbol in (COUPLINGS | _FURTHER_COUPLINGS).items():
+        if name != without and (value := getattr(model, name)) != getattr(type(model), name):
+            parts.append(f"{symbol} = {value if isinstance(value, list) else format(value, 'g')}")
+    parts += [f"spin {spin_text(model.spin)}"] * (max(model.dims) > 2)
+    if model.units or max(model.dims) > 2:
+        parts.append("Pauli units" if model.unit_name == "pauli" else "units of S")
+    lists = {"exchange": model.exchange, "edges": model.edges, "terms": model.terms}
+    for name, own in (lists | {"cell": run.lattice.cell}).items():
         if own:  # the tag tells two lists apart
             parts.append(f"{name} #{hashlib.sha256(str(own).encode()).hexdigest()[:4]}")
     total_sz = run.record["ansatz"].get("total_sz")
@@ -61,7 +69,9 @@ def method_label(run: Run) -> str:
     if run.record.get("objective") == "dmrg":
         return f"DMRG ({bond})"
     if plan := run.plan:
-        parts = [f"bond dimension = {plan.get('bond_dim')}"]
+        parts = [
+            f"bond dimension = {plan.get('bond_dim')}" + " multiplets" * ("total_spin" in plan)
+        ]
         parts += [f"{plan.get('group_size')} symmetries"] * (plan.get("group_size") != 1)
         if isinstance(size := plan.get("lattice_network"), dict):
             parts[0] = f"{size.get('n_layers')} layers of {size.get('width')} channels"

@@ -2,16 +2,20 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 
 import networkx as nx
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MultipleLocator
 from scipy.spatial import KDTree
 
+from antn_lightning.physics.bonds import Bond, kind_label
 from antn_lightning.physics.hamiltonian import Hamiltonian
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.report.labels import problem_label
@@ -26,6 +30,7 @@ _BOND_COLOURS = LinearSegmentedColormap.from_list(
 )
 _ARCH = np.linspace(0, 1, 17)[:, None]
 _VIEW = np.array([[1, 0], [0.37, 0.29], [0, 1]])  # of space, with y receding
+_MOST_KINDS = 20  # of bond, after which colours repeat
 _MOST_DRAWN = 5000  # bonds, the strongest
 _MOST_SPRINGS = 300  # sites of a graph, above which they stand in a circle
 
@@ -37,7 +42,8 @@ def bond_energies(run: Run) -> Figure | None:
         return None
     lattice, bonds = run.lattice, [(min(bond), max(bond)) for bond in entry["bonds"]]
     is_chain, positions = lattice.geometry == "chain", drawn_positions(lattice, bonds)
-    paths, owner = bond_paths(lattice, bonds, positions)
+    listed = run.hamiltonian.bonds() if run.hamiltonian else []
+    paths, owner = bond_paths(lattice, bonds, positions, listed)
     corners = np.concatenate([positions, *paths])
     width, height = np.ptp(corners, axis=0) + 0.6
     spacing = min(280 / width, 250 / height, 70)  # between neighbours, in points
@@ -70,20 +76,34 @@ def bond_energies(run: Run) -> Figure | None:
 
 
 def numbered_lattice(lattice: Lattice, hamiltonian: Hamiltonian | None) -> Figure:
-    """Draw the sites with their numbers, and the pairs that are coupled, the stronger the wider."""
+    """Draw the sites with their numbers, and the pairs that are coupled, the stronger the wider.
+
+    Each entry of an exchange model has its own colour.
+    """
     strengths = dict.fromkeys(lattice.bonds(), 1.0) if hamiltonian is None else _pairs(hamiltonian)
     bonds = sorted(strengths, key=lambda pair: -strengths[pair])[:_MOST_DRAWN]
-    positions = drawn_positions(lattice, bonds)
-    paths, owner = bond_paths(lattice, bonds, positions)
+    positions, entries = drawn_positions(lattice, bonds), hamiltonian and hamiltonian.exchange or []
+    listed = hamiltonian.bonds() if hamiltonian and entries else []
+    kinds = {(min(bond[:2]), max(bond[:2])): bond.kind for bond in reversed(listed)}
+    paths, owner = bond_paths(lattice, bonds, positions, listed)
     corners = np.concatenate([positions, *paths])
     extent = np.ptp(corners, axis=0) + 0.6
     roomy = 0.7 if lattice.positions.shape[1] == 2 else 1.6  # depth brings sites closer
     inches = min(roomy, 20 / extent.max())
     title = str(lattice) + f", the {_MOST_DRAWN:,} strongest bonds" * (len(bonds) < len(strengths))
-    figure = new_figure(title, max(inches * extent[0], 4), max(inches * extent[1], 1) + 0.4)
+    height = max(inches * extent[1], 1) + 0.4 + 0.2 * len(entries[:_MOST_KINDS])
+    figure = new_figure(title, max(inches * extent[0], 6 if entries else 4), height)
     axes = figure.add_subplot(aspect="equal")
     widths = [0.3 + 1.7 * strengths[bonds[k]] / strengths[bonds[0]] for k in owner]
-    axes.add_collection(LineCollection(paths, linewidths=widths, colors=COLOURS[0]))
+    palette = [*COLOURS, *colormaps["tab20b"].colors]  # type: ignore[attr-defined]
+    colours = [palette[kinds.get(bonds[k], 0) % _MOST_KINDS] for k in owner]
+    axes.add_collection(LineCollection(paths, linewidths=widths, colors=colours))
+    if entries:
+        keys = [
+            Line2D([], [], color=colour) for colour in palette[: min(len(entries), _MOST_KINDS)]
+        ]
+        labels = list(map(kind_label, entries[:_MOST_KINDS]))
+        figure.legend(keys, labels, loc="outside lower center", frameon=False, fontsize=9)
     _draw_sites(axes, positions, corners, min(15, 55 * inches), True)
     return figure
 
@@ -104,7 +124,10 @@ def drawn_positions(lattice: Lattice, bonds: list[tuple[int, int]]) -> np.ndarra
 
 
 def bond_paths(
-    lattice: Lattice, bonds: list[tuple[int, int]], positions: np.ndarray
+    lattice: Lattice,
+    bonds: list[tuple[int, int]],
+    positions: np.ndarray,
+    listed: Sequence[Bond] = (),
 ) -> tuple[list[np.ndarray], list[int]]:
     """Return the lines to draw, and the bond of each.
 
@@ -114,6 +137,9 @@ def bond_paths(
     for distance in (2, 1):
         vectors = _on_page(lattice, lattice.bond_vectors(distance))
         steps |= zip(lattice.bonds(distance), vectors, strict=True)
+    for i, j, *_, vector in listed:
+        if vector is not None:
+            steps[min(i, j), max(i, j)] = _on_page(lattice, vector[None])[0] * np.sign(j - i)
     paths, owner = [], []
     for k, (i, j) in enumerate(bonds):
         step = steps.get((i, j), positions[j] - positions[i])

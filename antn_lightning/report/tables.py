@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from antn_lightning import __version__
 from antn_lightning.files import csv_text
+from antn_lightning.physics.spins import spin_text
 from antn_lightning.report.labels import COUPLINGS, SCALARS, method_label, problem_label
 from antn_lightning.report.runs import Run
 from antn_lightning.uncertainty import decimals
@@ -45,6 +46,8 @@ def varbench_tables(runs: Sequence[Run]) -> str:
     for run in runs:
         if run.hamiltonian is None or run.record.get("orthogonal_to"):
             continue
+        if run.hamiltonian.unit_name != "pauli" or max(run.hamiltonian.dims) > 2:
+            continue  # VarBench has qubits, in Pauli units.
         shared = str(run.lattice.n_sites), f"{run.hamiltonian.operator.trace_mean:z.12g}"
         for key, variance, suffix in (
             ("energy", run.value("variance"), ""),
@@ -74,6 +77,8 @@ def _row(run: Run) -> dict[str, object]:
         "objective": run.record.get("objective"),
         "method": method_label(run),
         "model": model and model.kind,
+        "spin": model and spin_text(model.spin),
+        "units": model and model.unit_name,
         "geometry": lattice.geometry,
         "rows": lattice.rows,
         "cols": lattice.cols,

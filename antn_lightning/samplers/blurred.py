@@ -79,13 +79,13 @@ class Blurred(Source):
             return blur(x, uniform, self.operator, self._rows)
         x = blur(x, (uniform - UNIFORM) / (1 - UNIFORM), self.operator, self._rows)
         place = (uniform / UNIFORM * len(listed)).long().clamp_max(len(listed) - 1)
-        return from_index(listed[place], x.shape[1]).where(uniform[:, None] < UNIFORM, x)
+        return from_index(listed[place], self.operator.dims).where(uniform[:, None] < UNIFORM, x)
 
     def density(self, x: Tensor, blurred: Tensor) -> Tensor:
         """Return the log density of its samples, given log q'(x)."""
         if (listed := self._listed) is None:
             return blurred
-        index = to_index(x)
+        index = to_index(x, self.operator.dims)
         is_listed = listed[torch.searchsorted(listed, index).clamp_max(len(listed) - 1)] == index
         blurred = blurred.masked_fill(blurred.isnan(), -math.inf) + math.log(1 - UNIFORM)
         return blurred.logaddexp((is_listed.double() * (UNIFORM / len(listed))).log())

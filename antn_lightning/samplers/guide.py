@@ -7,7 +7,7 @@ displacement between two sites.
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import logsigmoid, pad, silu
+from torch.nn.functional import pad, silu
 
 from antn_lightning.physics.space import Space
 from antn_lightning.physics.stencil import Stencil
@@ -19,11 +19,13 @@ _NUMBERS_AT_ONCE = 2**21
 class Guide(nn.Module):
     """A normalised distribution over the configurations of one charge, none of which has chance 0.
 
-    If `is_flip_symmetric`, each spin is seen and predicted relative to the one before it.
+    If `is_flip_symmetric`, each spin 1/2 is seen and predicted relative to the one before it.
     """
 
     classes: Tensor
     decay: Tensor
+    values: Tensor  # m / S, (sites, values)
+    completions: Tensor
 
     def __init__(self, stencil: Stencil, space: Space, is_flip_symmetric: bool) -> None:
         super().__init__()
@@ -32,6 +34,14 @@ class Guide(nn.Module):
         decay = np.tril(1 / stencil.distances.clip(1)[stencil.classes], -1).astype(np.float32)
         self.register_buffer("decay", torch.from_numpy(decay), persistent=False)
         self.register_buffer("classes", torch.from_numpy(stencil.classes), persistent=False)
+        self._has_gauge = is_flip_symmetric and space.n_values == 2
+        values = 1 - 2 * np.arange(space.n_values) / (np.array(space.dims)[:, None] - 1)
+        for name, array in {"values": values, "completions": space.log_completions()}.items():
+            self.register_buffer(name, torch.from_numpy(array).float(), persistent=False)
+        if space.n_values > 2:
+            self.square_readout, self.square_bias = (
+                nn.Parameter(torch.zeros(k)) for k in (WIDTH, n)
+            )
         self.table = nn.Parameter(0.3 * torch.randn(n_classes, WIDTH))
         self.hidden = nn.Linear(WIDTH, WIDTH)
         self.bias, self.readout = (nn.Parameter(torch.zeros(WIDTH)) for _ in range(2))
@@ -43,28 +53,28 @@ class Guide(nn.Module):
         kernel, found = self.kernel() if kernel is None else kernel, []
         rows = max(_NUMBERS_AT_ONCE // (self.n_sites * WIDTH), 256) if x.is_cpu else 2**12
         steps = torch.arange(self.n_sites, device=x.device)
-        for part in x.split(rows):
-            spins = (1 - 2 * part).to(kernel.dtype)
+        for part in x.long().split(rows):
+            spins = self.values[steps, part].to(kernel.dtype)
             sums = (spins @ kernel.flatten(1)).view(len(part), *kernel.shape[1:])
             logits = self._logits(sums, pad(spins, (1, -1), value=1), slice(None))
-            logits = logits + self.space.log_odds_of_up((part.cumsum(1) - part).to(spins), steps)
-            found.append(logsigmoid(spins * logits).sum(1))
+            before = self.space.conserved.charge(part.cumsum(1) - part)
+            logs = (logits + self.completions[steps, before].permute(2, 0, 1)).log_softmax(0)
+            found.append(logs.gather(0, part[None])[0].sum(1))
         return torch.cat(found)
 
     @torch.no_grad()
     def sample(self, uniform: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:
         """Turn (batch, sites) numbers in [0, 1) into exact samples and their log chances."""
-        n = self.n_sites
-        spins, logits = kernel.new_ones(2, n + 1, len(uniform))
-        thresholds = torch.logit(uniform.T.clamp(1e-16, 1 - 1e-16)).to(kernel.dtype).contiguous()
-        down, steps = torch.zeros_like(spins[0]), torch.arange(n, device=uniform.device)
+        n, thresholds = self.n_sites, uniform.T.contiguous()
+        spins, x = kernel.new_ones(n + 1, len(uniform)), self.classes.new_empty(n, len(uniform))
+        logs, down = kernel.new_empty(n, self.space.n_values, len(uniform)), torch.zeros_like(x[0])
         for t in range(n):
             sums = spins[1 : t + 1].T @ kernel[:t, t]
-            logits[t] = self._logits(sums, spins[t], t) + self.space.log_odds_of_up(down, steps[t])
-            is_down = logits[t] <= thresholds[t]
-            spins[t + 1], down = 1 - 2 * is_down.to(kernel.dtype), down + is_down
-        x = (spins[1:].T < 0).to(torch.int8).contiguous()
-        return x, logsigmoid(spins[1:] * logits[:n]).sum(0)
+            logs[t] = (self._logits(sums, spins[t], t) + self.completions[t, down].T).log_softmax(0)
+            running = logs[t].double().exp().cumsum(0)
+            x[t] = (thresholds[t] * running[-1] >= running[:-1]).sum(0)
+            spins[t + 1], down = self.values[t, x[t]], self.space.conserved.charge(down + x[t])
+        return x.T.to(torch.int8).contiguous(), logs.gather(1, x[:, None]).sum((0, 1))
 
     def kernel(self) -> Tensor:
         """Return (from, to, channels). The last channel goes straight to the logit."""
@@ -75,9 +85,13 @@ class Guide(nn.Module):
         return kernel * self.decay.T[..., None]
 
     def _logits(self, sums: Tensor, previous: Tensor, site: int | slice) -> Tensor:
-        """Return the log odds of up, beyond those of a uniform distribution."""
-        gauge = previous if self.is_flip_symmetric else torch.ones_like(previous)
+        """Return the log odds of each value, (values, ...), beyond the uniform ones."""
+        gauge = previous if self._has_gauge else torch.ones_like(previous)
         h = silu(torch.addcmul(self.bias + self.site_bias[site], sums[..., :-1], gauge[..., None]))
         h = h + silu(self.hidden(h))
         readout = 0.5 * (self.readout + 0.3 * self.site_readout[site])
-        return gauge * (h * readout).sum(-1) + sums[..., -1]
+        values = self.values[site].movedim(-1, 0)[:, None].to(h.dtype)
+        logits = values * ((gauge * (h * readout).sum(-1) + sums[..., -1]) / 2)
+        if self.space.n_values > 2:
+            logits = logits + values.square() * (h @ self.square_readout + self.square_bias[site])
+        return logits

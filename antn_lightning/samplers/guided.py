@@ -21,6 +21,7 @@ from torch import Tensor
 
 from antn_lightning.amplitudes.base import Amplitude
 from antn_lightning.amplitudes.parts import Context
+from antn_lightning.physics.configurations import flipped
 from antn_lightning.physics.groups import Group
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.space import Conserved, Space
@@ -75,11 +76,15 @@ class Guided(Sampler):
         super().__init__()
         stencil, self.n_candidates = Stencil(lattice, is_uniform), n_candidates
         self.guide = Guide(stencil, space, is_flip_symmetric)
-        self._settings = {"charge": space.charge, "modulus": space.conserved.value} | {
+        self._settings: dict[str, Any] = {
+            "charge": space.charge,
+            "modulus": space.conserved.value,
+        } | {
             "is_flip_symmetric": is_flip_symmetric,
             "is_uniform": is_uniform,
             "isometries": list(isometries),
         }
+        self._settings |= {"dims": space.dims} if space.n_values > 2 else {}
         point = Group(lattice.n_sites, [(p, False) for p in isometries]).permutations
         for name, table in {"translations": stencil.translations, "isometries": point}.items():
             self.register_buffer(name, torch.from_numpy(table), persistent=False)
@@ -91,7 +96,9 @@ class Guided(Sampler):
     @classmethod
     def from_settings(cls, context: Context, /, **settings: Any) -> "Guided":
         conserved, sites = Conserved(settings.pop("modulus")), range(context.lattice.n_sites)
-        space = Space.of_charge(conserved, settings.pop("charge"), sites)
+        space = Space.of_charge(
+            conserved, settings.pop("charge"), sites, settings.pop("dims", None)
+        )
         return cls(context.lattice, space, **settings)
 
     def n_uniforms(self, psi: Amplitude) -> int:
@@ -126,7 +133,9 @@ class Guided(Sampler):
         )
         sites = move.gather(1, turn)
         x = torch.empty_like(x).scatter_(1, sites, x) if inverse else x.gather(1, sites)
-        return x ^ (uniform[:, 2:] < 0.5 * self.guide.is_flip_symmetric)
+        return flipped(
+            x, uniform[:, 2:] < 0.5 * self.guide.is_flip_symmetric, self.guide.space.dims
+        )
 
     def _draw(self, psi: Amplitude, uniform: Tensor, kernel: Tensor) -> Candidates:
         count, m, n = len(uniform), self.n_candidates, psi.n_sites

@@ -1,5 +1,6 @@
 """Batches of fresh, exact samples."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -47,7 +48,7 @@ class SampleDataModule(LightningDataModule):
         size, n, way_out = self.batch_size, module.lattice.n_sites, "Lower data.batch_size."
         require_memory(size * (4 * n + 128) / ranks.count(), f"a batch of {size:,}", way_out)
         if module.optimizer_settings.name == "sr":
-            rows = (2 - module.psi.core.is_real) * min(size, 2**n)
+            rows = (2 - module.psi.core.is_real) * min(size, math.prod(module.space.dims))
             require_memory(20 * rows**2, f"the natural gradient of {size:,} samples", way_out)
 
     def train_dataloader(self) -> CombinedLoader:

@@ -58,6 +58,7 @@ def result_header(module: "Objective") -> dict[str, Any]:
         "steps": module.steps,
         "training_seconds": module.elapsed,
         "seed": module.seed,
+        **({"units": module.hamiltonian.unit_name} if module.hamiltonian else {}),
         **identity_of(module),
         **module.start.summary,
     }

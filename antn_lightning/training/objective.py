@@ -2,7 +2,7 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from pathlib import Path
 from typing import Any, ClassVar, Self, cast
@@ -83,14 +83,15 @@ class Objective(LightningModule, ABC):
         seed: int | None = None,
         lr_scheduler: Scheduler | None = None,
         sublattice: np.ndarray | None = None,
+        dims: Sequence[int] = (),
     ) -> None:
         super().__init__()
-        observables.check(lattice)
+        observables.check(lattice, dims)
         self.lattice, self.ansatz, self.observables = lattice, ansatz, observables
         self.optimizer_settings, self.make_scheduler = optimizer, lr_scheduler
         self.sublattice, self.seed = sublattice, resolve_seed(seed)
-        self.space = build_space(ansatz, lattice, mask)
-        self.psi = build_wavefunction(ansatz, lattice, sublattice, mask, self.seed)
+        self.space = build_space(ansatz, lattice, mask, dims)
+        self.psi = build_wavefunction(ansatz, lattice, sublattice, mask, self.seed, dims)
         self._antn = (cast(ANTN, self.psi.core),)  # in a tuple, to be saved only as a part of psi
         optimizer.freeze(self.psi)
         self.start = Start(ansatz, lattice, self.seed)

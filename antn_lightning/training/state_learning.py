@@ -19,7 +19,7 @@ from antn_lightning.estimators.observables import Observables, overlap_squared
 from antn_lightning.estimators.targets import SparseTarget
 from antn_lightning.limits import require_choice
 from antn_lightning.mps.dense import MPS, padded
-from antn_lightning.mps.targets import MPSState, SparseState, Target
+from antn_lightning.mps.targets import SHOT_SETTINGS, MPSState, SparseState, Target
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.space import Mask, Space
 from antn_lightning.samplers.streams import Batch, Source, Stream, draw, resolve_seed
@@ -108,7 +108,7 @@ class StateLearning(Objective):
 
     def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
         super().on_save_checkpoint(checkpoint)
-        path = absolute_path(self.target)
+        path = absolute_path(self.target.path)
         checkpoint["antn"] |= {"target_path": path, "estimator": self._asked_estimator}
 
     @classmethod
@@ -229,12 +229,13 @@ class _TargetFinder(StartFinder):
 
 
 def without_path(target: Target) -> dict[str, Any]:
-    """Return the settings that identify a target. Its content decides, so its file may move."""
-    return {name: value for name, value in dataclasses.asdict(target).items() if name != "path"}
+    """Return the settings that identify a target. Its content decides, not its files or form."""
+    settings = dataclasses.asdict(target)
+    return {name: settings[name] for name in settings if name not in ("path", *SHOT_SETTINGS)}
 
 
-def absolute_path(target: Target) -> str | None:
-    return target.path and os.path.abspath(os.path.expanduser(target.path))
+def absolute_path(path: str | None) -> str | None:
+    return path and os.path.abspath(os.path.expanduser(path))
 
 
 def refuse_what_needs_a_hamiltonian(

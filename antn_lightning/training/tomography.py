@@ -20,7 +20,7 @@ from antn_lightning.estimators.statistics import with_error
 from antn_lightning.formats.shots import Shots, read_shots
 from antn_lightning.mps.dense import right_canonical, save_mps
 from antn_lightning.mps.states import digest
-from antn_lightning.mps.targets import Target
+from antn_lightning.mps.targets import SHOT_SETTINGS, Target
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.progress import log
 from antn_lightning.samplers.streams import Batch, Stream, draw, generator
@@ -61,7 +61,7 @@ class Tomography(Objective):
     """
 
     name, selected_by, metric = "tomography", "target", "log_likelihood"
-    file_settings = ("target.path",)
+    file_settings = ("target.path", "target.bases_path")
 
     def __init__(
         self,
@@ -102,7 +102,8 @@ class Tomography(Objective):
 
     @classmethod
     def saved_problem(cls, header: dict[str, Any]) -> dict[str, Any]:
-        return {"target": Target(**header["target"], path=header["target_path"])}
+        reading: dict[str, Any] = {name: header.get(f"target_{name}") for name in SHOT_SETTINGS}
+        return {"target": Target(**header["target"], path=header["target_path"], **reading)}
 
     def start_finder(self) -> LikelihoodFinder:
         (training, held_out), order = self.shots, self.space.order
@@ -218,8 +219,12 @@ class Tomography(Objective):
 
     def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
         super().on_save_checkpoint(checkpoint)
-        path = absolute_path(self.target)
-        checkpoint["antn"]["target_path"], checkpoint["best"] = path, self._best
+        checkpoint["best"] = self._best
+        checkpoint["antn"] |= {
+            "target_path": absolute_path(self.target.path),
+            "target_bases_path": absolute_path(self.target.bases_path),
+            "target_bit_order": self.target.bit_order,
+        }
 
     def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
         super().on_load_checkpoint(checkpoint)
@@ -269,7 +274,7 @@ def _read(target: Target) -> Shots:
             "tomography needs target.kind = shots and a file. Use --config conf/tomography.yaml "
             "--model.target.path=shots.csv."
         )
-    shots = read_shots(target.path)
+    shots = read_shots(target.path, target.bases_path, target.bit_order)
     target.require_size(shots.axes.shape[1])
     if (total := shots.counts.sum()) < _FEWEST_SHOTS:
         raise InputError(

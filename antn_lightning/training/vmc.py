@@ -95,8 +95,13 @@ class VMC(Objective):
             total_sz = None if other_mask else ground_state_sz(hamiltonian)
         ansatz = dataclasses.replace(ansatz, total_sz=total_sz, start=ansatz.start or "dmrg")
         signs = hamiltonian.marshall_sublattice() if ansatz.marshall else None
-        lattice = hamiltonian.lattice
-        super().__init__(lattice, ansatz, optimizer, observables, mask, seed, lr_scheduler, signs)
+        lattice, dims = hamiltonian.lattice, hamiltonian.operator.dims
+        if max(dims) > 2 and ansatz.symmetry.has_flip:  # The free flip needs a first spin of 1/2.
+            symmetry = dataclasses.replace(ansatz.symmetry, average_flip=True)
+            ansatz = dataclasses.replace(ansatz, symmetry=symmetry)
+        super().__init__(
+            lattice, ansatz, optimizer, observables, mask, seed, lr_scheduler, signs, dims
+        )
         self.hamiltonian, self.operator = hamiltonian.inlined(), hamiltonian.operator
         self._centred, self.unit = centred(self.operator), largest_coefficient(self.operator)
         self.space.require_conserved(self.operator)

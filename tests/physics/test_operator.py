@@ -23,7 +23,9 @@ quick = settings(max_examples=60, deadline=None, derandomize=True)
 def test_the_arrays_give_the_matrix_of_kronecker_products(terms):
     operator, matrix = Operator(N, terms), np.zeros((2**N, 2**N), complex)
     for row, x in enumerate(np.array(list(itertools.product((0, 1), repeat=N)))):
-        for f, signs, c in zip(operator.group, operator.signs, operator.coefficients, strict=True):
+        for f, signs, c in zip(
+            *(getattr(operator.elements, k) for k in ("group", "signs", "values")), strict=True
+        ):
             matrix[row, (x ^ operator.flips[f]) @ (4, 2, 1)] += c * (-1) ** (signs @ x)
     assert np.allclose(matrix, kron_matrix(N, terms))
     assert np.allclose(matrix, kron_matrix(N, operator.terms))

@@ -76,8 +76,8 @@ def test_the_odds_of_a_spin_are_those_of_counting(conserved, modulus, charge):
     for k in range(6):
         shares_prefix = (x[:, None, :k] == x[:, :k]).all(2)
         up = shares_prefix @ (1 - x[:, k]) / shares_prefix.sum(1)
-        odds = space.log_odds_of_up(torch.from_numpy(x[:, :k].sum(1)).double(), torch.tensor(k))
-        np.testing.assert_allclose(odds.sigmoid(), up)
+        counts = np.exp(space.log_completions()[k, x[:, :k].sum(1) % modulus])
+        np.testing.assert_allclose(counts[:, 0] / counts.sum(1), up)
 
 
 def test_the_penalty_lifts_only_what_breaks_a_check():

@@ -141,7 +141,7 @@ def test_a_network_is_projected_early_only_if_it_can_then_take_200_steps():
     early = replace(WON, seconds_left=200)
     last = replace(early, done=[*WON.done, "train", "project", "train"])
     assert [planner.allowance(m, 300).most_elements(0.004) for m in (early, last)] == [1, 4]
-    assert planner.allowance(early, 300).most_elements(1e-6) == planner.MOST_ELEMENTS
+    assert planner.allowance(early, 300).most_elements(1e-6) == 4096
 
 
 def test_a_network_and_its_batch_grow_with_the_samples_that_the_budget_buys():
@@ -149,7 +149,7 @@ def test_a_network_and_its_batch_grow_with_the_samples_that_the_budget_buys():
     assert [(width, depth, batch) for width, depth, _, batch in sizes] == [
         (16, 2, 128),
         (24, 3, 177),
-        (48, 4, 2048),
+        (64, 5, 2048),
     ]
 
 

@@ -83,7 +83,7 @@ def _bytes(session: Session, device: torch.device, batch: int, n_ranks: int) -> 
     total = rows * each + 4 * sum(weight.nbytes for weight in psi.parameters())
     if session.model.optimizer_settings.name == "sr":
         blocks = jacobians(psi, draw(psi, (0,), range(1)), trainable_blocks(psi.base))
-        distinct = min(batch * n_ranks, 2**psi.n_sites)
+        distinct = min(batch * n_ranks, math.prod(psi.dims))
         total += distinct / n_ranks * sum(b.inputs.nbytes + b.gradients.nbytes for b in blocks)
         total += 20 * ((2 - psi.is_real) * distinct) ** 2
     return total

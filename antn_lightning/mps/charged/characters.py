@@ -9,6 +9,7 @@ ring's translation carries two in any narrow order, and a mirror may carry half 
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import product
@@ -23,7 +24,7 @@ from antn_lightning.physics.exact import Character
 from antn_lightning.physics.groups import Generator, Group
 from antn_lightning.physics.lattice import Order
 
-_MOST_CARRIED = 6  # spins over a cut. With more, the penalty is ten times as dear as a Hamiltonian.
+_MOST_CARRIED = 64  # states over a cut. With more, it is ten times as dear as a Hamiltonian.
 # In site strengths for each radian, what the nearest other eigenvalue costs: twice the velocity of
 # a chain's excitations. More makes DMRG converge slowly, and less lets a neighbour lie lower.
 _SLOPE = 2.0
@@ -36,14 +37,17 @@ class SectorPenalty:
     character: Character
     factor: float = 1.0
 
-    def mpo(self, order: Order) -> MPO:
+    def mpo(self, order: Order, dims: Sequence[int]) -> MPO:
         """Return the penalty, in site strengths."""
         n, terms = len(order), list[tuple[complex, MPO]]()
         for generator, value in self.character:
             angle = math.tau / max(len(Group(n, [generator])), 2)
             strength = self.factor * _SLOPE * angle / (1 - math.cos(angle))
-            g, half = _permutation_mpo(generator, order), strength / 2 * np.real_if_close(value)
-            terms += [(strength, _permutation_mpo((list(range(n)), False), order))]
+            g, half = (
+                _permutation_mpo(generator, order, dims),
+                strength / 2 * np.real_if_close(value),
+            )
+            terms += [(strength, _permutation_mpo((list(range(n)), False), order, dims))]
             terms += [(-half.conjugate(), g), (-half, [tensor.swapaxes(2, 3) for tensor in g])]
         return reduce(mpo_sum, ([c * mpo[0], *mpo[1:]] for c, mpo in terms))
 
@@ -51,11 +55,10 @@ class SectorPenalty:
         """Return its mean in this state."""
         charge = mps.conserved.charge
         edges: dict[tuple[int, int], Any] = {(0, 0): np.ones((1, 1, 1))}  # (channel, bra, ket)
-        for blocks, tensor in zip(
-            mps.blocks, in_blocks(self.mpo(mps.order), mps.conserved), strict=True
-        ):
+        mpo = in_blocks(self.mpo(mps.order, mps.space.dims), mps.conserved)
+        for blocks, tensor, dim in zip(mps.blocks, mpo, mps.dims, strict=True):
             before, edges = edges, defaultdict(float)
-            for (c, q), row, column in product(before, (0, 1), (0, 1)):
+            for (c, q), row, column in product(before, range(dim), range(dim)):
                 bra, ket = blocks.get((charge(q + c), row)), blocks.get((q, column))
                 if bra is not None and ket is not None and (c, row, column) in tensor:
                     moved = np.tensordot(tensor[c, row, column].T, before[c, q], 1)
@@ -65,9 +68,13 @@ class SectorPenalty:
         return float(sum(edge.item().real for edge in edges.values()))
 
 
-def is_narrow(generator: Generator, order: Order) -> bool:
+def is_narrow(generator: Generator, order: Order, dims: Sequence[int]) -> bool:
     """Tell whether DMRG in this order can afford a penalty on the generator."""
-    return max(map(len, _carried(generator[0], order))) <= _MOST_CARRIED
+    return all(_size(bond, dims) <= _MOST_CARRIED for bond in _carried(generator[0], order))
+
+
+def _size(sites: list[int], dims: Sequence[int]) -> int:
+    return math.prod(dims[site] for site in sites)
 
 
 def _carried(permutation: list[int], order: Order) -> list[list[int]]:
@@ -79,14 +86,15 @@ def _carried(permutation: list[int], order: Order) -> list[list[int]]:
     ]
 
 
-def _permutation_mpo(generator: Generator, order: Order) -> MPO:
+def _permutation_mpo(generator: Generator, order: Order, dims: Sequence[int]) -> MPO:
     """Return the operator that takes psi(x) to psi(g x): column i equals row permutation[i]."""
     (permutation, flip), mpo = generator, []
     bonds, sources = _carried(permutation, order), np.argsort(permutation).tolist()
     for site, left, right in zip(order, bonds, bonds[1:], strict=False):
         seen = {*left, *right, site, sources[site]}
-        spins = dict(zip(seen, np.indices((2,) * len(seen)), strict=True))
-        ends = (sum(spins[i] << k for k, i in enumerate(bond)) for bond in (left, right))
-        mpo.append(np.zeros((2 ** len(left), 2 ** len(right), 2, 2)))
-        mpo[-1][(*ends, spins[sources[site]] ^ flip, spins[site])] = 1
+        spins, dim = dict(zip(seen, np.indices([dims[i] for i in seen]), strict=True)), dims[site]
+        ends = (sum(spins[i] * _size(b[:k], dims) for k, i in enumerate(b)) for b in (left, right))
+        row = dim - 1 - spins[sources[site]] if flip else spins[sources[site]]
+        mpo.append(np.zeros((_size(left, dims), _size(right, dims), dim, dim)))
+        mpo[-1][(*ends, row, spins[site])] = 1
     return mpo

@@ -1,7 +1,8 @@
 """An MPS in charge blocks at its true rank: from a vector or another MPS, and back again."""
 
+import math
 from collections import defaultdict
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from itertools import product
 from typing import TypeVar
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from antn_lightning.mps.charged.mps import Blocks, ChargedMPS
 from antn_lightning.mps.dense import svd
+from antn_lightning.physics.indices import digit_sum, rearranged
 from antn_lightning.physics.lattice import Order
 from antn_lightning.physics.space import Conserved
 
@@ -42,50 +44,59 @@ def from_amplitudes(
     amplitudes: np.ndarray,
     order: Order,
     conserved: Conserved,
+    site_dims: Sequence[int] = (),
     max_bond: int | None = None,
 ) -> ChargedMPS:
     """Return the state that has these amplitudes on dense indices, all of one charge."""
-    n, blocks = len(order), list[Blocks]()
+    site_dims, blocks = site_dims or (2,) * len(order), list[Blocks]()
+    dims = [site_dims[site] for site in order]
     # For each charge of a bond: the configurations on its right, and a column for each of them.
-    endings, carry = {0: _in_order(indices, order)}, {0: amplitudes[None]}
-    for place in reversed(range(n)):
+    endings, carry = {0: rearranged(indices, order, site_dims)}, {0: amplitudes[None]}
+    for k, dim in enumerate(dims):
+        place = math.prod(dims[k + 1 :])
         halves: dict[int, dict[tuple[int, int], np.ndarray]] = {}
-        for q, s in product(carry, (0, 1)):
-            if (has_spin := endings[q] >> place == s).any():
+        for q, s in product(carry, range(dim)):
+            if (has_spin := endings[q] // place == s).any():
                 halves.setdefault(conserved.charge(q + s), {})[q, s] = has_spin
         parts, rests = dict[int, Blocks](), {}
         for right, chosen in halves.items():
-            own = {key: endings[key[0]][columns] % 2**place for key, columns in chosen.items()}
+            own = {key: endings[key[0]][columns] % place for key, columns in chosen.items()}
             rests[right], parts[right] = np.unique(np.concatenate(list(own.values()))), {}
             for (q, s), columns in chosen.items():
                 part = np.zeros((len(carry[q]), len(rests[right])), amplitudes.dtype)
                 part[:, np.searchsorted(rests[right], own[q, s])] = carry[q][:, columns]
                 parts[right][q, s] = part
         endings, carry = rests, _split_off(blocks, parts, max_bond)
-    return _closed(blocks, carry, next(iter(carry)), conserved, order)
+    return _closed(blocks, carry, next(iter(carry)), conserved, order, dims)
 
 
 def parts_of(
-    vector: np.ndarray, order: Order, conserved: Conserved, max_bond: int, least_weight: float
+    vector: np.ndarray,
+    order: Order,
+    conserved: Conserved,
+    max_bond: int,
+    least_weight: float,
+    site_dims: Sequence[int] = (),
 ) -> list[ChargedMPS]:
     """Return a unit vector's part of each charge that has this much weight."""
-    charges = conserved.charge(np.bitwise_count(np.arange(len(vector))))
+    dims = site_dims or (2,) * len(order)
+    charges = conserved.charge(digit_sum(np.arange(len(vector)), dims))
     held = np.flatnonzero(np.bincount(charges, np.abs(vector) ** 2) > least_weight)
     parts = (np.flatnonzero(charges == charge) for charge in held)
-    return [from_amplitudes(part, vector[part], order, conserved, max_bond) for part in parts]
+    return [from_amplitudes(part, vector[part], order, conserved, dims, max_bond) for part in parts]
 
 
 def amplitudes_at(mps: ChargedMPS, indices: np.ndarray) -> np.ndarray:
     """Undo `from_amplitudes`."""
-    digits = _in_order(indices, mps.order)
+    digits = rearranged(indices, mps.order, mps.space.dims)
     # For each charge of a bond: the configurations on its left, and a row for each of them.
     found: dict[int, tuple[np.ndarray, ...]] = {0: (np.zeros(1, np.int64), np.ones((1, 1)))}
     for k, tensor in enumerate(mps.blocks):
-        wanted, parts = digits >> (mps.n_sites - 1 - k), defaultdict[int, list](list)
+        wanted, parts = digits // math.prod(mps.dims[k + 1 :]), defaultdict[int, list](list)
         for (q, s), block in tensor.items():
             beginnings, rows = found[q]
-            kept = np.isin(2 * beginnings + s, wanted)
-            parts[mps.conserved.charge(q + s)] += [(2 * beginnings[kept] + s, rows[kept] @ block)]
+            kept = np.isin(longer := mps.dims[k] * beginnings + s, wanted)
+            parts[mps.conserved.charge(q + s)] += [(longer[kept], rows[kept] @ block)]
         found = {q: tuple(map(np.concatenate, zip(*p, strict=True))) for q, p in parts.items()}
     (held, rows), result = found[mps.charge], np.zeros(len(indices), mps.dtype)
     ascending = np.argsort(digits)
@@ -107,7 +118,9 @@ def overlap(bra: ChargedMPS, ket: ChargedMPS) -> float:
 
 def compressed(mps: ChargedMPS, max_bond: int | None = None) -> ChargedMPS:
     """Return the state without the Schmidt values that vanish, or that lie beyond max_bond."""
-    return _closed(*_swept(mps, mps.conserved, max_bond), mps.charge, mps.conserved, mps.order)
+    return _closed(
+        *_swept(mps, mps.conserved, max_bond), mps.charge, mps.conserved, mps.order, mps.dims
+    )
 
 
 def left_canonical(mps: ChargedMPS) -> list[Blocks]:
@@ -123,15 +136,9 @@ def heaviest_part(
     weights = {q: abs(last.item()) for q, last in carry.items() if q in charges}
     if not weights:
         return None
-    return _closed(blocks, carry, max(weights, key=weights.__getitem__), conserved, mps.order)
-
-
-def _in_order(indices: np.ndarray, order: Order) -> np.ndarray:
-    """Return the dense indices that have the first site of the order as their top digit."""
-    digits = np.zeros_like(indices)
-    for site in order:
-        digits = 2 * digits + (indices >> (len(order) - 1 - site) & 1)
-    return digits
+    return _closed(
+        blocks, carry, max(weights, key=weights.__getitem__), conserved, mps.order, mps.dims
+    )
 
 
 def _swept(
@@ -139,9 +146,9 @@ def _swept(
 ) -> tuple[list[Blocks], dict[int, np.ndarray]]:
     """Return left-canonical blocks of this kind of charge, and the amplitude of each total."""
     blocks, carry = list[Blocks](), {0: np.ones((1, 1))}
-    for tensor in mps.blocks:
+    for tensor, dim in zip(mps.blocks, mps.dims, strict=True):
         parts: dict[int, Blocks] = {}
-        for q, s in product(carry, (0, 1)):
+        for q, s in product(carry, range(dim)):
             if (block := tensor.get((mps.conserved.charge(q), s))) is not None:
                 parts.setdefault(conserved.charge(q + s), {})[q, s] = carry[q] @ block
         carry = _split_off(blocks, parts, max_bond)
@@ -164,10 +171,11 @@ def _closed(
     charge: int,
     conserved: Conserved,
     order: Order,
+    dims: Sequence[int],
 ) -> ChargedMPS:
     last = {
         (q, s): block @ carry[charge]
         for (q, s), block in blocks[-1].items()
         if conserved.charge(q + s) == charge
     }
-    return ChargedMPS.from_blocks([*blocks[:-1], last], conserved, order)
+    return ChargedMPS.from_blocks([*blocks[:-1], last], conserved, order, dims)

@@ -118,6 +118,7 @@ class Run:
         began, max_bytes = monotonic(), sweep_bytes()
         require_number("seconds", seconds, 0)
         self.order, self.conserved = np.array(space.order), Conserved.by(operator)
+        self.dims = space.dims
         self.every_charge = candidate_sectors(operator, space, every=True)
         self.charges = candidate_sectors(operator, space, every=bool(lower))
         self.lower = lower = [mps for mps in lower if mps.charge in self.charges]
@@ -141,7 +142,7 @@ class Run:
         self.rng = np.random.default_rng([seed, len(lower)] if lower else seed)
         # A constant alone has the unit 0.
         self.constant, self.unit = operator.trace_mean, centred(operator).site_strength
-        self.operator = dimensionless(operator) if self.unit else Operator(space.n_sites, [(1, "")])
+        self.operator = dimensionless(operator) if self.unit else operator.like([(1, "")])
         self.durations: list[float] = []
         self.saving_time, self.saved_at, self.is_out_of_time = 0.0, -math.inf, False
 
@@ -178,7 +179,8 @@ class Run:
         while any(search.finds_better() for _ in self._ramp()):
             pass  # The ramp begins again, from the better state.
         # Each state of a bond that limits the energy has weight, unless the lattice is too small.
-        is_full = self.is_rough and 2 ** (len(self.order) // 2) > _RANK_SLACK * self.best.bond
+        rank = math.prod(self.best.mps.dims[: len(self.order) // 2])
+        is_full = self.is_rough and rank > _RANK_SLACK * self.best.bond
         mps = self.best.mps if is_full or self.has_multiplets else compressed(self.best.mps)
         self.best = replace(self.best, mps=mps, seconds=self.spent, finished_for=self.seconds)
 
@@ -232,7 +234,7 @@ class Run:
     def mpo_of(self, operator: Operator, conserved: Conserved) -> list[MPOBlocks]:
         if self.penalty is None:
             return charged_mpo(operator, self.order, conserved)
-        terms = build_mpo(operator, self.order), self.penalty.mpo(self.order)
+        terms = build_mpo(operator, self.order), self.penalty.mpo(self.order, self.dims)
         return in_blocks(mpo_sum(*terms), conserved)
 
     def sweeper(
@@ -330,7 +332,9 @@ class Run:
     def _ramp(self) -> Iterator[None]:
         """Grow the best state's bond until something ends that. Yield after each sweep."""
         durations, idle, krylov, explore = self.durations[:], 0, _KRYLOV, True
-        sweeper = None
+        sweeper, times = None, [seconds for seconds, _, _ in self.best.history[-2:]]
+        if not durations and len(times) == 2:  # A continued run knows them only from its history.
+            durations = [min(times[1] - times[0], self.left)]
         while not self.has_ended and self.left > _LEAST_SWEEP * sum(durations[-1:]):
             if switched := self._with_multiplets():
                 sweeper, durations, idle, explore = switched, self.durations[-1:], 0, True

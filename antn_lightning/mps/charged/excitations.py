@@ -8,6 +8,7 @@ state, and two of a highly entangled one.
 A classical level either lies one flip above a lower one, which a window finds, or is a minimum.
 """
 
+import math
 from collections.abc import Callable, Container, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -16,8 +17,8 @@ from scipy.linalg import eigh
 
 from antn_lightning.mps.charged.compress import compressed, left_canonical, overlap
 from antn_lightning.mps.charged.mps import ChargedMPS
-from antn_lightning.mps.charged.starts import product_states, projected
-from antn_lightning.mps.dense import MPS
+from antn_lightning.mps.charged.starts import mean_charge, product_states, projected
+from antn_lightning.mps.dense import MPS, dims_of
 from antn_lightning.mps.mpo import MPO, build_mpo
 from antn_lightning.physics.space import FLIP_COST
 
@@ -72,9 +73,9 @@ class ExcitedStarts:
         run, rng = self.run, np.random.default_rng(self.run.seed)
         earlier = [compressed(mps, _SIDE) for mps in run.lower]
         for spinors in product_states(run.operator, rng):
-            down = run.conserved.charge(round(float(np.linalg.norm(spinors[:, 1]) ** 2)))
+            down = run.conserved.charge(round(mean_charge(spinors, run.dims)))
             charge = min(run.charges, key=lambda q: abs(q - down))
-            start = projected(spinors, run.order, run.conserved, charge, rng)
+            start = projected(spinors, run.dims, run.order, run.conserved, charge, rng)
             if not _is_among(start, earlier):
                 earlier.append(start)
                 yield start
@@ -129,7 +130,7 @@ def _windows(host: ChargedMPS, mpo: MPO, avoided: list[MPS]) -> Iterator[tuple[_
     def downs(mps: ChargedMPS) -> list[np.ndarray]:
         return [np.repeat(list(sizes), list(sizes.values())) for sizes in mps.sizes]
 
-    turned = ChargedMPS(left_canonical(host), host.conserved, host.order)
+    turned = ChargedMPS(left_canonical(host), host.conserved, host.order, host.dims)
     lefts = _sides(turned.to_dense_tensors(), downs(turned), mpo, avoided)
     rights = _sides(
         _mirrored(host.to_dense_tensors()),
@@ -154,13 +155,15 @@ def _sides(tensors: MPS, downs: list[np.ndarray], mpo: MPO, avoided: list[MPS]) 
         return _Side([*side.tensors, tensor], charges, operator, overlaps)
 
     frozen = _Side([], downs[0], np.ones((1, 1, 1)), [np.ones((1, 1))] * len(avoided))
+    dims = dims_of(tensors)
     for bond in range(1, len(tensors)):
-        while len(frozen.downs) << (bond - (k := len(frozen.tensors))) > _SIDE:
+        while len(frozen.downs) * math.prod(dims[(k := len(frozen.tensors)) : bond]) > _SIDE:
             frozen = extended(frozen, tensors[k], downs[k + 1])
         side = frozen
         while len(side.tensors) < bond:
-            size, charges = len(side.downs), np.add.outer(side.downs, [0, 1]).ravel()
-            side = extended(side, np.eye(2 * size).reshape(size, 2, -1), charges)
+            size, dim = len(side.downs), dims[len(side.tensors)]
+            charges = np.add.outer(side.downs, range(dim)).ravel()
+            side = extended(side, np.eye(dim * size).reshape(size, dim, -1), charges)
         yield side
 
 

@@ -18,7 +18,6 @@ from antn_lightning.physics.space import Conserved
 MPOBlocks = dict[tuple[int, int, int], np.ndarray]
 
 _CUTOFF = 1e-13  # Singular values below this fraction of the largest are rounding errors.
-_ROOT_TWO = 2**0.5  # The norm of the identity on a site, divided out so that no norm overflows.
 
 
 def charged_mpo(operator: Operator, order: np.ndarray, conserved: Conserved) -> list[MPOBlocks]:
@@ -28,17 +27,19 @@ def charged_mpo(operator: Operator, order: np.ndarray, conserved: Conserved) -> 
 
 def in_blocks(plain: MPO, conserved: Conserved) -> list[MPOBlocks]:
     """Return the part of a plain MPO that conserves this charge."""
-    return _balanced(_left_orthonormal(plain, conserved), conserved)
+    # The norm of the identity on each site is divided out on the way, so that no norm overflows.
+    norms = [tensor.shape[2] ** 0.5 for tensor in plain]
+    return _balanced(_left_orthonormal(plain, conserved, norms), conserved, norms)
 
 
-def _left_orthonormal(plain: MPO, conserved: Conserved) -> list[MPOBlocks]:
+def _left_orthonormal(plain: MPO, conserved: Conserved, norms: list[float]) -> list[MPOBlocks]:
     """Split the plain MPO by charge, and merge the channels that are equal on their left."""
     mpo: list[MPOBlocks] = []
     carry = {0: np.ones((1, 1))}  # From the new channels of each charge to the plain ones.
-    for tensor in plain:
+    for tensor, norm in zip(plain, norms, strict=True):
         parts: dict[int, MPOBlocks] = {}
-        for q, row, column in product(carry, (0, 1), (0, 1)):
-            part = carry[q] @ tensor[:, :, row, column] / _ROOT_TWO
+        for q, row, column in product(carry, *map(range, tensor.shape[2:])):
+            part = carry[q] @ tensor[:, :, row, column] / norm
             parts.setdefault(conserved.charge(q + row - column), {})[q, row, column] = part
         bases = block_svd(parts, _CUTOFF)
         mpo.append({key: u for blocks, _, _ in bases.values() for key, u in blocks.items()})
@@ -51,11 +52,11 @@ def _left_orthonormal(plain: MPO, conserved: Conserved) -> list[MPOBlocks]:
     return mpo
 
 
-def _balanced(mpo: list[MPOBlocks], conserved: Conserved) -> list[MPOBlocks]:
+def _balanced(mpo: list[MPOBlocks], conserved: Conserved, norms: list[float]) -> list[MPOBlocks]:
     """Merge the channels that are equal on their right, and share each one's weight evenly."""
     result: list[MPOBlocks] = []
     carry, roots = {0: np.ones((1, 1))}, {0: np.ones(1)}
-    for tensor in reversed(mpo):
+    for tensor, norm in zip(mpo[::-1], norms[::-1], strict=True):
         parts: dict[int, MPOBlocks] = {}
         for (q, row, column), block in tensor.items():
             if (right := conserved.charge(q + row - column)) in carry:
@@ -63,7 +64,7 @@ def _balanced(mpo: list[MPOBlocks], conserved: Conserved) -> list[MPOBlocks]:
         bases, balanced = block_svd(parts, _CUTOFF), {}
         for blocks, s, _ in bases.values():
             for (q, row, column), u in blocks.items():
-                weights = np.outer(s**0.5, _ROOT_TWO / roots[conserved.charge(q + row - column)])
+                weights = np.outer(s**0.5, norm / roots[conserved.charge(q + row - column)])
                 balanced[q, row, column] = weights * u.T
         result.append(balanced)
         carry = {q: v.T * s for q, (_, s, v) in bases.items()}

@@ -15,7 +15,8 @@ import numpy as np
 
 from antn_lightning.errors import InputError
 from antn_lightning.formats.arrays import rescaled
-from antn_lightning.mps.dense import MPS
+from antn_lightning.formats.objects import descending_states
+from antn_lightning.mps.dense import MPS, dims_of
 from antn_lightning.physics.lattice import Order, checked_order, checked_permutation
 from antn_lightning.physics.space import Conserved, Space
 
@@ -32,11 +33,13 @@ class ChargedMPS:
 
     blocks[k][q, s] is the (left, right) matrix of site order[k] for the left charge q and the spin
     s, where 0 is up. Its right charge is conserved.charge(q + s). A missing block is zero.
+    dims[k] is the number of values of s.
     """
 
     blocks: Sequence[Blocks]
     conserved: Conserved
     order: np.ndarray
+    dims: Sequence[int]
 
     @property
     def n_sites(self) -> int:
@@ -57,7 +60,7 @@ class ChargedMPS:
 
     @property
     def space(self) -> Space:
-        return Space.of_charge(self.conserved, self.charge, self.order)
+        return Space.of_charge(self.conserved, self.charge, self.order, self.dims)
 
     @property
     def stored(self) -> Sequence[Blocks]:
@@ -78,9 +81,9 @@ class ChargedMPS:
         return next(iter(self.sizes[-1]))
 
     def dense_tensor(self, k: int) -> np.ndarray:
-        """Return tensor k as (left, 2, right), with the charges of each bond ascending."""
+        """Return tensor k as (left, spin, right), with the charges of each bond ascending."""
         left, right = slices(self.sizes[k]), slices(self.sizes[k + 1])
-        shape = sum(self.sizes[k].values()), 2, sum(self.sizes[k + 1].values())
+        shape = sum(self.sizes[k].values()), self.dims[k], sum(self.sizes[k + 1].values())
         tensor = np.zeros(shape, self.dtype)
         for (q, s), block in self.blocks[k].items():
             tensor[left[q], s, right[self.conserved.charge(q + s)]] = block
@@ -93,9 +96,8 @@ class ChargedMPS:
     @classmethod
     def uncharged(cls, mps: MPS, order: np.ndarray) -> "ChargedMPS":
         """Return right-canonical dense tensors as they are, with one block for each spin."""
-        return cls(
-            [{(0, s): tensor[:, s] for s in (0, 1)} for tensor in mps], Conserved.NONE, order
-        )
+        blocks = [{(0, s): tensor[:, s] for s in range(tensor.shape[1])} for tensor in mps]
+        return cls(blocks, Conserved.NONE, order, dims_of(mps))
 
     @classmethod
     def from_dense_tensors(
@@ -104,15 +106,16 @@ class ChargedMPS:
         order: Order | None = None,
         conserved: Conserved = Conserved.NONE,
     ) -> "ChargedMPS":
-        """Return the state of (left, 2, right) tensors in any gauge.
+        """Return the state of (left, spin, right) tensors in any gauge.
 
         With a conserved charge, the exact zeros must give each bond index a single charge.
         """
-        blocks, rows = [], {0: np.ones(1, bool)}
+        blocks, rows, dims = [], {0: np.ones(1, bool)}, []
         for k, given in enumerate(tensors):
             tensor = rescaled(given, f"tensor {k} of the MPS")
             columns: dict[int, np.ndarray] = {}
-            parts = {(q, s): tensor[rows[q], s] for q in rows for s in (0, 1)}
+            dims.append(tensor.shape[1])
+            parts = {(q, s): tensor[rows[q], s] for q in rows for s in range(dims[k])}
             parts = {key: part for key, part in parts.items() if part.any()}
             for (q, s), part in parts.items():
                 right = conserved.charge(q + s)
@@ -123,11 +126,15 @@ class ChargedMPS:
             blocks.append(
                 {(q, s): part[:, rows[conserved.charge(q + s)]] for (q, s), part in parts.items()}
             )
-        return cls.from_blocks(blocks, conserved, order)
+        return cls.from_blocks(blocks, conserved, order, dims)
 
     @classmethod
     def from_blocks(
-        cls, blocks: Iterable[Blocks], conserved: Conserved, order: Order | None = None
+        cls,
+        blocks: Iterable[Blocks],
+        conserved: Conserved,
+        order: Order | None = None,
+        dims: Sequence[int] = (),
     ) -> "ChargedMPS":
         """Return the state of blocks in any gauge, without those that no configuration uses."""
         kept, charges = [], {0}
@@ -135,11 +142,17 @@ class ChargedMPS:
             kept.append({(q, s): block for (q, s), block in tensor.items() if q in charges})
             charges = {conserved.charge(q + s) for q, s in kept[-1]}
         kept = right_canonical(kept, conserved.after)
-        return cls(kept, conserved, checked_order(order, len(kept)))
+        return cls(kept, conserved, checked_order(order, len(kept)), list(dims or [2] * len(kept)))
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        """Name the arrays as an .npz file does: modulus, order and block_<k>_<q>_<s>."""
-        return {"modulus": np.array(self.conserved.value), "order": self.order} | named(self.blocks)
+        """Name the arrays as an .npz file does: modulus, order, block_<k>_<q>_<s> and dims."""
+        return {"modulus": np.array(self.conserved.value)} | self._named()
+
+    def _named(self) -> dict[str, np.ndarray]:
+        arrays = {"order": self.order}
+        for k, tensor in enumerate(self.stored):
+            arrays |= {f"block_{k}_{q}_{s}": block for (q, s), block in tensor.items()}
+        return arrays | ({"dims": np.array(self.dims)} if max(self.dims) > 2 else {})
 
     def packed(self) -> dict[str, np.ndarray]:
         """Do as to_arrays, with all small blocks in one array. A long chain has many thousands."""
@@ -158,14 +171,16 @@ class ChargedMPS:
         """Undo to_arrays or packed, or refuse what neither has made. Other names are ignored."""
         if "modulus" not in arrays or arrays["modulus"].tolist() not in (0, 1, 2):
             raise _damaged(source)
-        blocks, order = read_blocks(arrays, source)
-        mps = cls(blocks, Conserved(int(arrays["modulus"])), order)
+        blocks, order, dims = read_blocks(arrays, source)
+        if any(s >= dim for tensor, dim in zip(blocks, dims, strict=True) for _, s in tensor):
+            raise _damaged(source)
+        mps = cls(blocks, Conserved(int(arrays["modulus"])), order, dims)
         mps.require_sound(source, mps.conserved.after)
         return mps
 
     @classmethod
     def from_tenpy(cls, mps: Any, sites: Order | None = None) -> "ChargedMPS":
-        """Return the state of a finite TeNPy MPS of spins 1/2, whose tensor k is site sites[k]."""
+        """Return the state of a finite TeNPy MPS of spins, whose tensor k is site sites[k]."""
         conserved = _tenpy_charge(mps)
         order = None if sites is None else checked_permutation("sites", sites, mps.L)
         return cls.from_dense_tensors(
@@ -191,14 +206,13 @@ class ChargedMPS:
             raise _damaged(source)
 
 
-def named(blocks: Sequence[Blocks]) -> dict[str, np.ndarray]:
-    return {f"block_{k}_{q}_{s}": b for k, part in enumerate(blocks) for (q, s), b in part.items()}
-
-
-def read_blocks(arrays: Mapping[str, np.ndarray], source: str) -> tuple[list[Blocks], np.ndarray]:
-    """Return the stored blocks and the order, from the arrays of `to_arrays` or of `packed`."""
+def read_blocks(
+    arrays: Mapping[str, np.ndarray], source: str
+) -> tuple[list[Blocks], np.ndarray, list[int]]:
+    """Return the stored blocks, the order and the dims, from `to_arrays` or `packed`."""
     try:
         order = checked_order(arrays["order"], arrays["order"].size)
+        dims = np.reshape(arrays.get("dims", [2] * len(order)), len(order)).astype(int).tolist()
         small = dict(_unpacked(arrays)) if "small_blocks" in arrays else {}
     except InputError:
         raise
@@ -211,7 +225,7 @@ def read_blocks(arrays: Mapping[str, np.ndarray], source: str) -> tuple[list[Blo
             if k >= len(order) or block.ndim != 2 or block.dtype not in (float, complex):
                 raise _damaged(source)
             blocks[k][q, s] = block
-    return [dict(sorted(tensor.items())) for tensor in blocks], order
+    return [dict(sorted(tensor.items())) for tensor in blocks], order, dims
 
 
 def _damaged(source: str) -> InputError:
@@ -258,7 +272,7 @@ def right_canonical(blocks: list[Blocks], right_of: RightOf) -> list[Blocks]:
 
 
 def _tenpy_charge(mps: Any) -> Conserved:
-    """Return what a TeNPy MPS conserves, or refuse one that is no finite chain of spins 1/2."""
+    """Return what a TeNPy MPS conserves, or refuse one that is no finite chain of spins."""
     from tenpy.networks import mps as networks
     from tenpy.networks.site import SpinHalfSite, SpinSite
 
@@ -272,11 +286,10 @@ def _tenpy_charge(mps: Any) -> Conserved:
             "with bc_MPS = 'finite'."
         )
     for k, site in enumerate(mps.sites):
-        if not isinstance(site, SpinSite | SpinHalfSite) or site.dim != 2:
+        if not isinstance(site, SpinSite | SpinHalfSite):
             raise InputError(
                 f"site {k} of the TeNPy MPS is a {type(site).__name__} with {site.dim} states, not "
-                "a spin 1/2. Use SpinHalfSite or SpinSite(S=0.5), and undo any grouping with "
-                "group_split()."
+                "a spin. Use SpinHalfSite or SpinSite, and undo any grouping with group_split()."
             )
     kinds = {_TENPY_CHARGES.get(site.conserve, Conserved.NONE) for site in mps.sites}
     return kinds.pop() if len(kinds) == 1 and mps.chinfo.qnumber else Conserved.NONE
@@ -286,4 +299,4 @@ def _tenpy_tensor(mps: Any, k: int) -> np.ndarray:
     """Return tensor k with spin up first, and with the Schmidt values that its left bond lacks."""
     form = None if k == 0 or None in mps.form else (1 - mps.form[k - 1][1], None)
     tensor = mps.get_B(k, form).transpose(["vL", "p", "vR"]).to_ndarray()
-    return tensor[:, [mps.sites[k].state_labels[name] for name in ("up", "down")]]
+    return tensor[:, descending_states(mps.sites[k])]

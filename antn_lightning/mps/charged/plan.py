@@ -75,13 +75,14 @@ class Footprint:
         self.max_bytes, self.is_single = max_bytes, is_single
         rows = [{q: len(block) for (q, _, _), block in tensor.items()} for tensor in mpo]
         self.channels = np.array([sum(sizes.values()) for sizes in rows] + [1])
+        self.dims = [1 + max(1, *(row for _, row, _ in tensor)) for tensor in mpo]
         self.entry_bytes = float(np.result_type(*mpo[0].values()).itemsize)
         if mps is not None:
             if isinstance(mps, MultipletMPS):  # A vector takes the room of two of its components.
                 self.channels = self.channels * 2 / 3
             dims = np.array(mps.bond_dims)
             stored = sum(block.size for tensor in mps.stored for block in tensor.values())
-            self.entry_bytes *= stored / (2 * dims[:-1] @ dims[1:])
+            self.entry_bytes *= stored / (self.dims * dims[:-1] @ dims[1:])
 
     def n_bytes(self, bond: int, stride: int) -> float:
         """Return the peak when only every stride-th environment is kept.
@@ -89,10 +90,11 @@ class Footprint:
         The working state and the best one are always held. The best one's successor is made
         between steps, when their temporary arrays are gone.
         """
-        squares = np.array(bond_dims(len(self.channels) - 1, bond), float) ** 2
+        squares = np.array(bond_dims(self.dims, bond), float) ** 2
         halved = np.clip(LEAST_SINGLE_BOND**2, squares / 2, squares)
         stored = self.channels * (halved if self.is_single else squares)
-        state, step = 2 * squares.sum(), _STEP_ENVIRONMENTS * (self.channels * squares).max()
+        state = max(self.dims) * squares.sum()
+        step = _STEP_ENVIRONMENTS * max(self.dims) / 2 * (self.channels * squares).max()
         kept = stored.sum() / stride + stride * stored.max()
         return self.entry_bytes * (kept + 2 * state + max(state, step))
 

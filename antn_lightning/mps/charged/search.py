@@ -11,7 +11,7 @@ from antn_lightning.mps.charged.excitations import ExcitedStarts
 from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.mps.charged.plan import Footprint
 from antn_lightning.mps.charged.sectors import FIRST_BOND, SOFT_EXCITATION, race
-from antn_lightning.mps.charged.starts import product_state, projected, random_spinors
+from antn_lightning.mps.charged.starts import mean_charge, product_state, projected, random_spinors
 from antn_lightning.mps.perturbations import annealed, clustered, dimer_energy
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Conserved
@@ -69,11 +69,13 @@ class Search:
         def advance(charge: int, bond: int) -> tuple[float, float]:
             if is_new := charge not in found:
                 is_excited = bool(run.lower)
-                start = projected(spinors, run.order, run.conserved, charge, run.rng, is_excited)
+                start = projected(
+                    spinors, run.dims, run.order, run.conserved, charge, run.rng, is_excited
+                )
             else:
                 start = found[charge][0]
             sweeper = run.sweeper(start, bond)
-            is_polarised = run.conserved is Conserved.U1 and charge in (0, n)
+            is_polarised = run.conserved is Conserved.U1 and charge in (0, run.operator.most_down)
             for _ in range(1 if is_polarised else 3 if is_new else 2):
                 if not run.sweep(sweeper, bond, 4):
                     break
@@ -89,7 +91,7 @@ class Search:
         # Each sector gets an equal share of the memory.
         limit = Footprint(run.mpo, None, run.max_bytes / len(charges)).largest_bond(run.max_bond)
         limit = max(limit, min(FIRST_BOND, run.max_bond))
-        guess = float(np.linalg.norm(spinors[:, 1]) ** 2)
+        guess = mean_charge(spinors, run.dims)
         leaders, self.has_scanned = race(charges, guess, n, limit, advance, may_go_on)
         own, may_change = run.best.mps.charge, self.has_scanned and not run.best.converged
         if may_change and leaders and own not in leaders and found[leaders[0]][1] < math.inf:
@@ -211,7 +213,7 @@ class Search:
             spinors = product_state(run.operator, rng, not is_first and rng.random() < 0.5)
         else:
             spinors = random_spinors(n, rng)
-        mps = projected(spinors, run.order, conserved, charge, rng, bool(run.lower))
+        mps = projected(spinors, run.dims, run.order, conserved, charge, rng, bool(run.lower))
         if kind in ("dimers", "clusters"):
             size = 2 if kind == "dimers" else int(rng.choice(_CLUSTER_SIZES))
             operators = clustered(run.operator, size, None if is_first else rng)

@@ -24,11 +24,11 @@ def candidate_sectors(operator: Operator, space: Space, every: bool) -> list[int
 
     With `every`, a charge is kept even if a symmetry gives another the same levels.
     """
-    n, conserved = operator.n_sites, Conserved.by(operator)
+    n, conserved = operator.most_down, Conserved.by(operator)
     charges = [q for q in conserved.charges(n) if space.conserved.charge(q) == space.charge]
     if conserved is not Conserved.U1 or every:
         return charges
-    if operator.commutes_with(range(n), flip=True):
+    if operator.commutes_with(range(operator.n_sites), flip=True):
         charges = [q for q in charges if 2 * q <= n or n - q not in charges]
     if operator.conserves_total_spin:
         # Every multiplet has a member in the middle. A ferromagnet's is simplest at the ends.

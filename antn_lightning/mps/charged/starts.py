@@ -5,10 +5,12 @@ opposes a weak field, or with a domain wall. Annealed product states settle that
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
 
+from antn_lightning.formats.matrices import Z
 from antn_lightning.mps.charged.mps import ChargedMPS
 from antn_lightning.physics.operator import Operator
 from antn_lightning.physics.space import Conserved
@@ -30,18 +32,18 @@ def product_state(
 def product_states(operator: Operator, rng: np.random.Generator) -> list[np.ndarray]:
     """Return the (sites, 2) amplitudes of low product states, ascending, real if the operator is.
 
-    The couplings of a site should sum to 1 at most. Mean-field spins are cooled under noise.
+    The couplings of a site should sum to 1 at most. Mean-field spins are cooled under noise. A
+    larger spin is in the coherent state of its spinor, and only terms linear in each spin count.
     """
     n = operator.n_sites
     # Row 3 i + a is component a (x, y, z) of spin i. The last row is 1, and pads short terms.
-    rows = [
-        [3 * int(word[1:]) + "XYZ".index(word[0]) for word in string.split()]
-        for _, string in operator.terms
-    ]
+    terms_of = zip(operator.terms, operator.factors, strict=True)
+    linear = [(c.real, factors) for (c, _), factors in terms_of if all(k <= Z for _, k in factors)]
+    rows = [[3 * site + k - 1 for site, k in factors] for _, factors in linear]
     factors = np.full((len(rows), max(map(len, rows), default=0)), 3 * n)
     for padded, row in zip(factors, rows, strict=True):
         padded[: len(row)] = row
-    coefficients = np.array([c.real for c, _ in operator.terms])
+    coefficients = np.array([c for c, _ in linear])
     allowed = np.array([[1], [not operator.is_real], [1]])
     groups = []
     for sites in _uncoupled_groups(operator):
@@ -95,8 +97,18 @@ def _uncoupled_groups(operator: Operator) -> list[np.ndarray]:
     return [np.flatnonzero(np.equal(colours, colour)) for colour in range(max(colours) + 1)]
 
 
+def mean_charge(spinors: np.ndarray, site_dims: Sequence[int]) -> float:
+    return float(np.abs(spinors[:, 1]) ** 2 @ (np.array(site_dims) - 1))
+
+
+def _coherent(spinor: np.ndarray, dim: int) -> list[complex]:
+    up, down = spinor
+    return [math.comb(dim - 1, s) ** 0.5 * up ** (dim - 1 - s) * down**s for s in range(dim)]
+
+
 def projected(
     spinors: np.ndarray,
+    site_dims: Sequence[int],
     order: np.ndarray,
     conserved: Conserved,
     charge: int,
@@ -104,12 +116,13 @@ def projected(
     is_excited: bool = False,
 ) -> ChargedMPS:
     """Return roughly the part of a product state that lies in a sector."""
-    n, blur = len(order), _EXCITED_BLUR if is_excited else _BLUR
-    down = np.clip(np.abs(spinors[order, 1]) ** 2, _BLUR**2, 1 - _BLUR**2)
+    dims, blur = [site_dims[site] for site in order], _EXCITED_BLUR if is_excited else _BLUR
+    tops = np.array(dims) - 1
+    down = tops * np.clip(np.abs(spinors[order, 1]) ** 2, _BLUR**2, 1 - _BLUR**2)
     if charge < down.sum():
         down *= charge / down.sum()
     else:
-        down = 1 - (1 - down) * (n - charge) / (n - down.sum())
+        down = tops - (tops - down) * (tops.sum() - charge) / (tops.sum() - down.sum())
     means = np.cumsum(down).round().astype(int).tolist()
     windows = [
         range(conserved.value) or range(mean - _WINDOW, mean + _WINDOW + 1) for mean in means
@@ -117,11 +130,11 @@ def projected(
     windows = [range(1), *windows[:-1], range(charge, charge + 1)]
     blocks = (
         {
-            (q, s): spinors[site, s] + blur * rng.normal(size=(1, 1))
+            (q, s): amplitude + blur * rng.normal(size=(1, 1))
             for q in windows[k]
-            for s in (0, 1)
+            for s, amplitude in enumerate(_coherent(spinors[site], dims[k]))
             if conserved.charge(q + s) in windows[k + 1]
         }
         for k, site in enumerate(order)
     )
-    return ChargedMPS.from_blocks(blocks, conserved, order)
+    return ChargedMPS.from_blocks(blocks, conserved, order, dims)

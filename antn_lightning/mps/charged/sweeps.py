@@ -51,7 +51,7 @@ class Sweeper:
         lower: Sequence[ChargedMPS] = (),
     ) -> None:
         self.conserved, self.order, self.rng = mps.conserved, mps.order, rng
-        self.energy, self.penalty = math.inf, 0.0
+        self.dims, self.energy, self.penalty = mps.dims, math.inf, 0.0
         self.variance = 0.0  # The squared gradients of the last sweep that explored, summed.
         self.dtype = np.result_type(mps.dtype, *mpo[0].values(), *(other.dtype for other in lower))
         self.is_mirrored = self.is_single = False
@@ -98,7 +98,9 @@ class Sweeper:
     def state(self) -> ChargedMPS:
         """Return a copy of the state."""
         tensors = self.tensors[::-1] if self.is_mirrored else self.tensors
-        return ChargedMPS.from_blocks(map(self._blocks, tensors), self.conserved, self.order)
+        return ChargedMPS.from_blocks(
+            map(self._blocks, tensors), self.conserved, self.order, self.dims
+        )
 
     def _product(self, k: int) -> Product:
         """Return the product for a step at tensor k."""
@@ -183,16 +185,16 @@ class Sweeper:
         info, slices = npc.ChargeInfo([self.conserved.value or 1]), np.cumsum([0, *sizes.values()])
         return npc.LegCharge.from_qind(info, slices, [[q] for q in sizes], direction)
 
-    def _spin(self) -> npc.LegCharge:
-        info, down = npc.ChargeInfo([self.conserved.value or 1]), self.conserved.charge(1)
-        return npc.LegCharge.from_qind(info, [0, 1, 2], [[0], [down]])
+    def _spin(self, k: int) -> npc.LegCharge:
+        info, values = npc.ChargeInfo([self.conserved.value or 1]), np.arange(self.dims[k] + 1)
+        return npc.LegCharge.from_qind(info, values, self.conserved.charge(values[:-1, None]))
 
     def _edge(self, channel: npc.LegCharge, bond: npc.LegCharge) -> npc.Array:
         return npc.Array.from_func(np.ones, [channel.conj(), bond, bond.conj()], self.dtype)
 
     def _tensor(self, mps: ChargedMPS, k: int) -> npc.Array:
         left, right = mps.sizes[k : k + 2]
-        tensor = npc.zeros([self._leg(left, 1), self._spin(), self._leg(right, -1)], self.dtype)
+        tensor = npc.zeros([self._leg(left, 1), self._spin(k), self._leg(right, -1)], self.dtype)
         for (q, s), block in mps.blocks[k].items():
             index = list(left).index(q), s, list(right).index(self.conserved.charge(q + s))
             tensor.get_block(np.array(index), insert=True)[:, 0] = block
@@ -200,8 +202,9 @@ class Sweeper:
 
     def _operators(self, mpo: list[MPOBlocks]) -> list[npc.Array]:
         sizes = [{q: len(blocks[q, r, c]) for q, r, c in sorted(blocks)} for blocks in mpo]
-        operators, spin = [], self._spin()
-        for blocks, left, right in zip(mpo, sizes, [*sizes[1:], {0: 1}], strict=True):
+        operators, sizes = [], [*sizes, {0: 1}]
+        for k, blocks in enumerate(mpo):
+            (left, right), spin = sizes[k : k + 2], self._spin(k)
             legs = [self._leg(right, -1), spin, self._leg(left, 1), spin.conj()]
             operators.append(npc.zeros(legs, self.dtype))
             for (q, row, column), block in blocks.items():

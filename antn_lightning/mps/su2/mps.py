@@ -14,7 +14,6 @@ from antn_lightning.mps.charged.compress import block_svd, left_canonical
 from antn_lightning.mps.charged.mps import (
     Blocks,
     ChargedMPS,
-    named,
     read_blocks,
     right_canonical,
     slices,
@@ -38,18 +37,22 @@ class MultipletMPS(ChargedMPS):
         twice_sz: That of the whole state.
     """
 
-    def __init__(self, reduced: list[Blocks], order: np.ndarray, twice_sz: int) -> None:
-        super().__init__(_Expansion(self), Conserved.U1, order)
-        self.reduced, self.twice_sz, self.spins = reduced, twice_sz, [1] * len(reduced)
+    def __init__(
+        self, reduced: list[Blocks], order: np.ndarray, dims: Sequence[int], twice_sz: int
+    ) -> None:
+        super().__init__(_Expansion(self), Conserved.U1, order, dims)
+        self.reduced, self.twice_sz, self.spins = reduced, twice_sz, [dim - 1 for dim in dims]
 
     @classmethod
-    def from_reduced(cls, blocks: list[Blocks], order: np.ndarray, twice_sz: int) -> "MultipletMPS":
+    def from_reduced(
+        cls, blocks: list[Blocks], order: np.ndarray, dims: Sequence[int], twice_sz: int
+    ) -> "MultipletMPS":
         """Return the state of blocks in any gauge, without those that no configuration uses."""
         kept, spins = [], {left for left, _ in blocks[0]}
         for tensor in blocks:
             kept.append({key: block for key, block in tensor.items() if key[0] in spins})
             spins = {right for _, right in kept[-1]}
-        return cls(right_canonical(kept, lambda _, right: right), order, twice_sz)
+        return cls(right_canonical(kept, lambda _, right: right), order, dims, twice_sz)
 
     @property
     def twice_spin(self) -> int:
@@ -75,7 +78,7 @@ class MultipletMPS(ChargedMPS):
         return [sum(bond.values()) for bond in self.multiplets]
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        return named(self.reduced) | {"order": self.order, "twice_sz": np.array(self.twice_sz)}
+        return {"twice_sz": np.array(self.twice_sz)} | self._named()
 
     def expanded(self, k: int) -> Blocks:
         """Return tensor k in blocks of Sz. Each has the multiplets that reach its Sz, in turn."""
@@ -128,7 +131,8 @@ def with_total_spin(
     Without a spin, it is the one at which the state's tower of rotations begins. A little noise
     gives a result even where the state has no weight.
     """
-    spins, twice_sz = [1] * mps.n_sites, mps.n_sites - 2 * mps.charge
+    spins = [dim - 1 for dim in mps.dims]
+    twice_sz = sum(spins) - 2 * mps.charge
     allowed = None if twice_spin is None else bond_spins(spins, twice_spin)
     carry, offset, reduced = {mps.charge: {0: np.ones((1, 1))}}, sum(spins) - twice_sz, []
     for k, tensor in reversed(list(enumerate(left_canonical(mps)))):
@@ -152,7 +156,7 @@ def with_total_spin(
     first = {
         key: carry[0][lowest] @ block for key, block in reduced.pop().items() if key[0] == lowest
     }
-    return MultipletMPS.from_reduced([first, *reduced[::-1]], mps.order, twice_sz)
+    return MultipletMPS.from_reduced([first, *reduced[::-1]], mps.order, mps.dims, twice_sz)
 
 
 def _in_multiplets(

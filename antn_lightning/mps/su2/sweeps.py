@@ -32,7 +32,7 @@ class MultipletSweeper:
         rng: np.random.Generator,
         lower: Sequence[MultipletMPS] = (),
     ) -> None:
-        self.order, self.twice_sz, self.rng = mps.order, mps.twice_sz, rng
+        self.order, self.dims, self.twice_sz, self.rng = mps.order, mps.dims, mps.twice_sz, rng
         self.energy, self.penalty, self.variance, self.stride = math.inf, 0.0, 0.0, 1
         self.is_mirrored = self.is_single = False
         self.couplings, (self.lefts, self.rights) = couplings, channels_of(couplings)
@@ -70,7 +70,7 @@ class MultipletSweeper:
 
     def state(self) -> MultipletMPS:
         tensors = _mirrored(self.tensors) if self.is_mirrored else self.tensors
-        return MultipletMPS.from_reduced(tensors, self.order, self.twice_sz)
+        return MultipletMPS.from_reduced(tensors, self.order, self.dims, self.twice_sz)
 
     def _precision(self, k: int) -> type:
         is_wide = min(sum(bond.values()) for bond in self.sizes[k : k + 2]) >= _LEAST_SINGLE_BOND
@@ -175,10 +175,10 @@ class MultipletSweeper:
         couplings = ends[0].between(self.couplings, ends[1]).astype(dtype)
         mixer = self.rng.standard_normal((_NOISE_CHANNELS, left.width)).astype(dtype)
         mixer *= np.sqrt(np.linalg.norm(couplings, axis=1) + np.abs(couplings).mean() + MIN_WEIGHT)
-        noise = {j: np.zeros((height, height)) for j, height in left.heights.items()}
+        noise = {j: np.zeros((height, height), dtype) for j, height in left.heights.items()}
         others = right.applied(following, gradient)
         for key, half in left.applied(centre, left.rows).items():
-            random = _wide(mixer @ half).astype(float)
+            random = _wide(mixer @ half)
             product(random, random.T, noise[key[0]], adds=True)
             if key in others:
                 other = _wide(couplings @ others.pop(key))
@@ -186,10 +186,10 @@ class MultipletSweeper:
         square = sum(float(np.vdot(matrix, matrix)) for matrix in gradient.values())
         self.variance += square
         weight = noise_weight(_NOISE_SHARE * square) / (sum(map(np.trace, noise.values())) or 1.0)
-        density = {j: weight * matrix for j, matrix in noise.items()}
+        density = {j: dtype(weight) * matrix for j, matrix in noise.items()}
         for j, matrix in gradient.items():
-            product(matrix := matrix.astype(float), matrix.T, density[j], STEP**2, True)
-        return density
+            product(matrix, matrix.T, density[j], STEP**2, True)
+        return {j: matrix.astype(float) for j, matrix in density.items()}
 
 
 class _Overlap:

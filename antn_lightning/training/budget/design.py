@@ -61,6 +61,7 @@ def design_for(
         space.flip_keeps_charge and operator.commutes_with(range(psi.n_sites), flip=True),
         is_complex=not operator.is_real or not _are_whole(2 * phases),
         is_uniform=all(map(operator.commutes_with, lattice.symmetries("translation"))),
+        dims=list(space.dims) if space.n_values > 2 else None,
     )
     if not momentum or (own := momentum_of(design, lattice)) is None:
         return None if momentum else design, False

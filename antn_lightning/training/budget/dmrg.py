@@ -37,13 +37,14 @@ if TYPE_CHECKING:
 FREE_BOND = 2048
 _FAST_FALL = 0.01  # of the energy, for the last doubling of the bond
 _FEW_SWEEPS = 4
-# A state's height above its limit, as a share of the energy: below the first the state looks converged, and above the
-# second a cap on its bond spoils it.
+# A state's height above its limit, as a share of the energy: below the first the state looks
+# converged, and above the second a cap on its bond spoils it.
 _FINE, _SPOILT = 5e-5, 1e-3
 _LEAST_LEFT = 0.3  # of DMRG's time, after a diagonalisation that did not finish
 _SPARE_SHARE = 0.7  # of the later stages' time, which an eigenstate leaves to further starts
-_LAST_SHARE = 0.95  # of it, for a DMRG that goes on in their place
+_LAST_SHARE = 0.98  # of it, for a DMRG that goes on in their place
 _TIMED = 2, 16  # samples. The first may compile kernels.
+_BOND_BY_TIME, _VARIANCE_BY_BOND = 0.4, 1.5  # the powers by which one grows and the other falls
 _REFERENCE_SHARE = 0.1  # of the budget
 _LEAST_WEIGHT = 0.05  # that the sectors which a user allows must hold together
 
@@ -55,18 +56,21 @@ def sweep(fits: Fits, data: object) -> None:
         f"budget {budget.seconds:.0f} s: up to {budget.dmrg_seconds:.0f} s of DMRG, then the "
         "symmetry, the network and the measurement"
     )
-    began = time.monotonic()
-    found = ranks.on_first_rank(lambda: next_level(module, budget.dmrg_seconds, lowest))
+    began, share = time.monotonic(), budget.dmrg_seconds
+    measured.sweeps_on = bool(measured.probe) and ranks.on_first_rank(
+        lambda: _should_sweep_on(module, lowest(module, 0), share)
+    )
+    if measured.sweeps_on:
+        share = measured.probe_seconds + _LAST_SHARE * budget.left
+    found = ranks.on_first_rank(lambda: next_level(module, share, lowest))
     counted = measured.probe_seconds + time.monotonic() - began
-    budget.count_earlier(min(found.seconds, budget.dmrg_seconds) - counted)
+    budget.count_earlier(min(found.seconds, share) - counted)
     is_unconfirmed = 0 < found.n_agreeing < starts_to_agree(budget.dmrg_seconds)
     if found.is_exact and is_unconfirmed and module.lower is None:
         seconds = found.seconds + _SPARE_SHARE * max(budget.left, 0)
         found = ranks.on_first_rank(lambda: next_level(module, seconds, lowest))
-    measured.sweeps_on = ranks.on_first_rank(lambda: _should_sweep_on(module, found))
-    if measured.sweeps_on:
-        log.info("samples could not resolve what a projection would gain, so DMRG goes on")
-        seconds = found.seconds + _LAST_SHARE * budget.left
+    if not measured.sweeps_on and ranks.on_first_rank(lambda: _should_sweep_on(module, found)):
+        measured.sweeps_on, seconds = True, found.seconds + _LAST_SHARE * budget.left
         found = ranks.on_first_rank(lambda: next_level(module, seconds, lowest))
     summary = ranks.on_first_rank(lambda: _references(module, found))
     module.use(state_of(found.mps, module.psi))
@@ -92,18 +96,25 @@ def sweep(fits: Fits, data: object) -> None:
         log.info(f"plan: DMRG reached {reached}, {ended}" + f"; {agreed}" * (found.n_starts > 1))
 
 
-def _should_sweep_on(module: "AutoVMC", found: DMRGResult) -> bool:
-    """A state near the exact one has dear samples, and little left to gain from them."""
-    symmetry, left = module.ansatz.symmetry, module.budget.left
+def _should_sweep_on(module: "AutoVMC", found: DMRGResult, until: float = 0) -> bool:
+    """Tell whether the state, once DMRG has had these seconds, gains less by a projection than its
+    samples can resolve. Near the exact state they are dear, and the gain is small."""
+    seconds, symmetry = max(until, found.seconds), module.ansatz.symmetry
+    left = module.budget.left - (seconds - found.seconds)
     is_free = symmetry.group == "auto" and symmetry.set_by_hand().is_trivial
     if not (is_free and found.ended_by == "time" and found.variance and module.lower is None):
         return False
-    if left < _LEAST_LEFT * found.seconds or module.space.local_checks:
+    if left < _LEAST_LEFT * seconds or module.space.local_checks:
         return False
     state, key = state_of(found.mps, module.psi), (module.seed, Stream.SECTOR)
     timings = (Images(state, module.operator, found.energy, key, count) for count in _TIMED)
     each = min(images.sample_seconds for images in timings)
-    return not sampling_pays(replace(module.measured, seconds_left=left), found.variance, each)
+    growth = (seconds / max(found.seconds, 1e-3)) ** _BOND_BY_TIME
+    numbers = found.variance / growth**_VARIANCE_BY_BOND, each * growth**2
+    if sampling_pays(replace(module.measured, seconds_left=left), *numbers):
+        return False
+    log.info("samples could not resolve what a projection would gain, so DMRG gets their time")
+    return True
 
 
 def lowest(module: "AutoVMC", seconds: float, **options: Any) -> DMRGResult:
@@ -147,7 +158,7 @@ def described(found: DMRGResult) -> dict[str, Any]:
     """Return what the plan in result.json says of an MPS."""
     mps = found.mps
     labels = {
-        Conserved.U1: f"Sz = {mps.n_sites / 2 - mps.charge:g}",
+        Conserved.U1: f"Sz = {mps.space.most_down / 2 - mps.charge:g}",
         Conserved.Z2: f"{'odd' if mps.charge else 'even'} parity",
         Conserved.NONE: "no charge",
     }

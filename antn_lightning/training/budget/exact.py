@@ -38,6 +38,6 @@ def exact_state(module: "AutoVMC", max_bond: int, lower: Sequence[ChargedMPS]) -
             "symmetry.character or symmetry.spin_flip."
         )
     energy, indices, vector = levels[0]
-    mps = from_amplitudes(indices, vector, space.order, Conserved.by(operator))
+    mps = from_amplitudes(indices, vector, space.order, Conserved.by(operator), space.dims)
     found = DMRGResult.diagonalised(mps, energy, time.monotonic() - began)
     return found if found.bond <= max_bond else None

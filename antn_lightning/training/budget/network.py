@@ -82,14 +82,14 @@ def _begin(fits: Fits, data: BudgetDataModule) -> SampleDataModule:
 
 def sample_seconds(module: "AutoVMC") -> float:
     """Time the smallest network's local energies, if it fits. A GPU needs many for its pace."""
-    n, device = module.lattice.n_sites, module.device
+    n, device, dims = module.lattice.n_sites, module.device, module.space.dims
     if table_bytes(device) < _BYTES_PER_PAIR * n**2:
         return math.inf
-    smallest = Design(*planner.SIZES[0], 0, 1, [0.0] * n, False, False)
+    smallest = Design(*planner.SIZES[0], 0, 1, [0.0] * n, False, False, dims=list(dims))
     psi = LatticeNetwork(module.lattice, smallest).to(device, module.psi.dtype)
     rng, rows, fastest = np.random.default_rng(0), 2, math.inf
     while True:
-        x = torch.from_numpy(rng.integers(2, size=(rows, n))).to(device)
+        x = torch.from_numpy(rng.integers(dims, size=(rows, n))).to(device)
         began = time.monotonic()
         local_values(psi, module.operator, x).cpu()
         seconds = time.monotonic() - began

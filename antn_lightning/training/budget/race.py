@@ -45,6 +45,7 @@ def obstacle(module: "AutoVMC", prior: str) -> str | None:
         "orthogonal_to": bool(module.lower),
         "parity checks": bool(checks),
         "a graph without a lattice": prior == "none" and module.lattice.geometry == "graph",
+        "spins above 1/2": prior == "pairs" and module.space.n_values > 2,
         "terms other than real XXZ bonds and fields along z": prior == "pairs"
         and not is_exchange(module.operator),
     }

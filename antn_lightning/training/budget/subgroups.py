@@ -29,7 +29,7 @@ _WORTH_A_DOUBLING = 1.12
 _MOST_ELEMENTS, _ELEMENTS_AT_ONCE = 2048, 64
 _MOST_SAMPLES, _SAMPLES_AT_ONCE = 128, 16
 _FEW_ELEMENTS = 16  # that the shortlist's groups may hold in all before it stops growing
-_LEAP = 4  # Past that size, one more generator may multiply a group by at most this.
+_LEAP = 2  # Past that size, one more generator may multiply a group by at most this.
 _KEEPS_STATE = 0.95  # The overlap above which the spin flip only multiplies that of an element.
 
 Overlaps = dict[ElementKey, float]
@@ -81,8 +81,9 @@ def shortlist(
 ) -> list[list[Generator]]:
     """Return the generators of a few groups that extend the given ones.
 
-    The best group of each size is extended in turn. Returned are the best by either rule; a larger
-    one, in case the gain goes on where the overlaps say that it ends; and others, if cheap.
+    The best group of each size is extended in turn, and a large one only while it leads. Returned
+    are the best by either rule; a larger one, in case the gain goes on where the overlaps say that
+    it ends; and others, if cheap.
     """
     groups: dict[_Subgroup, list[Generator]] = {}
     extended: set[_Subgroup] = set()
@@ -96,6 +97,8 @@ def shortlist(
             groups = _extensions(base, map(_element, overlaps), n_sites, most) | groups
         by_errors, by_pattern = (_best_of_sizes(groups, overlaps, p) for p in (entr, _near_one))
         fresh = [g for g in dict.fromkeys(by_errors + by_pattern) if g not in extended]
+        leaders = by_errors[:1] + by_pattern[:1]
+        fresh = [group for group in fresh if len(group) < _FEW_ELEMENTS or group in leaders]
         bases = [groups[group] for group in fresh if 2 * len(group) <= most_elements and has_time()]
         extended.update(fresh)
     larger = [group for group in by_errors if len(group) > len(by_errors[0])]

@@ -16,6 +16,7 @@ from antn_lightning.amplitudes.local_terms import LocalTerms, local_terms
 from antn_lightning.estimators.sectors import Sector, ranked
 from antn_lightning.estimators.statistics import Estimate, ratio_of_means
 from antn_lightning.physics.automorphisms import symmetries_of
+from antn_lightning.physics.configurations import flipped
 from antn_lightning.physics.groups import ElementKey, Generator, Group, element_key
 from antn_lightning.physics.lattice import Lattice
 from antn_lightning.physics.operator import Operator
@@ -91,7 +92,7 @@ class Images:
 
     def _terms(self, permutation: np.ndarray, flip: bool) -> LocalTerms:
         if (key := element_key((permutation, flip))) not in self._found:
-            image = self.x[:, permutation.tolist()] ^ int(flip)
+            image = flipped(self.x[:, permutation.tolist()], int(flip), self.operator.dims)
             self._found[key] = local_terms(
                 self.psi.base, centred(self.operator), image, at_nodes=True
             )

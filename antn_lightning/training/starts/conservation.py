@@ -6,6 +6,7 @@ import torch
 from antn_lightning.ansatz.settings import Ansatz
 from antn_lightning.ansatz.symmetry import Symmetry
 from antn_lightning.errors import InputError
+from antn_lightning.physics.configurations import flipped
 from antn_lightning.physics.connections import connections
 from antn_lightning.physics.exact import Character
 from antn_lightning.physics.exchange import heisenberg_couplings
@@ -24,15 +25,25 @@ def ground_state_sz(hamiltonian: Hamiltonian) -> float | None:
     With SU(2) symmetry every multiplet reaches the lowest |Sz|. So does the ground state of a
     bipartite XXZ antiferromagnet without fields.
     """
-    h = hamiltonian
-    if h.terms or h.hx or h.hz or h.kind not in ("j1j2", "xxz"):
+    h, least = hamiltonian, hamiltonian.operator.most_down % 2 / 2
+    if h.kind == "exchange":
+        return least if h.operator.conserves_total_spin else None
+    if (
+        h.terms
+        or h.hx
+        or h.hy
+        or h.hz
+        or h.anisotropy
+        or h.detuning
+        or h.kind not in ("j1j2", "xxz")
+    ):
         return None
     if any(x != y or x * h.delta != z for _, _, (x, y, z) in h.exchanges()):
         return None
-    sublattice = h.lattice.sublattice()
-    balanced = sublattice is not None and abs(2 * sublattice.sum() - h.n_sites) <= 1
+    sublattice, spins = h.lattice.sublattice(), np.array(h.operator.dims) - 1
+    balanced = sublattice is not None and abs(spins @ (2 * sublattice - 1)) <= 1
     plain = balanced and h.j1 > 0 and h.delta > -1 and not h.j2 and h.edges is None
-    return h.n_sites % 2 / 2 if h.delta == 1 or plain else None
+    return least if h.delta == 1 or plain else None
 
 
 def require_symmetries(symmetry: Symmetry, hamiltonian: Hamiltonian) -> None:
@@ -53,7 +64,7 @@ def require_symmetries(symmetry: Symmetry, hamiltonian: Hamiltonian) -> None:
 
 def sz_of_total_spin(ansatz: Ansatz, hamiltonian: Hamiltonian) -> float:
     """Return the Sz of the state that stands for a multiplet, or refuse to look for one."""
-    spin, n = ansatz.total_spin, hamiltonian.n_sites
+    spin, n = ansatz.total_spin, hamiltonian.operator.most_down
     assert spin is not None
     if heisenberg_couplings(hamiltonian.operator) is None:
         raise InputError(
@@ -61,8 +72,8 @@ def sz_of_total_spin(ansatz: Ansatz, hamiltonian: Hamiltonian) -> float:
         )
     if spin > n / 2 or (n / 2 - spin) % 1:
         raise InputError(
-            f"total_spin = {spin:g} is impossible on {n} sites. Use {n % 2 / 2:g} to {n / 2:g}, in "
-            "steps of 1."
+            f"total_spin = {spin:g} is impossible on {hamiltonian.n_sites} sites. Use "
+            f"{n % 2 / 2:g} to {n / 2:g}, in steps of 1."
         )
     has_others = ansatz.even_parity or ansatz.odd_parity or ansatz.total_sz not in ("auto", spin)
     if has_others or wanted_character(ansatz.symmetry, hamiltonian.lattice):
@@ -91,10 +102,11 @@ def marshall_character(
         or not isinstance(ansatz.total_sz, float | int)
     ):
         return group.characters()[0]
-    x = np.arange(hamiltonian.n_sites) < hamiltonian.n_sites / 2 - ansatz.total_sz
+    tops = np.array(hamiltonian.operator.dims) - 1
+    x = np.diff(np.minimum(tops.cumsum(), round(tops.sum() / 2 - ansatz.total_sz)), prepend=0)
     images = [x[p] for p in ansatz.symmetry.permutations(hamiltonian.lattice)]
-    images += [~x] if ansatz.symmetry.has_flip else []
-    return [(-1.0) ** int((image ^ x)[sublattice].sum()) for image in images]
+    images += [tops - x] if ansatz.symmetry.has_flip else []
+    return [(-1.0) ** int((image - x)[sublattice].sum()) for image in images]
 
 
 def require_mask_fits(
@@ -109,7 +121,7 @@ def require_mask_fits(
         return bool(space.allows(x[:, space.order]).all())
 
     images = [x[:, permutation] for permutation in symmetry.permutations(lattice)]
-    if not all(map(holds, images + ([1 - x] if symmetry.has_flip else []))):
+    if not all(map(holds, images + ([flipped(x, 1, space.dims)] if symmetry.has_flip else []))):
         raise InputError(
             "the symmetry maps configurations that the mask allows to ones that it forbids. "
             "Drop the symmetry or the mask."

@@ -76,7 +76,7 @@ class GroundStateFinder(StartFinder):
                 f"DMRG at bond {bond_dim} cannot obey this mask, so the start is the uniform state "
                 "on what it allows. A larger ansatz.bond_dim may help."
             )
-            return padded(product_mps(n), bond_dim), {}
+            return padded(product_mps(self.space.step_dims), bond_dim), {}
         log.info(f"DMRG start at bond {bond_dim}: {with_error(found.energy / n)} per site")
         summary = {"start_energy": float(found.energy)} | search_summary(found)
         return padded(found.mps.to_dense_tensors(), bond_dim), summary
@@ -139,19 +139,18 @@ class GroundStateFinder(StartFinder):
         if not self.space.is_enumerable(MAX_EXACT_STATES):
             return None
         index, (energy, vector) = self.space.indices(), ground_state(self.operator, self.space)
-        exact = sectors.exact_sectors(index, vector, group)
+        exact = sectors.exact_sectors(index, vector, group, self.space.dims)
         if not is_fresh or self.ansatz.start != "dmrg" or None not in wanted:
             return exact
         start = self.run_dmrg(self.ansatz.bond_dim)
-        x = from_index(torch.from_numpy(index), self.lattice.n_sites)
+        x = from_index(torch.from_numpy(index), self.space.dims)
         log_psi = self._probe(start.mps.to_dense_tensors()).log_psi(x)
         amplitudes = amplitude_ratio(log_psi, torch.zeros_like(log_psi)).numpy()
         is_ground = start.energy - energy < _DEGENERATE * abs(energy - self.operator.trace_mean)
+        of_start = sectors.exact_sectors(index, amplitudes, group, self.space.dims)
         shared = [
             own if is_ground or of_exact.weight > 1e-8 else sectors.Sector(own.eigenvalues, 0)
-            for own, of_exact in zip(
-                sectors.exact_sectors(index, amplitudes, group), exact, strict=True
-            )
+            for own, of_exact in zip(of_start, exact, strict=True)
         ]
         return shared if sectors.ranked(shared, wanted) else exact
 

@@ -5,6 +5,7 @@ one, and for a saved state that is no MPS in that order, it climbs the spectrum:
 level that is a saved state or lies in another sector, until one is left.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -38,7 +39,7 @@ from antn_lightning.training.starts.start import Summary
 from antn_lightning.wavefunction import Wavefunction
 
 PROBE_BOND = 32  # enough to tell levels apart, and cheap enough to climb dozens
-_DENSE_SITES = 16  # Up to here a saved state of any kind becomes an MPS through its vector.
+_DENSE_STATES = 2**16  # Up to here a saved state of any kind becomes an MPS through its vector.
 # The levels to climb before giving up. A larger group has more sectors that lie in the way.
 _EXTRA_LEVELS, _LEVELS_PER_ELEMENT, _MOST_LEVELS = 6, 4, 48
 _FACTORS = 1, 3, 10  # on the penalty, for as long as the state leaves the sector
@@ -137,24 +138,24 @@ class LevelSearch:
         is_frozen, conserved = not list(psi.parameters()), Conserved.by(self.hamiltonian.operator)
         if is_frozen and (mps := psi.core.as_mps()) and list(mps.order) == self.space.order:
             return [mps]
-        if psi.n_sites > _DENSE_SITES:
+        if math.prod(psi.dims) > _DENSE_STATES:
             return None
         vector = State(psi, self.hamiltonian.lattice, None).to_numpy()
         vector *= np.exp(-0.5j * np.angle(vector @ vector))
         if self.hamiltonian.operator.is_real and np.linalg.norm(vector.imag) ** 2 < _NOISE:
             vector = vector.real
-        return parts_of(vector, self.space.order, conserved, 4 * PROBE_BOND, _SAME_LEVEL)
+        return parts_of(vector, self.space.order, conserved, 4 * PROBE_BOND, _SAME_LEVEL, psi.dims)
 
 
 def penalised(ansatz: Ansatz, space: Space, hamiltonian: Hamiltonian) -> Character:
     """Return the wanted eigenvalues that a penalty can enforce, in the order of the space."""
-    n, conserved = space.n_sites, Conserved.by(hamiltonian.operator)
+    n, conserved = space.most_down, Conserved.by(hamiltonian.operator)
     # An MPS has one charge, so it is no eigenstate of a flip that changes it.
     may_flip = space.total_sz == 0 if conserved is Conserved.U1 else not conserved.charge(n)
     return [
         (generator, value)
         for generator, value in wanted_character(ansatz.symmetry, hamiltonian.lattice)
-        if is_narrow(generator, space.order) and (may_flip or not generator[1])
+        if is_narrow(generator, space.order, space.dims) and (may_flip or not generator[1])
     ]
 
 

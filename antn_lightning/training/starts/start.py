@@ -12,6 +12,7 @@ from antn_lightning.errors import InputError
 from antn_lightning.estimators.sectors import eigenvalue_labels
 from antn_lightning.mps.dense import MPS, load_mps, padded, product_mps, random_mps, truncate
 from antn_lightning.physics.lattice import Lattice
+from antn_lightning.physics.space import Space
 from antn_lightning.progress import log
 from antn_lightning.samplers.streams import Stream, generator
 from antn_lightning.training.trainer import ranks
@@ -143,7 +144,7 @@ class Start:
         self.finish()
 
     def _find(self, antn: ANTN, finder: StartFinder) -> tuple[MPS | None, list[complex], Summary]:
-        tensors = None if self.has_mps else self._given_mps(antn.network.order)
+        tensors = None if self.has_mps else self._given_mps(antn.space)
         summary = finder.references()
         if tensors is None and not self.has_mps:
             tensors, more = finder.mps()
@@ -151,23 +152,28 @@ class Start:
         is_trivial = self._ansatz.symmetry.is_trivial
         return tensors, [] if is_trivial else finder.sector(self._saved), summary
 
-    def _given_mps(self, order: list[int]) -> MPS | None:
+    def _given_mps(self, space: Space) -> MPS | None:
         """Return the tensors for start = file, random, product or none; otherwise None."""
-        ansatz, n, bond_dim = self._ansatz, len(order), self._ansatz.bond_dim
+        ansatz, n, bond_dim, dims = (
+            self._ansatz,
+            space.n_sites,
+            self._ansatz.bond_dim,
+            space.step_dims,
+        )
         if ansatz.start == "random":
             rng = generator(self._seed, Stream.START)
-            return padded(random_mps(n, bond_dim, rng, ansatz.real), bond_dim)
+            return padded(random_mps(dims, bond_dim, rng, ansatz.real), bond_dim)
         if ansatz.start in ("product", "none"):
-            tensors = padded(product_mps(n), bond_dim)
+            tensors = padded(product_mps(dims), bond_dim)
             return tensors if ansatz.start == "product" else [0 * tensor for tensor in tensors]
         if (path := ansatz.start_path) is None:
             return None
-        tensors, saved_order = load_mps(path)
+        tensors, saved_order = load_mps(path, dims)
         if len(tensors) != n:
             raise InputError(
                 f"start_path = {path} has {len(tensors)} sites, and the problem has {n}."
             )
-        if list(saved_order) != order:
+        if list(saved_order) != space.order:
             raise InputError(
                 f"the tensors in {path} are not in the order {ansatz.order}. "
                 "Set ansatz.order to the one that the file was made with."
