@@ -1,4 +1,4 @@
-"""TeNPy's DMRG with U(1) on open J1-J2, with a growing bond dimension."""
+"""TeNPy's DMRG with U(1) on J1-J2, with a growing bond dimension."""
 
 import argparse
 import time
@@ -18,9 +18,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=6)
     parser.add_argument("--j2", type=float, default=0.5)
+    parser.add_argument("--spin", type=float, default=0.5, help="above 1/2, in units of S")
+    parser.add_argument("--periodic", action="store_true")
     parser.add_argument("--seconds", type=float, default=600, help="that the sweeps aim to fill")
     parser.add_argument("--growth", type=float, default=1.3, help="of the bond, at each sweep")
     parser.add_argument("--krylov", type=int, default=4, help="Lanczos vectors for each update")
+    parser.add_argument("--order", default="snake", help="TeNPy's name for that of the sites")
     parser.add_argument("--triplet", action="store_true", help="total Sz = 1, not 0")
     parser.add_argument(
         "--on_disk", action="store_true", help="keep the environments in TMPDIR, to save memory"
@@ -35,8 +38,9 @@ def main() -> None:
 
 def sweep(args: argparse.Namespace, cache: CacheFile) -> None:
     began, side = time.monotonic(), args.side
-    lattice = Square(side, side, SpinSite(0.5, "Sz"), order="snake", bc="open")
-    couplings = {f"J{axis}": 4.0 for axis in "xyz"} | {f"J{axis}p": 4 * args.j2 for axis in "xyz"}
+    ends, j1 = "periodic" if args.periodic else "open", 4.0 if args.spin == 0.5 else 1.0
+    lattice = Square(side, side, SpinSite(args.spin, "Sz"), order=args.order, bc=ends)
+    couplings = {f"J{axis}": j1 for axis in "xyz"} | {f"J{axis}p": j1 * args.j2 for axis in "xyz"}
     model = SpinChainNNN2({"lattice": lattice, **couplings})
     psi = MPS.from_lat_product_state(lattice, [[["up"], ["down"]], [["down"], ["up"]]])
     if args.triplet:

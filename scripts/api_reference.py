@@ -14,6 +14,7 @@ METHODS = {
     "State": ("sample", "log_psi", "local_values", "expect", "measure", "fidelity", "to_numpy"),
     "Lattice": ("bonds", "sublattice", "symmetries"),
     "Mask": ("allowed",),
+    "SpinSum": ("dagger",),
 }
 
 
@@ -28,7 +29,7 @@ def argument(parameter: inspect.Parameter) -> str:
 
 def entry(name: str, thing: Any, level: str) -> Iterator[str]:
     yield f"{level} {name}"
-    if thing is not antn.InputError:
+    if thing not in (antn.InputError, antn.operators.SpinSum):
         parameters = inspect.signature(thing).parameters.values()
         yield f"`{name}({', '.join(argument(p) for p in parameters if p.name != 'self')})`"
     text = docstring_parser.parse(inspect.getdoc(thing) or "", docstring_parser.Style.GOOGLE)
@@ -45,7 +46,7 @@ def page() -> str:
         "`make docs` builds this page from the docstrings. `StateLearning` has the methods of "
         "`VMC`.\n[Python](python.md) has examples.",
     ]
-    for module in (antn, antn.callbacks, report):
+    for module in (antn, antn.operators, antn.callbacks, report):
         parts.append(f"## {module.__name__}")
         for name in sorted(module.__all__, key=str.lower):
             thing = getattr(module, name)

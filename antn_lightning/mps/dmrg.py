@@ -32,7 +32,7 @@ def dmrg(
     lower: Sequence[ChargedMPS] = (),
     penalty: SectorPenalty | None = None,
     save_to: Path | None = None,
-    on_sweep: Callable[[DMRGResult], None] = lambda best: None,
+    on_sweep: Callable[[DMRGResult], None] | None = None,
     su2: bool = False,
     total_spin: float | None = None,
 ) -> DMRGResult:
@@ -70,12 +70,21 @@ def dmrg(
     if space.mask is not None:
         raise InputError("DMRG in charge blocks cannot obey a mask of your own. Leave one out.")
     operator = space.penalised(operator)
-    options = lower, penalty, save_to, on_sweep, su2, total_spin
+
+    def without_penalty(found: DMRGResult) -> DMRGResult:
+        return (
+            replace(found, energy=found.energy - run.unit * penalty.of(found.mps))
+            if penalty
+            else found
+        )
+
+    def show(best: DMRGResult) -> None:
+        if on_sweep is not None:
+            on_sweep(without_penalty(best))
+
+    options = lower, penalty, save_to, show, su2, total_spin
     run = Run(operator, space, max_bond, seed, n_candidates, seconds, *options)
-    found = run.result()
-    return (
-        replace(found, energy=found.energy - run.unit * penalty.of(found.mps)) if penalty else found
-    )
+    return without_penalty(run.result())
 
 
 def largest_bond(operator: Operator, mps: ChargedMPS) -> int:

@@ -74,8 +74,11 @@ def exchange_bonds(lattice: Lattice, entries: Any) -> list[Bond]:
         except InputError as error:
             raise InputError(f"exchange, entry {k + 1}: {error}") from None
         pairs.update((name, min(i, j), max(i, j)) for name in names for i, j, _, _ in picked)
-        numbers = coupling.matrix, coupling.biquadratic, coupling.density
-        bonds += [Bond(i, j, *(f * c for c in numbers), k, v) for i, j, f, v in picked if i != j]
+        bonds += [
+            Bond(i, j, f * coupling.matrix, f * coupling.biquadratic, f * coupling.density, k, v)
+            for i, j, f, v in picked
+            if i != j
+        ]
     _warn_of_folds(tuple(sorted({(i, j) for (_, i, j), n in pairs.items() if n > 1 or i == j})))
     return bonds
 
@@ -133,7 +136,7 @@ def _step(lattice: Lattice, sites: Any, cell: Any) -> _Step:
     ends = _numbers("sites", sites, [(2,)], "two sites of the cell, as in [0, 1]")
     way_out = f"a whole number of steps for each of the {axes} axes"
     # The shape of a chain has two numbers, of which the last is its length.
-    shapes = [(axes,), (len(lattice.sides),)]
+    shapes: list[tuple[int, ...]] = [(axes,), (len(lattice.sides),)]
     steps = _numbers("cell", [0] * axes if cell is None else cell, shapes, way_out)
     if len(steps) > axes:
         along, across = (steps[0], steps[1]) if lattice.rows > 1 else (steps[1], steps[0])

@@ -55,7 +55,10 @@ def as_hamiltonian(thing: Any, lattice: Lattice | None = None, spin: Any = None)
         model = (_of_netket_graph if is_a(thing, "netket") else _of_graph)(thing, lattice)
         return model if spin is None else replace(model, spin=spin, first_site=0).inlined()
     is_own = isinstance(thing, SpinSum)
-    found = Foreign(thing.terms) if is_own else foreign_terms(thing, lattice and lattice.n_sites)
+    if isinstance(thing, SpinSum):
+        found = Foreign(thing.terms)
+    else:
+        found = foreign_terms(thing, lattice.n_sites if lattice else None)
     words = {word for _, string in found.terms for word in string.split()}
     last = max((factor_of(word)[1] for word in words), default=0)
     lattice = _fitting(lattice, found.n_sites or (lattice.n_sites if lattice else last + 1))

@@ -131,8 +131,8 @@ class Operator:
         longest = max((len(others) for *_, others in parts), default=0)
         sites = np.zeros((len(parts), longest), np.int64)
         tables, patterns = np.ones((len(parts), longest, max(self.dims))), []
-        for t, (flips, _, others) in enumerate(parts):
-            moves = [(site, 1) for site in flips]
+        for t, (flipped, _, others) in enumerate(parts):
+            moves = [(site, 1) for site in flipped]
             for k, (site, dim, index) in enumerate(others):
                 step = basis_of(dim).steps[abs(index)] * (1 if index > 0 else -1)
                 diagonal = strings.real_matrix(dim, abs(index)).diagonal(step)
@@ -144,8 +144,8 @@ class Operator:
         group = np.array([rows[moves] for moves in patterns], np.int64)
         flips = self._unpacked([[site for site, _ in moves] for moves in rows], np.int8)
         if longest:
-            for k, moves in enumerate(rows):
-                flips[k, [site for site, _ in moves]] = [step for _, step in moves]
+            for pattern, k in rows.items():
+                flips[k, [site for site, _ in pattern]] = [step for _, step in pattern]
         signs = self._unpacked([signs for _, signs, _ in parts], bool)
         columns = group, np.array(list(parts.values()), np.complex128), signs, sites, tables
         order = np.argsort(group, kind="stable") if longest else slice(None)

@@ -323,10 +323,12 @@ class Space:
 
 def check_terms(checks: Sequence[ParityCheck], dims: Sequence[int]) -> list[Term]:
     """Return terms that add up to -1 for each check that holds, and to 1 for each other."""
-    found = []
+    found: list[Term] = []
     for sites, parity in checks:
-        signs = (terms_of(np.diag((-1) ** np.arange(dims[i])), [i], [dims[i]]) for i in sites)
-        found += reduce(times, signs, [(2 * parity - 1, "")])
+        terms: list[Term] = [(2 * parity - 1, "")]
+        for i in sites:
+            terms = times(terms, terms_of(np.diag((-1) ** np.arange(dims[i])), [i], [dims[i]]))
+        found += terms
     return found
 
 

@@ -9,6 +9,7 @@ from antn_lightning.amplitudes.parts import describe
 from antn_lightning.estimators.statistics import Moments
 from antn_lightning.migration import digest_of
 from antn_lightning.progress import log
+from antn_lightning.training.identity import primitives
 from antn_lightning.training.trainer import ranks
 
 if TYPE_CHECKING:
@@ -65,4 +66,4 @@ class Sums:
         module = self._module
         weights = (w.flatten()[:: w.numel() // _DIGESTED + 1] for w in module.state_dict().values())
         key = module.operator.fingerprint, module.seed, module.steps, describe(module.psi)
-        return digest_of((weight.cpu() for weight in weights), str(key))
+        return digest_of((weight.cpu() for weight in weights), str(primitives(key)))

@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 from antn_lightning.training.budget import planner
+from antn_lightning.training.budget.clock import Budget
 from antn_lightning.training.budget.planner import Measured, Probe, Trial
 from antn_lightning.training.identity import primitives
 
@@ -158,3 +159,45 @@ def test_a_projected_pair_product_trains_again_if_that_gets_enough_steps(n_image
     m = Measured(prior="pairs", has_pairs=True, n_steps=2, training_seconds=1.5, seconds_left=480)
     m.has_variation = planner.affords_variation(m, n_images)
     assert planner.stages(m)[3:] == ["project", *["vary"] * expected, "lanczos", "measure"]
+
+
+DAY = 86400.0
+
+
+def on_a_node(recorded, speed=300, n_ranks=8):
+    """Return a recorded race of five minutes on one core, as a day on eight devices would see it.
+
+    Each is 300 times as fast as that core, and DMRG has 32 cores.
+    """
+    node = replace(recorded, seconds=DAY, n_ranks=n_ranks, device_bytes=48e9)
+    node = replace(node, product_rate=speed * 6e10, host_rate=32 * 6e10)
+    dmrg_seconds = planner.dmrg_factor(node) * Budget("1d", 1000, True).dmrg_seconds
+    samples = recorded.network_samples * speed * n_ranks * DAY / 300
+    return replace(node, dmrg_seconds=dmrg_seconds, network_samples=samples, largest_bond=20_000)
+
+
+@pytest.mark.parametrize("name", RACES)
+def test_no_device_of_a_fast_node_idles_for_most_of_a_day(name):
+    node = on_a_node(RACES[name][0])
+    waiting = node.dmrg_seconds if planner.winner(node) == "mps" else planner.probe_seconds(DAY)
+    assert waiting < DAY / 3
+    # What is left buys a group and a measurement that no fixed number ends.
+    late = replace(node, trial=None, has_network=False, may_step=True, seconds_left=DAY - waiting)
+    assert planner.allowance(late, DAY).most_elements(1 / 300) > 64
+
+
+def test_a_fast_node_gets_a_larger_network_and_batch_that_fit_its_memory_and_time():
+    laptop, node = replace(WON, seconds=300), on_a_node(WON)
+    (*small, _, small_batch), (*large, samples, batch) = map(planner.network_size, (laptop, node))
+    assert small == [16, 2] and large[0] > 48 and large[1] > 4
+    assert small_batch == 128 and 2048 < batch <= (48e9 / 80) ** 0.5 and samples / batch >= 5000
+    assert planner.forecasts(node)["none"] < planner.forecasts(laptop)["none"]
+    assert planner.dmrg_factor(replace(laptop, n_ranks=2, product_rate=6e10, host_rate=12e10)) == 1
+
+
+def test_dmrg_keeps_the_time_of_a_projection_that_samples_could_not_resolve():
+    """The variances and times are those of open 8x8 and of the 8x8 torus, on one core."""
+    measured = Measured(site_strength=18, seconds_left=100)
+    assert not planner.sampling_pays(measured, 0.06, 0.016)
+    assert planner.sampling_pays(measured, 5.0, 0.016)
+    assert "error bar" in planner.why_no_step(replace(measured, may_step=True, sweeps_on=True))

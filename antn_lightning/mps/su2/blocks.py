@@ -5,7 +5,7 @@ are the singular vectors of the couplings across its end.
 """
 
 from collections.abc import Container
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import get_blas_funcs
@@ -16,6 +16,7 @@ from antn_lightning.mps.su2.coupling import fusions, of_block, of_product, of_si
 from antn_lightning.mps.su2.mps import Sizes
 
 Matrices = dict[int, np.ndarray]  # one for each spin
+Precision = Any  # np.float32 or np.float64
 
 _CUTOFF = 1e-13  # Singular values below this fraction of the largest are rounding errors.
 
@@ -73,9 +74,9 @@ class Block(NamedTuple):
     def in_single(self) -> "Block":
         return self._replace(spins={k: v.astype(np.float32) for k, v in self.spins.items()})
 
-    def mixed(self, mixing: np.ndarray, dtype: type) -> Blocks:
+    def mixed(self, mixing: np.ndarray, dtype: Precision) -> Blocks:
         """Return all spin operators, in the channels that are the rows of `mixing`."""
-        found = {}
+        found: Blocks = {}
         for (bra, ket), stored in self.spins.items():
             found[bra, ket] = mixing.astype(dtype) @ stored.astype(dtype, copy=False)
             if bra != ket:
@@ -92,7 +93,12 @@ class Enlarged:
     """
 
     def __init__(
-        self, block: Block, spin: int, coupling: np.ndarray, allowed: Container[int], dtype: type
+        self,
+        block: Block,
+        spin: int,
+        coupling: np.ndarray,
+        allowed: Container[int],
+        dtype: Precision,
     ) -> None:
         self.spin, self.dtype, self.width, sizes = spin, dtype, len(coupling) + 1, block.sizes
         spins = sorted({j for left in sizes for j in fusions(left, spin) if j in allowed})
@@ -104,7 +110,7 @@ class Enlarged:
         # The last channel holds the sum that the site couples to, until `applied` puts the site's
         # own spin there.
         self._spins = block.mixed(np.vstack([np.eye(len(coupling)), coupling]), dtype)
-        self.energy = {j: np.zeros((height, height), dtype) for j, height in self.heights.items()}
+        self.energy: Matrices = {j: np.zeros((n, n), dtype) for j, n in self.heights.items()}
         for j, rows in self.rows.items():
             for left in rows:
                 self.energy[j][rows[left], rows[left]] = block.energy[left]
@@ -129,7 +135,7 @@ class Enlarged:
 
         `is_half` leaves out those that `Block` does not store.
         """
-        found = {}
+        found: Blocks = {}
         for ket, matrix in state.items():
             matrix, own = matrix.astype(self.dtype, copy=False), self.rows[ket]
             targets = [j for j in fusions(ket, 2) if j in self.rows and j in bras]

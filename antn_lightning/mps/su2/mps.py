@@ -144,7 +144,7 @@ def with_total_spin(
             for left in (lefts if allowed is None else lefts & allowed[k])
         }
         bases = block_svd(parts, _CUTOFF, bond)
-        scale, carry, blocks = max(s[0] for _, s, _ in bases.values()), {}, {}
+        scale, carry, blocks = max(s[0] for _, s, _ in bases.values()), {}, Blocks()
         for left, (rows, s, v) in bases.items():
             own = slices({j: n for j, n in rights.items() if j in fusions(left, spins[k])})
             blocks |= {(left, right): v[:, columns] for right, columns in own.items()}

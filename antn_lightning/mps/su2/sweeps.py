@@ -13,7 +13,15 @@ from scipy.linalg import eigh
 
 from antn_lightning.mps.charged.mps import Blocks
 from antn_lightning.mps.charged.plan import LEAST_KEPT, MIN_WEIGHT, PENALTY, STEP, noise_weight
-from antn_lightning.mps.su2.blocks import Block, Channels, Enlarged, Matrices, channels_of, product
+from antn_lightning.mps.su2.blocks import (
+    Block,
+    Channels,
+    Enlarged,
+    Matrices,
+    Precision,
+    channels_of,
+    product,
+)
 from antn_lightning.mps.su2.coupling import bond_spins, sign
 from antn_lightning.mps.su2.mps import MultipletMPS, Sizes
 
@@ -87,16 +95,16 @@ class MultipletSweeper:
         elif self.is_single and sum(self.sizes[bond].values()) >= _LEAST_SINGLE_BOND:
             self.blocks[bond] = self._block(bond).in_single()
 
-    def _enlarged(self, k: int, near: int, channels: Channels, dtype: type) -> Enlarged:
+    def _enlarged(self, k: int, near: int, channels: Channels, dtype: Precision) -> Enlarged:
         """Return the block on bond `near`, with site k beside it."""
         coupling = self.couplings[self.sites[k], channels.sites] @ channels.weights
         far = self.allowed[2 * k + 1 - near]
         return Enlarged(self._block(near), self.spins[k], coupling, far, dtype)
 
-    def _from_left(self, k: int, dtype: type) -> Enlarged:
+    def _from_left(self, k: int, dtype: Precision) -> Enlarged:
         return self._enlarged(k, k, self.lefts[k], dtype)
 
-    def _from_right(self, k: int, dtype: type) -> tuple[Enlarged, Matrices]:
+    def _from_right(self, k: int, dtype: Precision) -> tuple[Enlarged, Matrices]:
         right = self._enlarged(k, k + 1, self.rights[k + 1], dtype)
         return right, right.fused(_mirrored([self.tensors[k]])[0], self.sizes[k])
 
@@ -208,7 +216,7 @@ class _Overlap:
         self.edges.reverse()
 
     def extend(self, k: int, basis: Blocks) -> None:
-        self.edges[k + 1] = edge = {}
+        self.edges[k + 1] = edge = Matrices()
         for key, half in self._halves(k).items():
             if key in basis:
                 edge[key[1]] = edge.get(key[1], 0) + basis[key].T @ half
