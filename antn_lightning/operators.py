@@ -23,10 +23,8 @@ class SpinSum:
     __array_ufunc__ = None  # A NumPy scalar then leaves the arithmetic to this class.
 
     def __init__(self, terms: Iterable[Term] = (), parts: tuple["SpinSum", ...] = ()) -> None:
-        self._terms, self._parts = (
-            list(terms),
-            parts,
-        )  # A sum copies nothing, so a long one is quick.
+        # A sum keeps its parts and copies nothing, so a long one is quick.
+        self._terms, self._parts = list(terms), parts
 
     @property
     def terms(self) -> list[Term]:

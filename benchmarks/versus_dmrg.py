@@ -83,8 +83,8 @@ def main() -> None:
     )
     print(f"Our result: {with_error(energy, error or None)} after {at:.0f} s")
     lowest = min(energy, *(curve[-1, 1] for curve in curves.values()))
-    span = max(np.interp(at / 20, *curve.T) for curve in curves.values()) - lowest
-    axes.set(xscale="log", xlim=(at / 20, 1.3 * at), ylim=(lowest - span / 10, lowest + span))
+    span = max(np.interp(at / 15, *curve.T) for curve in curves.values()) - lowest
+    axes.set(xlim=(0, 1.1 * at), ylim=(lowest - span / 10, lowest + span))
     legend_below(figure, entries)
     (args.folder / "energy_time.png").write_bytes(rendered(figure)["png"])
 

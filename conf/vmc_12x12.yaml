@@ -14,9 +14,10 @@ model:
   optimizer:
     name: adam
     lr: 0.01
-    # Without these four the first steps undo the DMRG start. conf/as_printed.yaml removes them.
+    # Without the rest, the first steps undo the DMRG start. conf/as_printed.yaml removes it.
     head_lr_scale: 0.03
     mps_lr_scale: 0.01
+    scaled_steps: 500  # From here on, both have the paper's rate.
     warmup_steps: 20
     clip: 3
 lr_halving:

@@ -219,10 +219,8 @@ class Network(nn.Module):
                 x, spins, total = x[parent], spins[:, parent], total[:, parent]
             elif torch.is_grad_enabled():
                 spins = spins.clone()  # the backward pass needs the old tensor unchanged
-            x[:, step], spins[step] = (
-                spin,
-                1 - 2 / (self.space.step_dims[step] - 1) * spin.to(spins.dtype),
-            )
+            x[:, step] = spin
+            spins[step] = 1 - 2 / (self.space.step_dims[step] - 1) * spin.to(spins.dtype)
             term = _log(p[spin, parent])
             if phases is not None:
                 term = torch.stack([term, phases[0, spin, parent]])

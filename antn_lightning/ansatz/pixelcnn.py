@@ -161,11 +161,8 @@ class PixelCNN(Backbone):
 
     def _looked_up(self, cache: Cache, spins: Tensor, row: int) -> Tensor:
         """Store the links of the first two layers, and return the input of any third."""
-        start, tables, places = (
-            row * self.cols,
-            cache.constants["tables"],
-            cache.constants["places"],
-        )
+        start = row * self.cols
+        tables, places = cache.constants["tables"], cache.constants["places"]
         patches = self._patches(spins, row, places)
         cache.put(("link", 0), start, embedding(patches[..., 0], tables.first_link))
         if len(self.layers) == 1:
@@ -175,11 +172,9 @@ class PixelCNN(Backbone):
         taps = _taps(earlier.flip(0) if self.snake and d % 2 else earlier, patches, d)
         taps = taps.add(torch.arange(6, device=taps.device), alpha=1 + _N_PATCHES)
         cache.put(("link", 1), start, _sum_of_rows(tables.second_link, taps))
-        return (
-            _minus_gate(_sum_of_rows(tables.second_vertical, taps))
-            if len(self.layers) > 2
-            else patches
-        )
+        if len(self.layers) == 2:
+            return patches
+        return _minus_gate(_sum_of_rows(tables.second_vertical, taps))
 
     def _patches(self, spins: Tensor, row: int, places: Tensor) -> Tensor:
         """Return the row of `_Tables` for each site of this row, (cols, batch, 1)."""

@@ -130,10 +130,8 @@ class Observables:
             elif task == "total_spin":
                 found["total_spin_squared"] = _entry(total_spin(psi, swapped, n_samples))
             elif task == "string_order":  # Its samples need no neighbours, so it affords more.
-                count = self.n_samples or test_size
-                found["string_order"] = _entry(
-                    string_order(psi, lattice, monte_carlo, count, scale)
-                )
+                order = string_order(psi, lattice, monte_carlo, self.n_samples or test_size, scale)
+                found["string_order"] = _entry(order)
             elif task == "renyi":
                 region = _region(self.renyi, n)
                 entropy = _entry(renyi2(psi, region, monte_carlo, n_samples))
@@ -180,8 +178,8 @@ def string_order(
     It is the mean over all such pairs of a ring, and on an open chain that of the middle one.
     """
     n, half = psi.n_sites, max(psi.n_sites // 2, 1)
-    firsts = torch.arange(n) if lattice.closed[1] else torch.tensor([(n - 1 - half) // 2])
-    firsts, spins = firsts.to(psi.device), torch.tensor(psi.dims, device=psi.device) // 2
+    spins = torch.tensor(psi.dims, device=psi.device) // 2
+    firsts = spins.new_tensor(range(n) if lattice.closed[1] else [(n - 1 - half) // 2])
 
     def values(psi: Wavefunction, x: Tensor) -> Tensor:
         m = (spins - x).repeat(1, 2)
@@ -242,10 +240,8 @@ def _by_swaps(
     psi: Wavefunction, first: np.ndarray, second: np.ndarray, weights: np.ndarray
 ) -> _Local:
     """Do the same up to a constant in the sum, for spins 1/2, where S_i . S_j is half a swap."""
-    single, rows = (
-        np.tile(np.arange(psi.n_sites, dtype=np.int32), (len(first), 1)),
-        range(len(first)),
-    )
+    rows = range(len(first))
+    single = np.tile(np.arange(psi.n_sites, dtype=np.int32), (len(first), 1))
     single[rows, first], single[rows, second] = second, first
     a, b = np.triu_indices(len(single), 1)
     both = np.concatenate([single, np.take_along_axis(single[a], single[b], 1)])

@@ -74,8 +74,14 @@ def _coefficient(value: Any) -> complex:
         ) from None
 
 
+def _is_qubit(site: Any) -> bool:
+    return site.dim == 2 and {"up", "down"} <= set(site.state_labels)
+
+
 def descending_states(site: Any) -> list[int]:
     """Return the places of a TeNPy spin's states, from the largest m down."""
+    if _is_qubit(site):
+        return [site.state_labels["up"], site.state_labels["down"]]
     return np.argsort(-site.Sz.to_ndarray().diagonal().real).tolist()
 
 
@@ -187,7 +193,7 @@ def _tenpy(model: Any, n_sites: int | None) -> Foreign:
     if mpo.bc != "finite":
         raise InputError(f"the TeNPy model has bc_MPS = {mpo.bc!r}. Make it 'finite'.")
     for site in mpo.sites:
-        if not is_a(site, "tenpy", "SpinSite", "SpinHalfSite"):
+        if not (_is_qubit(site) or is_a(site, "tenpy", "SpinSite")):
             raise InputError(f"the TeNPy model has a {site!r}. Only spins can be read.")
     terms = list(_paths(mpo))
     if mpo.explicit_plus_hc:

@@ -49,8 +49,8 @@ _REFUSED = [
     (
         "nspstot",
         _ZERO,
-        "projects on a total spin. Remove it, and set 2Sz to twice that spin to find the lowest "
-        "state with at least as much.",
+        "projects on a total spin. Remove it, and set 2Sz to twice that spin. With Heisenberg "
+        "bonds, --model.ansatz.total_spin then fixes it.",
     ),
     ("hamio", "none|out", "takes the Hamiltonian from another file. Remove it to use this one."),
     ("flgtemp", _ZERO, "asks for finite temperature. Remove it to find the ground state."),

@@ -72,11 +72,9 @@ def dmrg(
     operator = space.penalised(operator)
 
     def without_penalty(found: DMRGResult) -> DMRGResult:
-        return (
-            replace(found, energy=found.energy - run.unit * penalty.of(found.mps))
-            if penalty
-            else found
-        )
+        if penalty is None:
+            return found
+        return replace(found, energy=found.energy - run.unit * penalty.of(found.mps))
 
     def show(best: DMRGResult) -> None:
         if on_sweep is not None:

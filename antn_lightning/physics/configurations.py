@@ -54,4 +54,4 @@ def flipped(x: Tensor, flips: Tensor | int, dims: Sequence[int]) -> Tensor:
     """Return x with every m reversed where `flips`, which broadcasts against it, is 1."""
     if max(dims) == 2:
         return x ^ flips
-    return (x - flips * (torch.tensor(dims).to(x) - 1)).abs()
+    return (x - flips * (x.new_tensor(dims) - 1)).abs()

@@ -106,12 +106,8 @@ def _of_operator(operator: Operator, lattice: Lattice, is_in_spins: bool) -> Ham
     pairs = dict.fromkeys(sites for sites in operator.supports if len(sites) == 2)
     edges = [[i, j, terms.get(f"Z{i} Z{j}", 0)] for i, j in pairs]
     isotropic = {f"{p}{i} {p}{j}": weight for i, j, weight in edges for p in "XYZ"}
-    is_same = terms.keys() == isotropic.keys()
-    if (
-        edges
-        and is_same
-        and all(math.isclose(c, isotropic[k], rel_tol=1e-14) for k, c in terms.items())
-    ):
+    is_same = edges and terms.keys() == isotropic.keys()
+    if is_same and all(math.isclose(c, isotropic[k], rel_tol=1e-14) for k, c in terms.items()):
         return Hamiltonian(lattice, edges=edges, first_site=0, **settings).inlined()
     lines = [term_text(c, string) for string, c in terms.items()]
     return Hamiltonian(lattice, "pauli", terms=lines, **settings)

@@ -14,9 +14,8 @@ def describe(hamiltonian: Hamiltonian) -> str:
     """Return one line: sites, bonds, the range of the couplings, what is conserved, and units."""
     operator, lattice = hamiltonian.operator, hamiltonian.lattice
     by_size: dict[int, list[float]] = {}
-    sizes = (
-        per_spin(hamiltonian, operator.dims) * (np.array(operator.dims) - 1) / 2
-    )  # of X, Y and Z
+    # The largest eigenvalue of X, Y and Z on each site.
+    sizes = per_spin(hamiltonian, operator.dims) * (np.array(operator.dims) - 1) / 2
     for (coefficient, _), factors in zip(operator.terms, operator.factors, strict=True):
         size = min(len(factors), 3) if all(k <= Z for _, k in factors) else 4
         scale = math.prod(sizes[site] for site, k in factors if k <= Z)

@@ -110,10 +110,8 @@ class Space:
         dims: Sequence[int] | None = None,
     ) -> None:
         self.n_sites, self.total_sz, self.mask = n_sites, total_sz, mask
-        self.dims, self.order = (
-            tuple(dims or (2,) * n_sites),
-            checked_order(order, n_sites).tolist(),
-        )
+        self.dims = tuple(dims or (2,) * n_sites)
+        self.order = checked_order(order, n_sites).tolist()
         self.step_dims = [self.dims[site] for site in self.order]
         self.most_down, self.n_values = sum(self.dims) - n_sites, max(self.dims)
         self.checks = [([int(site) for site in sites], parity) for sites, parity in checks]
@@ -208,7 +206,7 @@ class Space:
         if self.mask is None and self.conserved is not Conserved.U1:
             return torch.stack([self.allowed(x[:, :k]).T for k in range(start, self.n_sites)])
         tops = torch.tensor(self.step_dims[start:], dtype=torch.int32, device=x.device) - 1
-        tops, values = tops[:, None, None], torch.arange(self.n_values).to(tops)[:, None]
+        tops, values = tops[:, None, None], tops.new_tensor(range(self.n_values))[:, None]
         if self.mask is not None:
             return self._of_mask(self.mask.allowed_along(x, self.order, start)) & (values <= tops)
         down = (x.cumsum(1, dtype=torch.int32) - x)[:, start:].T.contiguous()[:, None]
@@ -235,7 +233,7 @@ class Space:
 
         rng = np.random.default_rng(0)
         numbers = rng.random((self.n_values - 1, count, self.n_sites)) < rng.random((count, 1))
-        x, values = torch.from_numpy(numbers.sum(0)), torch.arange(self.n_values)
+        x, values = map(torch.from_numpy, (numbers.sum(0), np.arange(self.n_values)))
         for k in range(self.n_sites):  # the nearest value that is allowed
             distances = (values - x[:, k, None]).abs() + self.n_values * ~self.allowed(x[:, :k])
             x[:, k] = distances.argmin(1)

@@ -24,6 +24,7 @@ def warn_of_ignored_settings(ansatz: Ansatz, optimizer: Optimizer) -> None:
         ("average_flip", "spin_flip = none", not symmetry.has_flip),
         ("project plain_steps", "no symmetry.group", not has_group),
         ("shift momentum max_step", f"optimizer.name = {optimizer.name}", optimizer.name != "sr"),
+        ("scaled_steps", "optimizer.name = sr", optimizer.name == "sr"),
     )
     reasons = {name: why for names, why, holds in rules if holds for name in names.split()}
     sections = (

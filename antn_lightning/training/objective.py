@@ -96,7 +96,8 @@ class Objective(LightningModule, ABC):
         optimizer.freeze(self.psi)
         self.start = Start(ansatz, lattice, self.seed)
         self.runner, self.moments = SafeRunner(self.memory_advice), Moments()
-        self.update, self.rates = Update(optimizer.clip), RateSchedule(optimizer.warmup_steps)
+        self.update = Update(optimizer.clip)
+        self.rates = RateSchedule(optimizer.warmup_steps, optimizer.scaled_steps)
         self.steps, self.elapsed, self.history = 0, 0.0, History()
         self.result: dict[str, Any] = {}
 

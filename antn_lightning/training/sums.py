@@ -45,8 +45,7 @@ class Sums:
         self._began = time.monotonic() - self.seconds
         for key, moments in self._moments().items():
             for name in _NAMES if self._saved and ranks.rank() == 0 else ():
-                values = torch.tensor(self._saved[key][name], dtype=torch.float64)
-                setattr(moments, name, values.to(moments.device))
+                setattr(moments, name, getattr(moments, name).new_tensor(self._saved[key][name]))
 
     def so_far(self) -> dict[str, Any] | None:
         """Return those of all ranks as primitives, if they are finite."""

@@ -119,7 +119,7 @@ def test_empty_batches_and_parents_without_children_are_evaluated():
 def test_amplitudes_below_the_smallest_float64_do_not_underflow():
     n, logs = 2400, torch.tensor([0.6, 0.8], dtype=torch.float64).log()
     blocks = [{(0, 0): np.array([[0.6]]), (0, 1): np.array([[0.8]])}] * n
-    network = BlockedMPS.from_mps(ChargedMPS(blocks, Conserved.NONE, np.arange(n)))
+    network = BlockedMPS.from_mps(ChargedMPS(blocks, Conserved.NONE, np.arange(n), [2] * n))
     x = network.sample(uniform(2, n + 1))
     y = x.clone()
     y[:, [0, -1]] ^= 1

@@ -86,7 +86,7 @@ def test_training_alone_finds_the_next_level_even_in_joules(tmp_path):
 @pytest.mark.parametrize("as_mps", [True, False])
 @pytest.mark.parametrize("config", [VMC, "conf/auto.yaml"])
 def test_dmrg_starts_at_the_next_level(tmp_path, ground, monkeypatch, config, as_mps):
-    monkeypatch.setattr(levels, "_DENSE_SITES", 16 * as_mps)
+    monkeypatch.setattr(levels, "_DENSE_STATES", 2**16 * as_mps)
     model = [f"{H}.lattice.shape=[2,3]", f"{H}.j2=0.5", f"{A}.bond_dim=8", "--trainer.max_steps=0"]
     assert fit(tmp_path, *model, "--data.test_size=500", above(ground), config=config) == 0
     found, exact = result(tmp_path), exact_levels(MODEL)
@@ -120,8 +120,8 @@ def test_another_model_is_refused_before_any_work(tmp_path, ground, capsys, chan
 
 def test_it_resumes_after_the_saved_state_has_moved_and_two_ranks_equal_one(tmp_path, ground):
     same = "--trainer.precision=64", above(shutil.copytree(ground, tmp_path / "first"))
+    assert fit(tmp_path / "whole", *same) == 0  # first, so that all take its DMRG from the cache
     processes = two_ranks(tmp_path, main, arguments(tmp_path / "two", *same))
-    assert fit(tmp_path / "whole", *same) == 0
     assert fit(tmp_path / "run", *same, signal_at(signal.SIGTERM, 3, "overlaps")) == 143
     assert fit(tmp_path / "run", same[0], above(ground)) == 0
     assert_same_run(tmp_path / "run", tmp_path / "whole")

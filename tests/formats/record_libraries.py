@@ -21,7 +21,7 @@ from antn_lightning.physics.exact import sparse_matrix
 
 READ = {
     "netket": "hilbert operators weights acting_on constant coefficients coefficient shape size "
-    "constrained to_local_operator edges edge_colors n_nodes ndim basis_vectors site_offsets pbc "
+    "constrained subspaces to_local_operator edges edge_colors n_nodes ndim basis_vectors site_offsets pbc "
     "extent",
     "qiskit": "num_qubits to_sparse_list as_paulis",
     "openfermion": "terms",
@@ -55,6 +55,11 @@ def snapshot(thing, depth=0):
     return thing
 
 
+def mixed(spins):
+    x, y, z = (getattr(nk.operator.spin, f"sigma{axis}") for axis in "xyz")
+    return 0.5 * x(spins, 0) @ y(spins, 1) + 0.3 * z(spins, 1) @ z(spins, 1) - 0.7 * z(spins, 1)
+
+
 def netket_objects():
     spins, ring = nk.hilbert.Spin(0.5, 3), nk.graph.Chain(3)
     spin = nk.operator.spin
@@ -70,6 +75,8 @@ def netket_objects():
         "sign rule": nk.operator.Heisenberg(spins, nk.graph.Chain(3, pbc=False)),
         "sum": 2 * (local + strings),
         "product": nk.operator.ProductOperator(field, strings, field),
+        "spin 1": mixed(nk.hilbert.Spin(1, 2)),
+        "spins 1/2 and 3/2": mixed(nk.hilbert.Spin(0.5, 1) * nk.hilbert.Spin(1.5, 1)),
     }
     yield from ((f"netket {name}", op, op.to_dense()) for name, op in operators.items())
     graph = nk.graph.Honeycomb([1, 2], pbc=False)

@@ -69,16 +69,13 @@ def test_a_heisenberg_operator_becomes_edges_and_a_netket_lattice_keeps_its_cell
     assert found.lattice.bonds() == sorted((min(e[:2]), max(e[:2])) for e in found.edges)
 
 
-def test_a_sector_is_not_dropped_in_silence_and_other_spins_are_refused(caplog):
+def test_a_sector_is_not_dropped_in_silence(caplog):
     operator = stand_in(RECORDED["netket Ising"]["object"])
     operator.hilbert.constrained = True
     antn.as_hamiltonian(operator)
     assert "ansatz.total_sz" in caplog.text
     with pytest.raises(antn.InputError, match="3 sites, and the lattice has 4"):
         antn.as_hamiltonian(operator, antn.Lattice(4))
-    operator.hilbert.shape = 3, 3, 3
-    with pytest.raises(antn.InputError, match="spin-1/2"):
-        antn.as_hamiltonian(operator)
 
 
 def test_quimbs_builders_give_their_own_matrices():
@@ -104,7 +101,7 @@ def test_quimbs_builders_give_their_own_matrices():
 @pytest.mark.parametrize("plus_hc", [False, True])
 def test_a_tenpy_model_gives_its_own_matrix_with_spin_up_first(plus_hc):
     from tenpy.algorithms.exact_diag import get_numpy_Hamiltonian
-    from tenpy.models import SpinModel, XXZChain
+    from tenpy.models import BoseHubbardChain, SpinModel, XXZChain
 
     settings = {"lattice": "Square", "Lx": 2, "Ly": 2, "bc_y": "open", "conserve": None}
     settings |= {"Jx": 0.4, "Jy": -1.0, "Jz": 0.7, "hy": 0.2, "hz": 0.3, "muJ": 0.6}
@@ -115,9 +112,12 @@ def test_a_tenpy_model_gives_its_own_matrix_with_spin_up_first(plus_hc):
     found = antn.as_hamiltonian(XXZChain({"L": 2, "Jxx": 1.0, "Jz": 2.0, "hz": 0.6}))
     terms = [(0.25, "X0 X1"), (0.25, "Y0 Y1"), (0.5, "Z0 Z1"), (-0.3, "Z0"), (-0.3, "Z1")]
     np.testing.assert_allclose(matrix_of(found), kron_matrix(2, terms), atol=1e-14)
-    for wrong, message in (({"S": 1.0}, "spins 1/2"), ({"bc_MPS": "infinite"}, "finite")):
+    for wrong, message in (
+        (BoseHubbardChain({}), "Only spins"),
+        (SpinModel({"bc_MPS": "infinite"}), "finite"),
+    ):
         with pytest.raises(antn.InputError, match=message):
-            antn.as_hamiltonian(SpinModel(wrong))
+            antn.as_hamiltonian(wrong)
 
 
 def test_a_graph_is_a_heisenberg_model_on_its_sorted_nodes():

@@ -99,7 +99,6 @@ def test_arrays_survive_a_file_and_damage_is_refused(tmp_path):
     [
         (lambda: [np.ones((1, 2, 1))], None, "a list is not"),
         (lambda: product(SpinSite(), bc="infinite"), None, "bc_MPS = 'finite'"),
-        (lambda: product(SpinSite(1)), None, "3 states"),
         (lambda: product(FermionSite(), [0, 1]), None, "FermionSite"),
         (lambda: product(SpinSite()), [0, 1, 2, 3, 4, 4], "sites = .* not a permutation"),
     ],

@@ -35,8 +35,8 @@ def test_the_penalty_is_that_of_the_permuted_vector(conserved, generator, value,
 
 
 def test_a_long_rings_translation_is_narrow_and_its_mirror_is_not():
-    assert is_narrow(([*range(1, 100), 0], False), range(100))
-    assert not is_narrow(([*reversed(range(100))], False), range(100))
+    assert is_narrow(([*range(1, 100), 0], False), range(100), [2] * 100)
+    assert not is_narrow(([*reversed(range(100))], False), range(100), [2] * 100)
 
 
 def test_dmrg_reaches_a_high_momentum_of_free_fermions_without_a_level_below_it(unsaved):  # noqa: F811

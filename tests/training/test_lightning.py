@@ -179,6 +179,15 @@ def test_the_monitor_shows_each_parts_rate_without_a_scheduler():
     assert monitor.lrs["lr-Adam/mps"] == [0.0025, 0.005]
 
 
+def test_a_parts_share_of_the_rate_rises_to_one_and_stays_there():
+    monitor, module = (
+        LearningRateMonitor("epoch"),
+        make(antn.VMC, scaled_steps=2, mps_lr_scale=0.04),
+    )
+    fit(module, 4, monitor, logger=CSVLogger("."))
+    assert monitor.lrs["lr-Adam/mps"] == pytest.approx([0.0004, 0.002, 0.01, 0.01])
+
+
 @pytest.mark.parametrize(
     "options, powers", [({}, [0, 1, 2, 3]), ({"interval": "step", "frequency": 2}, [0, 0, 1, 1])]
 )

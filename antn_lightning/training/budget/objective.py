@@ -311,7 +311,8 @@ def _refuse_what_a_budget_cannot_plan(ansatz: Ansatz, optimizer: Optimizer) -> N
     names += ["ansatz.n_layers"] * (ansatz.backbone == "lanczos" and ansatz.depth != AUTO.depth)
     names += ["symmetry.project"] * (not ansatz.symmetry.project)
     names += ["optimizer.name"] * (optimizer.name != "adam")
-    names += [f"optimizer.{k}" for k in ("clip", "plain_steps", "blur") if getattr(optimizer, k)]
+    unused = "clip", "plain_steps", "blur", "scaled_steps"
+    names += [f"optimizer.{name}" for name in unused if getattr(optimizer, name)]
     if names := [name for name in names if name != "ansatz.start" or ansatz.start != "dmrg"]:
         raise InputError(
             f"a budget trains its own kind of state, so {', '.join(names)} cannot be set. Use "

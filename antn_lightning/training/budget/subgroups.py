@@ -90,10 +90,8 @@ def shortlist(
     bases = [given]
     while bases:
         for base in bases:
-            most = min(
-                most_elements,
-                max(_LEAP * len(first_elements(n_sites, base, most_elements)), _FEW_ELEMENTS),
-            )
+            size = len(first_elements(n_sites, base, most_elements))
+            most = min(most_elements, max(_LEAP * size, _FEW_ELEMENTS))
             groups = _extensions(base, map(_element, overlaps), n_sites, most) | groups
         by_errors, by_pattern = (_best_of_sizes(groups, overlaps, p) for p in (entr, _near_one))
         fresh = [g for g in dict.fromkeys(by_errors + by_pattern) if g not in extended]

@@ -25,8 +25,9 @@ class RateSchedule(Callback):
         description: What a checkpoint needs to tell whether the schedule has changed.
     """
 
-    def __init__(self, warmup_steps: int) -> None:
-        self.warmup_steps, self.rate, self.factor = warmup_steps, math.nan, 1.0
+    def __init__(self, warmup_steps: int, scaled_steps: int) -> None:
+        self.warmup_steps, self.scaled_steps = warmup_steps, scaled_steps
+        self.rate, self.factor = math.nan, 1.0
         self.description: dict[str, Any] = {"optimizer": None, "schedulers": []}
         self._resumed: Checkpoint | None = None
 
@@ -54,9 +55,10 @@ class RateSchedule(Callback):
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
         self.factor = math.prod(c.rate_factor(step) for c in callbacks if hasattr(c, "rate_factor"))
         warmup = min(1, (step + 1) / (self.warmup_steps + 1))
+        power = max(1 - step / self.scaled_steps, 0) if self.scaled_steps else 1
         for group in reversed(optimizer.param_groups):
             self.rate = group.setdefault("scheduled_lr", group["lr"]) * self.factor * warmup
-            share = 1 if isinstance(optimizer, Spring) else group.get("scale", 1)
+            share = 1 if isinstance(optimizer, Spring) else group.get("scale", 1) ** power
             group["lr"] = self.rate * share
 
     on_train_epoch_start = on_train_batch_start  # where LearningRateMonitor may look

@@ -32,6 +32,8 @@ class Optimizer:
             sites. Samples, derivatives and the final measurement keep their precision.
         blur: Train on blurred samples, as the measurement takes them. They reach configurations
             whose amplitude is far too small, which plain samples never do.
+        scaled_steps: For adam, raise the head's and the MPS's shares geometrically to 1 over this
+            many steps. With 0 they stay.
     """
 
     name: Literal["adam", "sr"] = "adam"
@@ -46,6 +48,7 @@ class Optimizer:
     plain_steps: int = 0
     bfloat16: bool = False
     blur: bool = False
+    scaled_steps: int = 0
 
     def __post_init__(self) -> None:
         require_choice("optimizer.name", self.name, ("adam", "sr"))
@@ -54,8 +57,8 @@ class Optimizer:
         for name in ("head_lr_scale", "mps_lr_scale"):
             require_number(f"optimizer.{name}", getattr(self, name), 0)
         require_number("optimizer.momentum", self.momentum, 0, 0.9999)
-        require_count("optimizer.warmup_steps", self.warmup_steps, 0)
-        require_count("optimizer.plain_steps", self.plain_steps, 0)
+        for name in ("warmup_steps", "plain_steps", "scaled_steps"):
+            require_count(f"optimizer.{name}", getattr(self, name), 0)
         if self.clip is not None:
             require_number("optimizer.clip", self.clip, 1)
 

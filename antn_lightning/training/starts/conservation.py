@@ -28,15 +28,7 @@ def ground_state_sz(hamiltonian: Hamiltonian) -> float | None:
     h, least = hamiltonian, hamiltonian.operator.most_down % 2 / 2
     if h.kind == "exchange":
         return least if h.operator.conserves_total_spin else None
-    if (
-        h.terms
-        or h.hx
-        or h.hy
-        or h.hz
-        or h.anisotropy
-        or h.detuning
-        or h.kind not in ("j1j2", "xxz")
-    ):
+    if any((h.terms, h.hx, h.hy, h.hz, h.anisotropy, h.detuning)) or h.kind not in ("j1j2", "xxz"):
         return None
     if any(x != y or x * h.delta != z for _, _, (x, y, z) in h.exchanges()):
         return None

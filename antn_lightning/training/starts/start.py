@@ -154,12 +154,8 @@ class Start:
 
     def _given_mps(self, space: Space) -> MPS | None:
         """Return the tensors for start = file, random, product or none; otherwise None."""
-        ansatz, n, bond_dim, dims = (
-            self._ansatz,
-            space.n_sites,
-            self._ansatz.bond_dim,
-            space.step_dims,
-        )
+        ansatz, n, dims = self._ansatz, space.n_sites, space.step_dims
+        bond_dim = ansatz.bond_dim
         if ansatz.start == "random":
             rng = generator(self._seed, Stream.START)
             return padded(random_mps(dims, bond_dim, rng, ansatz.real), bond_dim)
