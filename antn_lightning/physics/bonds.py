@@ -1,6 +1,7 @@
 """The bonds of `kind: exchange`: each entry's couplings, and the pairs of sites that it picks."""
 
 import math
+import textwrap
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
@@ -20,7 +21,7 @@ from antn_lightning.progress import log
 
 _CHOICES, _COUPLINGS = ("shell", "sites", "power"), ("J", "D", "biquadratic", "V")
 _BYTES_PER_BOND = 20_000
-_MATRIX = "a number, [Jx, Jy, Jz], or three rows of three numbers"
+_MATRIX = "a number, three for x, y and z, or three rows of three"
 _Step = tuple[int, int, tuple[int, ...]]  # from a site of the cell to a site so many cells away
 
 
@@ -85,7 +86,8 @@ def exchange_bonds(lattice: Lattice, entries: Any) -> list[Bond]:
 
 def kind_label(entry: Mapping[str, Any]) -> str:
     """Return an entry in a few words, for a legend."""
-    return ", ".join(f"{k} = {v}" for k, v in entry.items() if v is not None)[:70]
+    text = ", ".join(f"{k} = {v}" for k, v in entry.items() if v is not None)
+    return textwrap.shorten(text, 70, placeholder=" …")
 
 
 def _coupling(entry: Any) -> Bond:
@@ -172,6 +174,7 @@ def _by_distance(
 def _numbers(name: str, value: Any, shapes: list[tuple[int, ...]], way_out: str) -> np.ndarray:
     try:
         numbers = np.array(value)
+        numbers = numbers.astype(float) if numbers.dtype.kind == "U" else numbers  # in quotes
         if numbers.dtype.kind in "iuf" and numbers.shape in shapes and np.isfinite(numbers).all():
             return numbers.astype(float)
     except ValueError:

@@ -102,7 +102,8 @@ class Hamiltonian:
         if isinstance(self.terms, SpinSum):
             object.__setattr__(self, "terms", self.terms.lines())
         as_matrix("anisotropy", self.anisotropy)
-        vars(self).update(spin=checked_spin(self.spin), anisotropy=_plain(self.anisotropy))
+        anisotropy = np.array(self.anisotropy, float).tolist()
+        vars(self).update(spin=checked_spin(self.spin), anisotropy=anisotropy)
         for setting in fields(self):
             users = [kind for kind, used in _USED.items() if setting.name in used]
             value = getattr(self, setting.name)

@@ -3,8 +3,6 @@
 import time
 from typing import TYPE_CHECKING, Any
 
-import torch
-
 from antn_lightning.amplitudes.parts import describe
 from antn_lightning.estimators.statistics import Moments
 from antn_lightning.migration import digest_of

@@ -21,8 +21,8 @@ from antn_lightning.physics.exact import sparse_matrix
 
 READ = {
     "netket": "hilbert operators weights acting_on constant coefficients coefficient shape size "
-    "constrained subspaces to_local_operator edges edge_colors n_nodes ndim basis_vectors site_offsets pbc "
-    "extent",
+    "constrained subspaces to_local_operator edges edge_colors n_nodes ndim basis_vectors "
+    "site_offsets pbc extent",
     "qiskit": "num_qubits to_sparse_list as_paulis",
     "openfermion": "terms",
     "pennylane": "wires pauli_rep",

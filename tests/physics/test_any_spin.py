@@ -237,6 +237,14 @@ def test_a_bad_entry_is_named(entries, message):
         exchange(entries, (4, 4))
 
 
+def test_numbers_may_stand_in_quotes():
+    def terms(j, anisotropy):
+        settings = {"exchange": [{"shell": 1, "J": j}], "anisotropy": anisotropy, "spin": 1}
+        return antn.Hamiltonian(antn.Lattice(3), "exchange", **settings).operator.terms
+
+    assert terms([1, "0.5", "1e-2"], "0.3") == terms([1, 0.5, 0.01], 0.3)
+
+
 def test_a_bond_may_get_each_coupling_from_another_entry_and_a_fold_is_said(caplog):
     twist = {"sites": [0, 0], "cell": [1], "D": [0, 0, 0.2]}
     bonds._warn_of_folds.cache_clear()
