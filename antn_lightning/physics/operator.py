@@ -127,7 +127,9 @@ class Operator:
 
     @cached_property
     def elements(self) -> Elements:
-        parts = merged(part for item in self._sum.items() for part in _one_way(*item))
+        parts = self._sum
+        if max(self.dims) > 2:
+            parts = merged(part for item in parts.items() for part in _one_way(*item))
         longest = max((len(others) for *_, others in parts), default=0)
         sites = np.zeros((len(parts), longest), np.int64)
         tables, patterns = np.ones((len(parts), longest, max(self.dims))), []
@@ -262,9 +264,13 @@ class Operator:
 
     def _commutes_with_total(self, axis: int) -> bool:
         def commutators() -> Iterator[tuple[Key, complex]]:
-            for (key, c), factors in zip(self._sum.items(), self.factors, strict=True):
-                for site in (site for site, index in factors if index != axis):
-                    dim = self.dims[site]
+            for key, c in self._sum.items():
+                flips, signs, others = key
+                for site in flips if axis == Z else ():  # A spin 1/2 anticommutes there.
+                    yield (flips, strings.xor(signs, (site,)), others), c
+                for site in signs if axis == X else ():
+                    yield (strings.xor(flips, (site,)), signs, others), -c
+                for site, dim, _ in others:
                     spin = dict([strings.on_site(site, dim, axis, (dim - 1) / 2)])
                     yield from strings.product(spin, {key: c})
                     yield from strings.product({key: -c}, spin)
